@@ -1,0 +1,1 @@
+"""A small, bounded key-value cache for Hugging Face decoders."""

@@ -1,0 +1,1 @@
+"""Where kept tokens live: slots, budgets, saving."""

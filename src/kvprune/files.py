@@ -1,0 +1,155 @@
+"""Reading users' text as they really save it, and writing files all or nothing."""
+
+import codecs
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from kvprune.errors import KVPruneError, KVPruneWarning
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_JSONL_SUFFIXES = (".jsonl", ".ndjson")
+
+
+def existing_file(path: PathLike) -> Path:
+    file = Path(path)
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder. Name a file.")
+    if not file.exists():
+        raise FileNotFoundError(f"{file} does not exist. Check the path.")
+    return file
+
+
+def decode_text(data: bytes, source: str) -> str:
+    """Decode bytes in any common encoding to text with LF line ends and no byte-order mark."""
+    try:
+        text = data.decode(_encoding_of(data, source))
+    except UnicodeDecodeError as error:
+        raise KVPruneError(f"{source} is damaged at byte {error.start}. Save it again as UTF-8.") from None
+    if "\0" in text:
+        raise KVPruneError(f"{source} is not a text file. Save it as plain text in UTF-8.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding_of(data: bytes, source: str) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if b"\0" in data:
+        even, odd = data[::2].count(0), data[1::2].count(0)
+        if min(even, odd) * 8 > max(even, odd) or len(data) % 2:
+            raise KVPruneError(f"{source} is not a text file. Save it as plain text in UTF-8.")
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        encoding = _code_page_of(data)
+        warnings.warn(
+            f"{source} is not UTF-8, so it was read as {encoding}. If that is wrong, save it as UTF-8.",
+            KVPruneWarning,
+            stacklevel=2,
+        )
+        return encoding
+    return "utf-8"
+
+
+def _code_page_of(data: bytes) -> str:
+    # Western text has its accents one or two at a time; detectors mistake it for neighbouring code pages.
+    high = bytes(byte >> 7 for byte in data[:100_000])
+    if high.count(b"\1\1\1") * 9 < high.count(1) or high.count(1) < 8:
+        return "windows-1252"
+    from charset_normalizer import from_bytes
+
+    match = from_bytes(data).best()
+    return match.encoding if match else "windows-1252"
+
+
+def read_text(path: PathLike) -> str:
+    return decode_text(existing_file(path).read_bytes(), str(path))
+
+
+def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, each with its number in the file."""
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        if line := line.lstrip("\ufeff").strip():
+            yield number, line
+
+
+def read_jsonl(path: PathLike) -> Iterator[tuple[int, Any]]:
+    """Each row with its line number."""
+    for number, line in numbered_lines(path):
+        try:
+            yield number, json.loads(line)
+        except json.JSONDecodeError as error:
+            raise KVPruneError(
+                f"{path}, line {number}: not valid JSON ({error.msg}). Give one JSON object a line."
+            ) from None
+
+
+def read_documents(path: PathLike) -> list[str]:
+    """The documents in a text file, a JSONL file with a "text" field, or a folder of such files."""
+    root = Path(path)
+    files = _visible_files(root) if root.is_dir() else [root]
+    documents = [text for file in files for text in _documents_in(file) if text.strip()]
+    if not documents:
+        raise KVPruneError(f"{root} holds no text. Name a text file, a JSONL file or a folder of them.")
+    return documents
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    return [
+        file
+        for file in sorted(folder.rglob("*"))
+        if file.is_file() and not any(part.startswith((".", "__")) for part in file.relative_to(folder).parts)
+    ]
+
+
+def _documents_in(file: Path) -> Iterator[str]:
+    if file.suffix.lower() not in _JSONL_SUFFIXES:
+        yield read_text(file)
+        return
+    for number, row in read_jsonl(file):
+        text = row.get("text") if isinstance(row, dict) else row
+        if not isinstance(text, str):
+            raise KVPruneError(f'{file}, line {number}: each row needs a string in its "text" field.')
+        yield text
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, not after a long job, if the result could not be written."""
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Name a file to write.")
+    folder = next(parent for parent in target.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise PermissionError(f"Cannot write {target}: {folder} is not a writable folder.")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary path to write to. It replaces `path` only if the block succeeds."""
+    check_writable(path)
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,163 @@
+"""Sending one thread's attention calls to kvprune, while other threads run the model as it was.
+
+Each attention module looks its function up by `config._attn_implementation`. We give the module a view
+of its configuration that answers with our function's name only inside `routed()`.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from transformers import AttentionInterface
+
+from kvprune.errors import KVPruneError
+from kvprune.integration.architecture import attention_modules, describe, unwrap
+
+_NAME = "kvprune"
+
+# Models pass these along to every attention function, but they do not change what attention computes.
+_HARMLESS = frozenset(
+    {
+        "cache_position",
+        "logits_to_keep",
+        "num_items_in_batch",
+        "output_hidden_states",
+        "output_router_logits",
+        "position_embeddings",
+        "position_ids",
+        "return_dict",
+        "token_type_ids",
+        "use_cache",
+    }
+)
+
+
+class AttentionCall(NamedTuple):
+    layer: int
+    query: Tensor  # [rows, query heads, tokens, head_dim]
+    key: Tensor  # [rows, key-value heads, tokens, head_dim]
+    value: Tensor
+    hidden: Tensor  # [rows, tokens, hidden]: the attention module's input
+    scaling: float
+    softcap: float | None
+    window: int | None
+    dropout: float
+
+
+# Returns [rows, tokens, query heads, head_dim]. Causality is the handler's job: no mask is built.
+Handler = Callable[[AttentionCall], Tensor]
+
+
+class _ThreadState(threading.local):
+    handler: Handler | None = None
+    hidden: Any = None
+
+
+_thread = _ThreadState()
+lock = threading.RLock()
+
+
+class _RoutedConfig:
+    def __init__(self, config: Any, window: int | None) -> None:
+        self.kvprune_original = config
+        self.kvprune_window = window
+
+    @property
+    def _attn_implementation(self) -> str:
+        return self.kvprune_original._attn_implementation if _thread.handler is None else _NAME
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith(("kvprune_", "__")):
+            raise AttributeError(name)
+        return getattr(self.kvprune_original, name)
+
+
+def _remember_input(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    if _thread.handler is not None:
+        _thread.hidden = args[0] if args else kwargs.get("hidden_states")
+
+
+def _attend(
+    module: Any,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attention_mask: Tensor | None = None,
+    scaling: float | None = None,
+    dropout: float = 0.0,
+    softcap: float | None = None,
+    sliding_window: int | None = None,
+    is_causal: bool | None = None,
+    **others: Any,
+) -> tuple[Tensor, None]:
+    window = module.config.kvprune_window
+    unknown = [
+        n for n, given in others.items() if n not in _HARMLESS and given is not None and given is not False
+    ]
+    if is_causal is False:
+        unknown.append("is_causal=False")
+    if sliding_window and sliding_window != window:
+        unknown.append(f"sliding_window={sliding_window}")
+    if attention_mask is not None and attention_mask.numel() != 1:
+        unknown.append("attention_mask")
+    if unknown:
+        raise KVPruneError(
+            f"{type(module).__name__} passes its attention an argument that kvprune cannot honour: "
+            f"{', '.join(unknown)}. Leave it out, or run this model with its stock cache."
+        )
+    assert _thread.handler is not None
+    scaling = query.shape[-1] ** -0.5 if scaling is None else scaling
+    call = AttentionCall(
+        module.layer_idx, query, key, value, _thread.hidden, scaling, softcap, window, dropout
+    )
+    return _thread.handler(call), None
+
+
+class Routing:
+    """Makes a model's attention modules routable, until `remove()`."""
+
+    def __init__(self, model: Any) -> None:
+        AttentionInterface.register(_NAME, _attend)
+        self._modules: list[Any] = attention_modules(model)
+        self._hooks = []
+        for module, window in zip(self._modules, describe(model).windows, strict=True):
+            module.config = _RoutedConfig(module.config, window)
+            self._hooks.append(module.register_forward_pre_hook(_remember_input, with_kwargs=True))
+
+    def remove(self) -> None:
+        for module, hook in zip(self._modules, self._hooks, strict=True):
+            module.config = module.config.kvprune_original
+            hook.remove()
+
+
+@contextmanager
+def routable(model: Any) -> Iterator[None]:
+    with lock:
+        routing = Routing(unwrap(model))
+    try:
+        yield
+    finally:
+        with lock:
+            routing.remove()
+
+
+@contextmanager
+def routed(handler: Handler) -> Iterator[None]:
+    """In this thread, routable models call `handler` in place of their attention."""
+    previous, _thread.handler = _thread.handler, handler
+    try:
+        yield
+    finally:
+        _thread.handler, _thread.hidden = previous, None
+
+
+def current_handler() -> Handler | None:
+    return _thread.handler
+
+
+def no_mask(device: torch.device) -> Tensor:
+    """Pass as `attention_mask`, with `position_ids`: transformers takes a 4D mask as it is and builds none."""
+    return torch.ones((1, 1, 1, 1), dtype=torch.bool, device=device)
