@@ -1,0 +1,78 @@
+"""The trained gates of Dynamic Context Pruning (arXiv 2305.15805), and the file that holds them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kvprune.errors import KVPruneError, require_int
+from kvprune.files import PathLike
+from kvprune.formats import Format
+from kvprune.integration.fingerprint import Fingerprint
+
+_FORMAT = Format("gates", 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Gates:
+    """Token n drops the stored token j for good when (x_n @ query) · (x_j @ key) / √r + bias ≤ 0.
+
+    x is the input of the layer's attention. A layer has one set of gates for each key-value head, or
+    one set that its heads share.
+    """
+
+    query: Tensor  # [layers, sets, hidden, r]
+    key: Tensor  # [layers, sets, hidden, r]
+    bias: Tensor  # [layers, sets]
+    first: int  # positions below this are never dropped
+    recent: int  # token n cannot drop j while n - j < recent
+    fingerprint: Fingerprint
+    training: dict[str, Any] = field(default_factory=dict)  # how they were made; for people to read
+
+    def __post_init__(self) -> None:
+        require_int("first", self.first, 0)
+        require_int("recent", self.recent, 1)
+        tensors = (self.query, self.key, self.bias)
+        shape = self.query.shape
+        if len(shape) != 4 or 0 in shape or self.key.shape != shape or self.bias.shape != shape[:2]:
+            raise KVPruneError(
+                "Gates need a query and a key of shape [layers, sets, hidden, r] and a bias of shape "
+                f"[layers, sets]; got {', '.join(str(list(tensor.shape)) for tensor in tensors)}."
+            )
+        if not all(tensor.is_floating_point() and tensor.isfinite().all() for tensor in tensors):
+            raise KVPruneError("Gates must hold finite floating-point numbers. Train them again.")
+
+    @property
+    def rank(self) -> int:
+        return self.query.shape[-1]
+
+    def save(self, path: PathLike) -> None:
+        """Write a safetensors file. The two matrices are rounded to float16 unless they would overflow."""
+        tensors = {"query": _compact(self.query), "key": _compact(self.key), "bias": self.bias.float()}
+        fields = {
+            "first": self.first,
+            "recent": self.recent,
+            "fingerprint": self.fingerprint.to_json(),
+            "training": self.training,
+        }
+        _FORMAT.write_tensors(path, tensors, fields)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Gates":
+        """Read gates, as float32 on the CPU."""
+        tensors, fields = _FORMAT.read_tensors(path)
+        with _FORMAT.parsing(path):
+            query, key, bias = (tensors[name].float() for name in ("query", "key", "bias"))
+            fingerprint = Fingerprint.from_json(fields["fingerprint"])
+            try:
+                return cls(
+                    query, key, bias, fields["first"], fields["recent"], fingerprint, dict(fields["training"])
+                )
+            except KVPruneError as error:
+                raise KVPruneError(f"{path} is damaged. {error}") from None
+
+
+def _compact(matrix: Tensor) -> Tensor:
+    half = matrix.to(torch.float16, copy=True)
+    return half if half.isfinite().all() else matrix.to(torch.float32, copy=True)
