@@ -1,1 +1,59 @@
-"""A small, bounded key-value cache for Hugging Face decoders."""
+"""A small, bounded key-value cache for Hugging Face decoders.
+
+The names in `__all__` are the public interface. Everything in the submodules is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.policies.a2sf import A2SF
+from kvprune.policies.auto import Auto
+from kvprune.policies.base import Policy, Step
+from kvprune.policies.h2o import H2O
+from kvprune.policies.learned import Learned
+from kvprune.policies.window import Window
+
+if TYPE_CHECKING:
+    from kvprune.api import PrunedCache, disable, enable
+    from kvprune.calibration.measure import calibrate
+    from kvprune.calibration.profile import Profile
+    from kvprune.integration.packing import pack_weights
+
+__all__ = [
+    "A2SF",
+    "H2O",
+    "Auto",
+    "KVPruneError",
+    "KVPruneWarning",
+    "Learned",
+    "Policy",
+    "Profile",
+    "PrunedCache",
+    "Step",
+    "Window",
+    "calibrate",
+    "disable",
+    "enable",
+    "pack_weights",
+]
+
+# Imported on first use, so that `kvprune --help` does not wait for torch.
+_NEED_TORCH = {
+    "Profile": "calibration.profile",
+    "PrunedCache": "api",
+    "calibrate": "calibration.measure",
+    "disable": "api",
+    "enable": "api",
+    "pack_weights": "integration.packing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_TORCH:
+        raise AttributeError(f"module 'kvprune' has no attribute {name!r}")
+    return getattr(import_module(f"kvprune.{_NEED_TORCH[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

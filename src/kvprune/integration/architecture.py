@@ -152,3 +152,16 @@ def rotary_frequencies(model: PreTrainedModel, layer: int) -> torch.Tensor:
                 if hasattr(module, name):
                     return getattr(module, name)
     raise KVPruneError(f"Cannot find the rotary frequencies of {type(model).__name__}.")
+
+
+def layer_devices(model: nn.Module) -> list[torch.device]:
+    """Where each layer's attention runs."""
+    devices = []
+    for module in attention_modules(model):
+        # accelerate keeps offloaded weights on the meta device, and notes the real one in its hook.
+        planned = getattr(getattr(module, "_hf_hook", None), "execution_device", None)
+        own = next(
+            (weight.device for weight in module.parameters() if not weight.is_meta), torch.device("cpu")
+        )
+        devices.append(own if planned is None else torch.device(planned))
+    return devices

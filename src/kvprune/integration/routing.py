@@ -80,6 +80,7 @@ def _remember_input(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, 
         _thread.hidden = args[0] if args else kwargs.get("hidden_states")
 
 
+@torch.compiler.disable
 def _attend(
     module: Any,
     query: Tensor,

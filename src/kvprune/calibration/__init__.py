@@ -1,0 +1,1 @@
+"""Measuring heads, and sharing out a budget among them."""

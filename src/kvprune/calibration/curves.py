@@ -1,0 +1,73 @@
+"""Each head's cost against its slots, and the cheapest way to share out a total."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+FEWEST_SLOTS = 4
+_POINTS = 32
+# Costs span many powers of ten and end at zero. Their fourth root is nearly straight against log slots.
+_ROOT = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    length: int  # of the sequences measured; a head with that many slots costs nothing
+    slots: np.ndarray  # [points], rising
+    text: np.ndarray  # [heads, points]: harm to predicting ordinary text
+    recall: np.ndarray  # [heads, points]: harm to repeating something from far back
+
+    def __post_init__(self) -> None:
+        costs = np.stack((self.text, self.recall))
+        rising = (np.diff([0, *self.slots, self.length]) > 0).all()
+        if not rising or costs.shape[2:] != self.slots.shape or not (np.isfinite(costs) & (costs >= 0)).all():
+            raise ValueError("the cost curves are not valid")
+
+    def at(self, slots: np.ndarray, length: int) -> np.ndarray:
+        """[heads, len(slots)]: the costs to expect in a sequence of another length."""
+        # A fact may lie anywhere, so recall depends on the share kept. Text leans on the newest tokens
+        # at any length: a few slots stay a few, and only the far end of its curve stretches.
+        text_slots = slots ** (np.log(self.length) / np.log(max(length, 2)))
+        return self._interpolated(self.text, text_slots) + self._interpolated(
+            self.recall, slots * self.length / length
+        )
+
+    def _interpolated(self, costs: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        falling = np.maximum.accumulate(np.pad(costs, ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1] ** (
+            1 / _ROOT
+        )
+        known = np.log([*self.slots, self.length])
+        weights = np.stack([np.interp(np.log(slots), known, row) for row in np.eye(len(known))])
+        return (falling @ weights) ** _ROOT
+
+    def share_out(self, mean: int, length: int, caps: np.ndarray) -> np.ndarray:
+        """Slots for each head, at most its cap, with the total that `mean` for each would have."""
+        total, caps = int(np.minimum(mean, caps).sum()), np.minimum(caps, length)
+        if total >= caps.sum():
+            return caps
+        slots = choices(min(mean, FEWEST_SLOTS), length)
+        options = np.minimum(slots, caps[:, None])
+        # A head at its cap loses nothing. The small slope spreads slots that no head has a use for.
+        costs = np.where(options == caps[:, None], 0, self.at(slots, length) + 1e-9 / slots)
+        fewer, more, _ = at_price(costs, options, total)
+        gaps = more - fewer
+        return fewer + np.clip(total - fewer.sum() - (np.cumsum(gaps) - gaps), 0, gaps)
+
+
+def choices(fewest: int, length: int) -> np.ndarray:
+    """Numbers of slots, close enough together at both ends."""
+    both = np.concatenate((np.geomspace(fewest, length, _POINTS), np.linspace(fewest, length, _POINTS)))
+    return np.unique(both.round().astype(np.int64))
+
+
+def at_price(costs: np.ndarray, options: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """The price of a slot at which the heads want `total`, after their choices just above and below it."""
+
+    def wanted(price: float) -> np.ndarray:
+        return np.take_along_axis(options, (costs + price * options).argmin(1)[:, None], 1)[:, 0]
+
+    low, high = 1e-30, 2 * costs.max() + 1
+    for _ in range(48):
+        price = (low * high) ** 0.5
+        low, high = (price, high) if wanted(price).sum() > total else (low, price)
+    return wanted(high), wanted(low), high

@@ -1,0 +1,97 @@
+"""Calibration from start to end."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.cache.plan import Setting
+from kvprune.calibration import probes, replay, search
+from kvprune.calibration.gradients import visit_layers
+from kvprune.calibration.probes import Probe
+from kvprune.calibration.profile import Profile
+from kvprune.errors import KVPruneError, require_int
+from kvprune.files import PathLike
+from kvprune.integration.architecture import describe, unwrap
+from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.routing import AttentionCall
+from kvprune.progress import progress_bar
+
+_TEXTS = 8  # half for each round
+_REPEATS = 2  # more sequences in each round, with repeated spans
+_SHORTEST = 16
+
+
+def calibrate(
+    model: Any, tokenizer: Any = None, texts: Iterable[str] | PathLike | None = None, length: int = 1024
+) -> Profile:
+    """Measure what each head of a model needs. The model is left as it was.
+
+    Args:
+        model: A decoder from `AutoModelForCausalLM`.
+        tokenizer: The model's tokenizer. Needed only with `texts`.
+        texts: Strings, or the path of a text file, a JSONL file with a "text" field or a folder of them.
+            None measures on text that the model writes itself.
+        length: Tokens in each measured sequence, at most the model's limit. Longer ones are served too.
+    """
+    model = unwrap(model)
+    require_int("length", length, _SHORTEST)
+    found = describe(model)
+    length = min(length, found.max_positions or length)
+    with torch.inference_mode(False), _evaluating(model), progress_bar() as bar:
+        random = torch.Generator().manual_seed(0)
+        if texts is None:
+            tick = partial(bar.advance, bar.add_task("Sampling text", total=length - 1))
+            windows = probes.sample(model, _TEXTS, length, random, tick)
+        else:
+            windows = probes.windows_of(texts, tokenizer, _TEXTS, length)
+        vocabulary = model.get_input_embeddings().weight.shape[0]
+        halves = (windows[: (len(windows) + 1) // 2], windows[len(windows) // 2 :])
+        early, late = (_probes(half, vocabulary, random) for half in halves)
+
+        tick = partial(bar.advance, bar.add_task("Measuring heads", total=len(early + late) * found.layers))
+        first = _measure(model, early, search.first_candidates(found.layers * found.heads), tick)
+        combined = search.combine(first, length)
+        second = _measure(model, late, [[search.BASE] * len(combined), combined], tick)
+    curves, settings = search.conclude(first, second, combined, length)
+    return Profile(Fingerprint.of(model), curves, tuple(settings), found.heads)
+
+
+def _probes(windows: Tensor, vocabulary: int, random: torch.Generator) -> list[Probe]:
+    repeats = [probes.with_repeats(windows[i % len(windows)], vocabulary, random) for i in range(_REPEATS)]
+    return [Probe(window, None) for window in windows] + repeats
+
+
+def _measure(
+    model: Any, sequences: list[Probe], candidates: Sequence[Sequence[Setting]], tick: Callable[[], None]
+) -> search.Measured:
+    grid = search.grid_for(len(sequences[0].tokens))
+    measured = search.Measured(*np.zeros((2, len(candidates), len(candidates[0]), len(grid))))
+
+    def visit(totals: np.ndarray, call: AttentionCall, gradient: Tensor) -> None:
+        heads = slice(call.layer * call.key.shape[1], (call.layer + 1) * call.key.shape[1])
+        totals[:, heads] += replay.costs(call, gradient, [each[heads] for each in candidates], grid)
+        tick()
+
+    for probe in sequences:
+        visit_layers(
+            model, probe, partial(visit, measured.text if probe.repeated is None else measured.recall)
+        )
+        if not np.isfinite(measured).all():
+            raise KVPruneError("The model's gradients are not finite. Calibrate in bfloat16 or float32.")
+    return measured
+
+
+@contextmanager
+def _evaluating(model: torch.nn.Module) -> Iterator[None]:
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training

@@ -1,0 +1,96 @@
+"""What calibration found out about a model, and its JSON file."""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from kvprune.cache.plan import Setting
+from kvprune.calibration.curves import Curves
+from kvprune.errors import KVPruneError, require_int, require_share
+from kvprune.files import PathLike, atomic_path, read_text
+from kvprune.formats import Format
+from kvprune.integration.fingerprint import Fingerprint
+
+_FORMAT = Format("profile", 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Each key-value head's best scoring rule, and what it costs to give the head fewer slots.
+
+    One profile serves every budget and length. Get one from `kvprune.calibrate` or `Profile.load`.
+    """
+
+    _fingerprint: Fingerprint = field(repr=False)
+    _curves: Curves = field(repr=False)
+    _settings: tuple[Setting, ...] = field(repr=False)  # layer by layer, as the curves
+    _heads: int = field(repr=False)  # in a layer
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Profile) and to_json(self) == to_json(other)
+
+    def __hash__(self) -> int:
+        return hash(self._settings)
+
+    def __repr__(self) -> str:
+        return f"Profile({self._fingerprint.name}, {len(self._settings)} heads, {self._curves.length} tokens)"
+
+    def save(self, path: PathLike) -> None:
+        """Write readable JSON, one head a line, atomically."""
+        content = to_json(self)
+        heads = ",\n".join(f"    {json.dumps(head)}" for head in content["heads"])
+        texts = {name: json.dumps(value) for name, value in content.items()} | {"heads": f"[\n{heads}\n  ]"}
+        lines = ",\n".join(f'  "{name}": {text}' for name, text in texts.items())
+        with atomic_path(path) as temporary:
+            temporary.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Profile":
+        """Read a profile. It is checked against the model when a cache is made."""
+        text = read_text(path)
+        with _FORMAT.parsing(path):
+            return from_json(json.loads(text), path)
+
+
+def to_json(profile: Profile) -> dict[str, Any]:
+    curves = profile._curves
+    heads = [
+        {"layer": index // profile._heads, "head": index % profile._heads, **asdict(setting)}
+        | {"text_cost": curves.text[index].tolist(), "recall_cost": curves.recall[index].tolist()}
+        for index, setting in enumerate(profile._settings)
+    ]
+    model = profile._fingerprint.to_json()
+    return _FORMAT.header(
+        {"length": curves.length, "slots": curves.slots.tolist(), "heads": heads, "model": model}
+    )
+
+
+def from_json(content: Any, source: PathLike) -> Profile:
+    _FORMAT.check(content, source)
+    with _FORMAT.parsing(source):
+        heads = sorted(content["heads"], key=lambda head: (head["layer"], head["head"]))
+        per_layer = heads[-1]["head"] + 1
+        if [(h["layer"], h["head"]) for h in heads] != [divmod(i, per_layer) for i in range(len(heads))]:
+            raise ValueError("some heads are missing or listed twice")
+        text, recall = (
+            np.array([head[name] for head in heads], float) for name in ("text_cost", "recall_cost")
+        )
+        curves = Curves(int(content["length"]), np.array(content["slots"], int), text, recall)
+        return Profile(
+            Fingerprint.from_json(content["model"]), curves, tuple(map(_setting, heads)), per_layer
+        )
+
+
+def _setting(head: dict[str, Any]) -> Setting:
+    setting = Setting(**{each.name: head[each.name] for each in fields(Setting)})
+    try:
+        require_int("sinks", setting.sinks, 0)
+        for name in ("alpha", "recent", "novelty"):
+            require_share(name, getattr(setting, name))
+        if not 0 <= setting.summary < np.inf or (setting.novelty and setting.alpha == 1):
+            raise KVPruneError("summary must not be negative, and novelty needs an alpha below 1")
+    except KVPruneError as error:
+        raise ValueError(f"layer {head['layer']}, head {head['head']}: {error}") from None
+    return setting

@@ -1,0 +1,74 @@
+"""The checks that an input passes before it changes a cache."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from kvprune.cache import memory
+from kvprune.cache.store import Store
+from kvprune.errors import KVPruneError
+from kvprune.integration.architecture import Architecture, layer_devices
+
+_REFUSED = {
+    "output_attentions": "each head attends to other tokens; see cache.positions() or `kvprune inspect`",
+    "output_router_logits": "they are for training",
+    "encoder_hidden_states": "cross-attention is not pruned",
+    "pixel_values": "only text is supported",
+}
+
+
+def check_options(model: nn.Module, arguments: dict[str, Any]) -> None:
+    for name, reason in _REFUSED.items():
+        given = arguments.get(name, getattr(model.config, name, None) if name.startswith("output") else None)
+        if given is not None and given is not False:
+            raise KVPruneError(f"{name} does not work with a pruned cache: {reason}. Leave it out.")
+
+
+def check_input(inputs: Tensor | None) -> None:
+    if inputs is not None and inputs.ndim != (3 if inputs.is_floating_point() and inputs.numel() else 2):
+        raise KVPruneError(f"The input needs one row for each sequence; got the shape {list(inputs.shape)}.")
+    if inputs is None or not inputs.numel():
+        raise KVPruneError("The prompt is empty. Give at least one token.")
+
+
+def real_tokens(mask: Any, rows: int, columns: int, store: Store) -> np.ndarray:
+    """Which of the new columns are not padding."""
+    if store.columns and rows != len(store.rows.seen):
+        raise KVPruneError(
+            f"The cache holds {len(store.rows.seen)} rows and the input has {rows}. "
+            "Make a new cache, or call batch_repeat_interleave() or batch_select_indices() on this one."
+        )
+    if mask is None:
+        return np.broadcast_to(True, (rows, columns))
+    shapes = ((rows, store.columns + columns), (rows, columns))
+    if not isinstance(mask, Tensor) or tuple(mask.shape) not in shapes:
+        raise KVPruneError(
+            f"attention_mask must have the shape {list(shapes[0])}, for {store.columns} cached and {columns} new "
+            f"tokens, with 0 for padding; got {list(getattr(mask, 'shape', ())) or type(mask).__name__}."
+        )
+    return (mask[:, -columns:] != 0).cpu().numpy()
+
+
+def check_length(architecture: Architecture, store: Store, coming: np.ndarray) -> None:
+    if architecture.endless or architecture.max_positions is None:
+        return
+    longest = int((store.rows.seen + coming if store.columns else coming).max())
+    if longest > architecture.max_positions:
+        raise KVPruneError(
+            f"The sequence would reach {longest:,} tokens, but this {architecture.name} model has a limit of "
+            f"{architecture.max_positions:,} positions, which pruning cannot extend. Shorten the prompt or the "
+            "output, or use a rotary model that streams endlessly, such as Llama, Mistral or Qwen."
+        )
+
+
+def check_memory(model: nn.Module, store: Store, coming: np.ndarray, later: int = 0, copies: int = 1) -> None:
+    """`coming` tokens for each row now and `later` more afterwards, in `copies` of each row."""
+    known = store.columns and len(coming) == len(store.rows.seen)
+    prompts = store.rows.prompt if known else coming
+    needed = (
+        copies * store.bytes_needed(prompts, (store.rows.seen if known else 0) + coming + later)
+        - store.nbytes
+    )
+    if needed > memory.ALWAYS_FITS:
+        memory.require_room(needed, layer_devices(model))

@@ -1,0 +1,142 @@
+"""The wrappers that a model carries while it is enabled or a pruned cache for it exists.
+
+They are attributes of the one model, not of its class, and pass every call without a pruned cache through.
+"""
+
+import functools
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+from kvprune.errors import KVPruneError
+from kvprune.integration import forward, generate, routing, versions
+from kvprune.integration.architecture import describe
+from kvprune.integration.cache import StoreCache
+
+_ATTRIBUTE = "_kvprune"
+
+
+class _Wrapper:
+    def __init__(self, attachment: "Attachment", module: nn.Module, name: str) -> None:
+        stock = getattr(module, name)
+        parameters = inspect.signature(stock).parameters
+        functools.update_wrapper(self, stock, updated=())  # generate() reads forward's signature
+        self.attachment, self.module, self.name, self.stock = attachment, module, name, stock
+        self.parameters = tuple(parameters)
+        self.positional = [n for n, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+        self.shadowed = vars(module).get(name)
+        setattr(module, name, self)
+
+    def named(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        return dict(zip(self.positional, args, strict=False), **kwargs) if args else kwargs
+
+    def remove(self) -> None:
+        if vars(self.module).get(self.name) is not self:
+            return  # someone has wrapped us in turn; we stay, and pass calls through
+        if self.shadowed is None:
+            delattr(self.module, self.name)
+        else:
+            setattr(self.module, self.name, self.shadowed)
+
+    def check_owner(self, cache: StoreCache) -> None:
+        if cache._owner is not self.attachment.identity:
+            raise KVPruneError(
+                "This cache was made for another model. Make one with PrunedCache(model, policy)."
+            )
+
+
+class _Forward(_Wrapper):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        arguments = self.named(args, kwargs)
+        cache = versions.given_cache(arguments)
+        if (
+            not isinstance(cache, StoreCache)
+            or routing.current_handler() is not None
+            or self.attachment.removed
+        ):
+            return self.stock(*args, **kwargs)
+        return self._read(cache, arguments)
+
+    @torch.compiler.disable
+    def _read(self, cache: StoreCache, arguments: dict[str, Any]) -> Any:
+        self.check_owner(cache)
+        target = forward.Target(self.module, self.stock, self.parameters, self.attachment.architecture)
+        return forward.read(
+            target, cache, versions.with_cache(arguments, versions.cache_keyword(self.parameters), cache)
+        )
+
+
+class _Generate(_Wrapper):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        attachment, arguments = self.attachment, self.named(args, kwargs)
+        cache, make_cache = versions.given_cache(arguments), attachment.make_cache
+        # A draft model crops further back than a pruned cache can undo, so it keeps the stock one.
+        if cache is None and make_cache and not generate.option(self.module, arguments, "is_assistant"):
+            cache = make_cache(self.module)
+        if not isinstance(cache, StoreCache) or attachment.removed:
+            return self.stock(*args, **kwargs)
+        self.check_owner(cache)
+        arguments = versions.with_cache(arguments, attachment.cache_keyword, cache)
+        return generate.generate(self.module, self.stock, attachment.architecture, cache, arguments)
+
+
+class Attachment:
+    def __init__(self, model: Any) -> None:
+        self.model, self.architecture = model, describe(model)
+        self.identity = object()
+        self.make_cache: Callable[[Any], StoreCache] | None = None
+        self.removed = False
+        self._holders = 0
+        self._routing = routing.Routing(model)
+        self._wrappers = [_Forward(self, model, "forward"), _Generate(self, model, "generate")]
+        if model.base_model is not model:
+            self._wrappers.append(_Forward(self, model.base_model, "forward"))
+        self.cache_keyword = versions.cache_keyword(self._wrappers[0].parameters)
+        setattr(model, _ATTRIBUTE, self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_holders": 0}  # a copy of the model has no caches yet
+
+    def _remove_if_idle(self) -> None:
+        if self._holders or self.make_cache or self.removed:
+            return
+        self.removed = True
+        for wrapper in self._wrappers:
+            wrapper.remove()
+        self._routing.remove()
+        delattr(self.model, _ATTRIBUTE)
+
+
+def hold(model: Any, cache: object) -> object:
+    """Keeps the model attached for as long as `cache` lives. Returns what identifies the model."""
+    with routing.lock:
+        attachment = _attached(model)
+        weakref.finalize(cache, _release, weakref.ref(attachment)).atexit = False
+        return attachment.identity
+
+
+def _attached(model: Any) -> Attachment:
+    """The model's attachment, with one more holder."""
+    attachment = vars(model).get(_ATTRIBUTE) or Attachment(model)
+    attachment._holders += 1
+    return attachment
+
+
+def _release(reference: "weakref.ref[Attachment]") -> None:
+    with routing.lock:
+        if (attachment := reference()) is not None:
+            attachment._holders -= 1
+            attachment._remove_if_idle()
+
+
+def set_default(model: Any, make_cache: Callable[[Any], StoreCache] | None) -> None:
+    """Sets what gives generate() its cache when the caller passes none."""
+    with routing.lock:
+        if make_cache is not None or _ATTRIBUTE in vars(model):
+            attachment = _attached(model)
+            attachment.make_cache = make_cache
+            _release(weakref.ref(attachment))

@@ -1,0 +1,94 @@
+"""oneDNN's packed weights, which make a CPU's linear layers faster at small batch sizes."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers.pytorch_utils import Conv1D
+
+from kvprune.errors import require_int
+
+_LEAST_GAIN = 1.05
+
+
+class _Packed:
+    """Stands in for a linear layer's forward method."""
+
+    def __init__(self, layer: Any, batch_size: int) -> None:
+        self.layer, self.batch_size = layer, batch_size
+        self.stamp = self._stamp()
+        weight = layer.weight.detach()
+        weight = weight.T if isinstance(layer, Conv1D) else weight
+        self.weight = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), batch_size)
+
+    def _stamp(self) -> tuple[int, int]:
+        weight = self.layer.weight
+        return weight.data_ptr(), 0 if weight.is_inference() else weight._version
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        usable = inputs.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        if not usable or torch.is_grad_enabled() or self._stamp() != self.stamp:
+            return type(self.layer).forward(self.layer, inputs)
+        return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.layer.bias, "none", [], "")
+
+    def __reduce__(self) -> Any:
+        return _Unpacked, (self.layer,)  # packed tensors cannot be copied
+
+
+class _Unpacked:
+    def __init__(self, layer: nn.Module) -> None:
+        self.layer = layer
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return type(self.layer).forward(self.layer, inputs)
+
+
+def pack_weights(model: nn.Module, batch_size: int = 1) -> int:
+    """Speed up a float32 model's linear layers on a CPU, where a quick timing shows that it helps.
+
+    This is independent of pruning. Each packed layer holds a second copy of its weights. Under autograd,
+    or once its weights change, a layer computes as it did before.
+
+    Args:
+        model: Changed in place.
+        batch_size: The number of sequences that you decode at once.
+
+    Returns:
+        How many layers were packed.
+    """
+    require_int("batch_size", batch_size, 1)
+    if not torch.backends.mkldnn.is_available():
+        return 0
+    by_shape: dict[tuple[type, torch.Size], list[Any]] = {}
+    for layer in filter(_can_pack, model.modules()):
+        by_shape.setdefault((type(layer), layer.weight.shape), []).append(layer)  # type: ignore[arg-type]
+    count = 0
+    with torch.no_grad():
+        for layers in by_shape.values():
+            # Several layers in turn, since in use the weights come from memory and not from the cache.
+            trial = [_Packed(layer, batch_size) for layer in layers[:12]]
+            if _is_faster(trial, torch.ones(batch_size, trial[0].weight.shape[1])):
+                for packed in trial + [_Packed(layer, batch_size) for layer in layers[12:]]:
+                    packed.layer.forward = packed
+                count += len(layers)
+    return count
+
+
+def _can_pack(layer: Any) -> bool:
+    if type(layer) not in (nn.Linear, Conv1D) or "forward" in vars(layer):
+        return False
+    return type(layer.weight) is nn.Parameter and layer.weight.dtype == torch.float32 and layer.weight.is_cpu
+
+
+def _is_faster(trial: list[_Packed], inputs: Tensor) -> bool:
+    def seconds(forwards: list[Callable[[Tensor], Tensor]]) -> float:
+        start = time.perf_counter()
+        for forward in forwards:
+            forward(inputs)
+        return time.perf_counter() - start
+
+    times = [(seconds([each.layer.forward for each in trial]), seconds([*trial])) for _ in range(4)]
+    stock, packed = map(min, zip(*times, strict=True))
+    return stock > _LEAST_GAIN * packed

@@ -1,0 +1,30 @@
+"""What differs between the releases of transformers 5."""
+
+from collections.abc import Collection
+from typing import Any
+
+CACHE_KEYWORDS = ("cache", "past_key_values")
+
+
+def cache_keyword(parameters: Collection[str]) -> str:
+    """What a forward method with these parameters calls its cache. Early releases lack "cache"."""
+    return "cache" if "cache" in parameters else "past_key_values"
+
+
+def given_cache(arguments: dict[str, Any]) -> Any:
+    found = arguments.get("cache")
+    return arguments.get("past_key_values") if found is None else found
+
+
+def with_cache(arguments: dict[str, Any], keyword: str, cache: Any) -> dict[str, Any]:
+    return {name: given for name, given in arguments.items() if name not in CACHE_KEYWORDS} | {keyword: cache}
+
+
+def columns_to_crop(argument: int, columns: int) -> int:
+    """`crop` takes minus the number to remove. Early releases pass the length to keep."""
+    return -argument if argument <= 0 else max(0, columns - argument)
+
+
+def mask_sizes(query: Any, columns: int) -> tuple[int, int]:
+    """Early releases pass the query's positions, later ones its length."""
+    return columns + (query if isinstance(query, int) else len(query)), 0
