@@ -44,6 +44,11 @@ class Store:
     def nbytes(self) -> int:
         return sum(layer.slots.nbytes for layer in self.layers)
 
+    @property
+    def kept(self) -> int:
+        """Tokens held, summed over rows, layers and heads."""
+        return sum(int(layer.slots.table[:, layout.COUNT].sum()) for layer in self.layers)
+
     def positions(self, layer: int, head: int, row: int) -> list[int]:
         slots = self.layers[layer].slots
         start, _, count = slots.table[row * self.plan.shape.heads + head, : layout.COUNT + 1]

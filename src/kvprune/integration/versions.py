@@ -1,5 +1,6 @@
 """What differs between the releases of transformers 5."""
 
+import inspect
 from collections.abc import Collection
 from typing import Any
 
@@ -9,6 +10,11 @@ CACHE_KEYWORDS = ("cache", "past_key_values")
 def cache_keyword(parameters: Collection[str]) -> str:
     """What a forward method with these parameters calls its cache. Early releases lack "cache"."""
     return "cache" if "cache" in parameters else "past_key_values"
+
+
+def cache_argument(model: Any, cache: Any) -> dict[str, Any]:
+    """Any cache, as the keyword argument that this model takes."""
+    return {cache_keyword(inspect.signature(model.forward).parameters): cache}
 
 
 def given_cache(arguments: dict[str, Any]) -> Any:

@@ -1,0 +1,45 @@
+"""The command line. Nothing here imports torch until a command runs, so that --help answers at once."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from kvprune.cli.bench import bench
+from kvprune.cli.calibrate import calibrate
+from kvprune.cli.chat import chat
+from kvprune.cli.generate import generate
+from kvprune.errors import KVPruneError, KVPruneWarning
+
+app = typer.Typer(
+    help="A small, bounded key-value cache for Hugging Face decoders.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+app.command()(generate)
+app.command()(chat)
+app.command()(calibrate)
+app.command()(bench)
+
+
+def main() -> None:
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if issubclass(category, KVPruneWarning):
+            print(f"Warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *args, **kwargs)
+
+    warnings.showwarning = show
+    try:
+        app()
+    except (KVPruneError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)

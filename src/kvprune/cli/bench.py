@@ -1,0 +1,81 @@
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from kvprune.cli import options as o
+from kvprune.errors import KVPruneError
+from kvprune.files import read_text
+from kvprune.policies.budget import format_bytes
+from kvprune.policies.named import named_policy
+
+
+def bench(
+    batch_size: Annotated[int, Option(min=1, help="Sequences decoded at once.")] = 4,
+    prompt_tokens: Annotated[int, Option(min=1, help="Tokens in each prompt.")] = 960,
+    new_tokens: Annotated[int, Option(min=1, help="Decode steps to time.")] = 24,
+    repeats: Annotated[int, Option(min=1, help="Times that each cache reads the prompt.")] = 1,
+    file: Annotated[
+        Path | None,
+        Option("--file", "-f", help="Text for the prompts, repeated as needed. By default random tokens."),
+    ] = None,
+    baselines: Annotated[
+        bool, Option(help="Also time transformers' caches, and no attention at all.")
+    ] = True,
+    peak_memory: Annotated[
+        bool, Option(help="Run each cache again in a fresh process, for its peak memory.")
+    ] = True,
+    as_json: o.Json = False,
+    model: o.Model = o.DEFAULT_MODEL,
+    device: o.Device = "auto",
+    dtype: o.Dtype = "auto",
+    pack: o.Pack = True,
+    policy: o.Policy = "auto",
+    budget: o.Budget = None,
+    storage: o.Storage = None,
+    profile: o.Profile = None,
+    gates: o.Gates = None,
+    prefill: o.Prefill = None,
+) -> None:
+    """Measure speed and memory beside transformers' default and static caches. The default budget is 20%."""
+    chosen = named_policy(policy, budget, profile=profile, gates=gates, prefill=prefill)
+    text = None if file is None else read_text(file)
+    if text is not None and not text.strip():
+        raise KVPruneError(f"{file} is empty. Name a file with text.")
+
+    from kvprune.evaluation.bench import Bench, run
+
+    setup = Bench(model, device, dtype, pack, chosen, storage, batch_size, prompt_tokens, new_tokens, text)
+    report = run(setup, baselines, repeats, peak_memory)
+    if as_json:
+        print(json.dumps(report, indent=2))
+    else:
+        _print_table(report)
+
+
+def _print_table(report: dict[str, Any]) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    headings = ("prompt s", "step ms", "attention ms", "tokens/s", "cache", "peak memory")
+    table = Table("cache", *(Column(heading, justify="right") for heading in headings), box=None)
+    for kind, row in report["caches"].items():
+        table.add_row(
+            kind,
+            f"{row['prompt_seconds']:.2f}",
+            f"{row['step_seconds'] * 1000:.1f}",
+            f"{row['attention_seconds'] * 1000:.1f}",
+            f"{row['tokens_per_second']:.1f}",
+            format_bytes(row["cache_bytes"]),
+            format_bytes(row["peak_memory_bytes"]) if "peak_memory_bytes" in row else "-",
+        )
+    print("{model}, {dtype}, batch {batch_size}, {prompt_tokens} tokens".format(**report))
+    Console().print(table)
+    if pruned := report["caches"].get("pruned"):
+        for kind, row in report["caches"].items():
+            if row is not pruned:
+                decode, prompt = (row[name] / pruned[name] for name in ("step_seconds", "prompt_seconds"))
+                print(f"Speed of pruned over {kind}: decode {decode:.2f}x, prompt {prompt:.2f}x")
+        read, copied = pruned["cache_bytes"] / pruned["attention_seconds"], report["copy_bytes_per_second"]
+        print(f"Pruned attention reads {format_bytes(read)}/s; a plain copy moves {format_bytes(copied)}/s")

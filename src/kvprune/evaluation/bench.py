@@ -1,0 +1,142 @@
+"""The benchmark: speed side by side in this process, and peak memory in a fresh process for each cache."""
+
+import os
+import platform
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from importlib.metadata import version
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from kvprune.cache import memory
+from kvprune.errors import KVPruneError
+from kvprune.evaluation import speed
+from kvprune.integration.architecture import describe, layer_devices
+from kvprune.loading import load_model
+from kvprune.policies.base import Policy
+from kvprune.progress import progress_bar
+
+
+@dataclass(frozen=True)
+class Bench:
+    model: str
+    device: str
+    dtype: str
+    pack: bool
+    policy: Policy | None
+    storage: str | None
+    batch_size: int
+    prompt_tokens: int
+    new_tokens: int
+    text: str | None  # None for random tokens
+
+    def load(self) -> tuple[Any, torch.Tensor]:
+        model, tokenizer = load_model(
+            self.model, self.device, self.dtype, self.batch_size if self.pack else None
+        )
+        size = (self.batch_size, self.prompt_tokens)
+        if self.text is None:
+            random = torch.Generator().manual_seed(0)
+            return model, torch.randint(
+                model.get_input_embeddings().weight.shape[0], size, generator=random
+            ).to(model.device)
+        tokens = torch.tensor(tokenizer(self.text[: 16 * size[0] * size[1]], verbose=False)["input_ids"])
+        return model, tokens[torch.arange(size[0] * size[1]) % len(tokens)].view(size).to(model.device)
+
+    @property
+    def longest(self) -> int:
+        return self.prompt_tokens + self.new_tokens + speed.extra_steps(self.new_tokens)
+
+    def run_of(self, kind: str, model: Any) -> speed.Run:
+        return speed.Run.of(kind, model, self.policy, self.storage, self.longest)
+
+
+def run(bench: Bench, baselines: bool, repeats: int, peak_memory: bool) -> dict[str, Any]:
+    kinds = [speed.DEFAULT, speed.STATIC] * baselines + [speed.PRUNED] * (bench.policy is not None)
+    if not kinds:
+        raise KVPruneError("--policy none with --no-baselines leaves nothing to measure. Drop one of them.")
+    model, prompt = bench.load()
+    _check_fits(bench, model, baselines)
+    runs = [bench.run_of(kind, model) for kind in kinds + [speed.LIMIT] * baselines]
+    for each in runs:
+        each.make_cache()  # any calibration shows its own progress, so it comes first
+    with progress_bar() as bar:
+        task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peak_memory)
+        caches = speed.compare(runs, prompt, bench.new_tokens, repeats, lambda: bar.advance(task))
+        report = {
+            "model": bench.model,
+            "dtype": str(model.dtype).removeprefix("torch."),
+            "policy": repr(bench.policy),
+            **{
+                name: getattr(bench, name)
+                for name in ("storage", "pack", "batch_size", "prompt_tokens", "new_tokens")
+            },
+            "machine": {
+                "device": str(model.device),
+                "processor": platform.machine(),
+                "threads": torch.get_num_threads(),
+            },
+            "versions": {name: version(name) for name in ("kvprune", "torch", "transformers", "numba")},
+            "copy_bytes_per_second": speed.copy_bytes_per_second(model.device),
+            "caches": caches,
+        }
+        del model, runs, each
+        for kind in kinds if peak_memory else ():
+            caches[kind]["peak_memory_bytes"] = _in_fresh_process(_peak_memory, bench, kind)
+            bar.advance(task)
+    return report
+
+
+def _check_fits(bench: Bench, model: Any, baselines: bool) -> None:
+    found = describe(model)
+    if found.max_positions and not found.endless and bench.longest > found.max_positions:
+        raise KVPruneError(
+            f"The benchmark would reach {bench.longest:,} tokens, past this model's limit of {found.max_positions:,} "
+            "positions. Lower --prompt-tokens or --new-tokens."
+        )
+    if baselines:
+        memory.require_room(
+            2 * bench.batch_size * found.dense_bytes(bench.longest, model.dtype), layer_devices(model)
+        )
+
+
+def _in_fresh_process(function: Callable[..., int], *args: Any) -> int:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        try:
+            return pool.submit(function, *args).result()
+        except BrokenProcessPool:
+            raise KVPruneError(
+                "A measuring process died, probably for lack of memory. Lower --batch-size."
+            ) from None
+
+
+def _peak_memory(bench: Bench, kind: str) -> int:
+    """The most that the process, or its CUDA device, held: weights, cache and activations."""
+    model, prompt = bench.load()
+    measured = bench.run_of(kind, model)
+    measured.read(prompt)
+    for _ in range(min(bench.new_tokens, 4)):
+        measured.step()
+    return (
+        torch.cuda.max_memory_allocated(model.device)
+        if model.device.type == "cuda"
+        else peak_resident_bytes()
+    )
+
+
+def peak_resident_bytes() -> int:
+    if sys.platform == "linux":  # getrusage would count the peak of the process that started this one
+        status = Path(f"/proc/{os.getpid()}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,153 @@
+"""Timing a pruned cache beside transformers' own, in turns, so that all meet the same noise."""
+
+import statistics
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import DynamicCache, StaticCache
+
+from kvprune.api import PrunedCache
+from kvprune.integration import routing, versions
+from kvprune.integration.architecture import attention_modules
+from kvprune.policies.base import Policy
+
+DEFAULT, STATIC, PRUNED, LIMIT = "default", "static", "pruned", "no attention"
+_STEPS_A_TURN = 4
+
+
+def clock(device: torch.device) -> float:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+@dataclass
+class Run:
+    """One kind of cache, reading a prompt and then decoding greedily."""
+
+    kind: str
+    model: Any
+    make_cache: Callable[[], Any]
+    cache: Any = None
+    latest: Any = None
+    prompt_seconds: list[float] = field(default_factory=list)
+    step_seconds: list[float] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, kind: str, model: Any, policy: Policy | None, storage: str | None, longest: int) -> "Run":
+        makers = {
+            DEFAULT: lambda: DynamicCache(config=model.config),
+            STATIC: lambda: StaticCache(config=model.config, max_cache_len=longest),
+            PRUNED: lambda: PrunedCache(model, policy, storage=storage),
+            LIMIT: lambda: None,
+        }
+        return cls(kind, model, makers[kind])
+
+    def read(self, prompt: Tensor) -> None:
+        self.cache = None  # free the last one first
+        self.cache = self.make_cache()
+        self.prompt_seconds.append(self._timed(prompt))
+
+    def step(self) -> None:
+        self.step_seconds.append(self._timed(self.latest))
+
+    @torch.no_grad()
+    def _timed(self, tokens: Tensor) -> float:
+        with ExitStack() as stack:
+            arguments = versions.cache_argument(self.model, self.cache)
+            if self.kind == LIMIT:
+                stack.enter_context(routing.routable(self.model))
+                stack.enter_context(routing.routed(lambda call: call.query.transpose(1, 2).contiguous()))
+                positions = torch.arange(tokens.shape[1], device=tokens.device)[None]
+                arguments = {
+                    "use_cache": False,
+                    "attention_mask": routing.no_mask(tokens.device),
+                    "position_ids": positions,
+                }
+            start = clock(tokens.device)
+            self.latest = self.model(tokens, logits_to_keep=1, **arguments).logits.argmax(-1)
+            return clock(tokens.device) - start
+
+    @property
+    def cache_bytes(self) -> int:
+        if self.cache is None or isinstance(self.cache, PrunedCache):
+            return 0 if self.cache is None else self.cache.nbytes
+        return sum(layer.keys.nbytes + layer.values.nbytes for layer in self.cache.layers)
+
+    def attention_seconds(self) -> float:
+        """One more step, timing only what lies between each layer's projections: cache and attention."""
+        device, marks = self.model.device, []
+        stock = self.cache.update
+
+        def update(*args: Any, **kwargs: Any) -> Any:
+            marks.append(-clock(device))
+            return stock(*args, **kwargs)
+
+        def stop(*_: Any) -> None:
+            if marks and marks[-1] < 0:
+                marks.append(clock(device))
+
+        with ExitStack() as stack:
+            # The first part of an attention module to run after the cache's update is its output projection.
+            for module in attention_modules(self.model):
+                for part in module.children():
+                    stack.enter_context(part.register_forward_pre_hook(stop))
+            self.cache.update = update
+            stack.callback(delattr, self.cache, "update")
+            self._timed(self.latest)
+        return sum(marks)
+
+
+def extra_steps(steps: int) -> int:
+    """Decode steps beyond `steps`, which time attention alone."""
+    return min(steps, 5)
+
+
+def compare(
+    runs: list[Run], prompt: Tensor, steps: int, repeats: int, tick: Callable[[], None]
+) -> dict[str, dict[str, Any]]:
+    """Medians for each run. Calls `tick` after each prompt, and once after decoding."""
+    for run in runs:  # compiling and first allocations are not timed
+        run.read(prompt[:, :64])
+        run.step()
+        run.prompt_seconds, run.step_seconds = [], []
+    for _ in range(repeats):
+        for run in runs:
+            run.read(prompt)
+            tick()
+    for done in range(0, steps, _STEPS_A_TURN):
+        for run in runs:
+            for _ in range(min(_STEPS_A_TURN, steps - done)):
+                run.step()
+    held = [run.cache_bytes for run in runs]
+    attention = [
+        [0 if run.kind == LIMIT else run.attention_seconds() for run in runs]
+        for _ in range(extra_steps(steps))
+    ]
+    tick()
+    return {
+        run.kind: {
+            "prompt_seconds": statistics.median(run.prompt_seconds),
+            "step_seconds": statistics.median(run.step_seconds),
+            "attention_seconds": statistics.median(alone),
+            "tokens_per_second": len(prompt) / statistics.median(run.step_seconds),
+            "cache_bytes": cache_bytes,
+        }
+        for run, cache_bytes, *alone in zip(runs, held, *attention, strict=True)
+    }
+
+
+def copy_bytes_per_second(device: torch.device) -> float:
+    """What a plain copy, too large for any processor cache, reads and writes in a second."""
+    source, target = torch.ones((2, 50_000_000), device=device)
+    times = []
+    for _ in range(5):
+        start = clock(device)
+        target.copy_(source)
+        times.append(clock(device) - start)
+    return 2 * source.nbytes / min(times)

@@ -1,0 +1,66 @@
+"""Small helpers that the tests share."""
+
+from pathlib import Path
+
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM
+
+ROOT = Path(__file__).parent.parent
+VOCABULARY = 97
+
+_COMMON = {
+    "vocab_size": VOCABULARY,
+    "hidden_size": 64,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 4,
+    "max_position_embeddings": 256,
+    "initializer_range": 0.2,  # sharp enough attention that a wrong eviction shows in the logits
+    "bos_token_id": 1,
+    "eos_token_id": None,
+    "pad_token_id": 0,
+}
+_GROUPED = {"intermediate_size": 64, "num_key_value_heads": 2, "head_dim": 16}
+_MIXED = {"sliding_window": 20, "layer_types": ["sliding_attention", "full_attention"]}
+FAMILIES = {
+    "gpt2": {"scale_attn_by_inverse_layer_idx": True},
+    "opt": {"ffn_dim": 64, "word_embed_proj_dim": 64, "init_std": 0.2},
+    "gpt_neox": {"intermediate_size": 64},
+    "llama": _GROUPED,
+    "mistral": _GROUPED | {"sliding_window": 20},
+    "mixtral": _GROUPED | {"num_local_experts": 3, "sliding_window": 20},
+    "qwen2": _GROUPED | _MIXED | {"use_sliding_window": True},
+    "qwen3": _GROUPED | {"head_dim": 32},
+    "phi3": _GROUPED | {"sliding_window": 20, "original_max_position_embeddings": 256},
+    "gemma2": _GROUPED | _MIXED | {"attn_logit_softcapping": 2.0, "query_pre_attn_scalar": 9},
+    "gemma3_text": _GROUPED | _MIXED | {"query_pre_attn_scalar": 9},
+}
+
+
+def tiny_model(family, seed=0, **overrides):
+    torch.manual_seed(seed)
+    config = AutoConfig.for_model(family, **_COMMON | FAMILIES.get(family, _GROUPED) | overrides)
+    return AutoModelForCausalLM.from_config(config, attn_implementation="eager").eval()
+
+
+def random_tokens(*shape, seed=0):
+    return torch.randint(2, VOCABULARY, shape, generator=torch.Generator().manual_seed(seed))
+
+
+@torch.no_grad()
+def read(model, cache, tokens, splits=None, mask=None):
+    """Logits for [rows, columns] tokens, fed in calls of the given sizes."""
+    logits, done = [], 0
+    for part in tokens.split(splits or tokens.shape[1], dim=1):
+        done += part.shape[1]
+        seen_so_far = {} if mask is None else {"attention_mask": mask[:, :done]}
+        logits.append(model(part, cache=cache, **seen_so_far).logits)
+    return torch.cat(logits, dim=1)
+
+
+def kept(cache, row=0):
+    heads = cache._store.plan.shape.heads
+    return [[cache.positions(layer, head, row) for head in range(heads)] for layer in range(len(cache))]
+
+
+def assert_close(ours, theirs, tolerance=2e-4):
+    torch.testing.assert_close(ours, theirs, atol=tolerance, rtol=0)
