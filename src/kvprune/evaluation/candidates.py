@@ -1,0 +1,60 @@
+"""The policies that one run compares: every combination of the values that the user listed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from kvprune.errors import KVPruneError
+from kvprune.policies.base import Policy
+from kvprune.policies.named import POLICIES, named_policy
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    policy: Policy | None = None  # None is transformers' own cache
+    options: Mapping[str, Any] = field(default_factory=dict)  # those that were given, storage included
+
+    @property
+    def label(self) -> str:
+        """Everything but the budget, so that one label is one curve."""
+        return " ".join([self.name, *(f"{name}={value}" for name, value in self.options.items())])
+
+    @property
+    def budget(self) -> str | None:
+        return None if self.policy is None or self.policy.budget is None else str(self.policy.budget)
+
+    def to_json(self) -> dict[str, Any]:
+        options = {name: str(v) if isinstance(v, Path) else v for name, v in self.options.items()}
+        return {"label": self.label, "policy": self.name, "budget": self.budget, "options": options}
+
+
+FULL = Candidate("full")
+
+
+def combine(
+    names: Sequence[str], budgets: Sequence[str], default_budgets: Sequence[str], **options: Sequence[Any]
+) -> list[Candidate]:
+    """The full cache, then each policy with each value of the options that it has, at each budget."""
+    found, used = [FULL], set()
+    for name in dict.fromkeys(name.lower() for name in names):
+        if named_policy(name, None) is None:
+            continue
+        known = {"storage", *(each.name for each in fields(POLICIES[name]))}
+        own = {
+            option: dict.fromkeys(values) for option, values in options.items() if option in known and values
+        }
+        used |= own.keys()
+        sizes: Sequence[str | None] = budgets or ([None] if name == "learned" else default_budgets)
+        for *values, budget in product(*own.values(), dict.fromkeys(sizes)):
+            given = dict(zip(own, values, strict=True))
+            policy = named_policy(name, budget, **given | {"storage": None})
+            found.append(Candidate(name, policy, given))
+    for option, values in options.items():
+        if values and option not in used:
+            raise KVPruneError(
+                f"--{option} applies to none of the policies {', '.join(names)}. Leave it out."
+            )
+    return found

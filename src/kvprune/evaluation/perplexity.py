@@ -1,0 +1,96 @@
+"""How well each candidate predicts a text, and how far its predictions are from the full cache's."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.errors import KVPruneError
+from kvprune.evaluation import intervals
+from kvprune.evaluation.candidates import FULL, Candidate
+from kvprune.evaluation.subject import Subject
+from kvprune.evaluation.sweep import Record, column, report, sweep
+from kvprune.evaluation.windows import windows_of
+
+_PIECE = 256  # tokens whose predictions are on the device at once
+
+
+def evaluate(
+    subject: Subject, text: str, count: int, length: int | None, last: int | None, tolerance: float | None
+) -> Record:
+    windows = windows_of(subject, text, count, subject.fit_length(length))
+    length = len(windows[0])
+    if last is not None and last > length - 2:
+        raise KVPruneError(f"--last {last} leaves no prompt in a window of {length} tokens. Lower it.")
+    results = sweep(subject, "perplexity", windows, partial(_prepare, subject, last), last)
+    rows = [
+        candidate.to_json() | _summary(records, results[0])
+        for candidate, records in zip(subject.candidates, results, strict=True)
+    ]
+    settings = {
+        "windows": len(windows),
+        "length": length,
+        "scored_tokens": len(windows) * (last or length - 1),
+    }
+    if tolerance is None:
+        return report(subject, "perplexity", settings, rows)
+    settings["tolerance"] = tolerance  # type: ignore[assignment]
+    return report(subject, "perplexity", settings, rows, smallest=smallest_within(rows[1:], tolerance))
+
+
+def _predictions(
+    subject: Subject, candidate: Candidate, window: list[int], last: int | None
+) -> Iterator[tuple[Tensor, int]]:
+    """Log-probabilities for the scored tokens, piece by piece, with the bytes held after each piece."""
+    first = 0 if last is None else len(window) - last - 1
+    cache = subject.new_cache(candidate, [first or len(window)])
+    if first:
+        subject.read(cache, window[:first], last=1)
+    for piece in torch.tensor(window[first:-1]).split(_PIECE):
+        yield subject.read(cache, piece), subject.held_bytes(cache)
+
+
+def _prepare(subject: Subject, last: int | None, window: list[int]) -> Callable[[Candidate], Record]:
+    targets = torch.tensor(window[-last:] if last else window[1:], device=subject.model.device)
+    full = [(predicted.cpu(), held) for predicted, held in _predictions(subject, FULL, window, last)]
+
+    def measure(candidate: Candidate) -> Record:
+        pieces = full if candidate is FULL else _predictions(subject, candidate, window, last)
+        loss = divergence = agreed = peak = 0.0
+        for (ours, held), (theirs, _), wanted in zip(pieces, full, targets.split(_PIECE), strict=True):
+            ours, theirs = ours.to(wanted.device), theirs.to(wanted.device)
+            loss -= ours.gather(1, wanted[:, None]).sum().item()
+            divergence += (theirs - ours).mul_(theirs.exp()).nansum().item()
+            agreed += (ours.argmax(1) == theirs.argmax(1)).sum().item()
+            peak = max(peak, held)
+        totals = {"loss": loss, "divergence": divergence, "agreement": agreed}
+        return {name: total / len(targets) for name, total in totals.items()} | {"bytes": peak}
+
+    return measure
+
+
+def _summary(records: list[Record], full: list[Record]) -> Record:
+    losses = np.array(column(records, "loss"))
+    return {
+        "bytes": round(np.mean(column(records, "bytes"))),
+        "perplexity": intervals.mean(losses, math.exp),
+        "change": intervals.mean(losses - column(full, "loss"), math.expm1),
+        "divergence": intervals.mean(column(records, "divergence"), lambda nats: max(0.0, nats)),
+        "agreement": intervals.mean(column(records, "agreement"), lambda share: min(1.0, max(0.0, share))),
+        "losses": losses.tolist(),
+    }
+
+
+def smallest_within(rows: list[Record], tolerance: float) -> list[Record]:
+    """For each policy that meets the tolerance, its row with the fewest bytes. The smallest comes first."""
+    best: dict[str, Record] = {}
+    for row in sorted(rows, key=lambda row: row["bytes"]):
+        change = row["change"]
+        if change["value"] <= tolerance:
+            sure = change["high"] is not None and change["high"] <= tolerance
+            found = {name: row[name] for name in ("label", "budget", "bytes", "change")}
+            best.setdefault(row["label"], found | {"interval_within": sure})
+    return list(best.values())

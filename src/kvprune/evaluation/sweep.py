@@ -1,0 +1,126 @@
+"""Running every candidate on every sample, with progress, and going on after an interruption."""
+
+import hashlib
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import platformdirs
+
+from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.evaluation.candidates import Candidate
+from kvprune.evaluation.subject import Subject
+from kvprune.files import atomic_path
+from kvprune.formats import Format
+from kvprune.progress import progress_bar
+
+Sample = TypeVar("Sample")
+Record = dict[str, Any]  # what one candidate scored on one sample, as JSON
+
+_STATE, _REPORT = Format("sweep", 1), Format("evaluation", 1)
+_SAVE_SECONDS = 5
+_LOG_SECONDS = 60
+
+
+class _State:
+    """The records of an unfinished run, in a file named after everything that they depend on."""
+
+    def __init__(self, identity: Any) -> None:
+        folder = Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / "sweeps"
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
+        self.path, self.saved_at = folder / f"{digest}.json", time.monotonic()
+        self.records: list[Record] = []
+        try:
+            if self.path.exists():
+                with _STATE.parsing(self.path):
+                    stored = json.loads(self.path.read_bytes())
+                    _STATE.check(stored, self.path)
+                    self.records = [dict(record) for record in stored["records"]]
+        except (KVPruneError, OSError):
+            warnings.warn(
+                f"{self.path} cannot be read, so the run starts anew.", KVPruneWarning, stacklevel=2
+            )
+
+    def add(self, record: Record) -> None:
+        self.records.append(record)
+        if time.monotonic() - self.saved_at > _SAVE_SECONDS:
+            self.save()
+
+    def save(self) -> None:
+        self.saved_at = time.monotonic()
+        try:
+            with atomic_path(self.path) as temporary:
+                temporary.write_text(json.dumps(_STATE.header({"records": self.records})), encoding="utf-8")
+        except OSError as error:
+            self.saved_at = float("inf")
+            message = f"This run cannot be resumed: {error} Set KVPRUNE_CACHE to a writable folder."
+            warnings.warn(message, KVPruneWarning, stacklevel=2)
+
+    def remove(self) -> None:
+        if self.path.exists():
+            self.path.unlink(missing_ok=True)
+
+
+@contextmanager
+def starvation_warned_once() -> Iterator[None]:
+    """A share of many short prompts would give one warning for each length."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_first(message: Any, *args: Any, **kwargs: Any) -> None:
+            show(message, *args, **kwargs)
+            if str(message).startswith("A budget of"):
+                warnings.filterwarnings("ignore", "A budget of", KVPruneWarning)
+
+        warnings.showwarning = show_first
+        yield
+
+
+def sweep(
+    subject: Subject,
+    title: str,
+    samples: Sequence[Sample],
+    prepare: Callable[[Sample], Callable[[Candidate], Record]],
+    settings: Any = None,
+) -> list[list[Record]]:
+    """Each candidate's records, one for each sample.
+
+    `prepare` does the work that all candidates share on a sample. The samples and `settings` must be JSON
+    and hold all that the records depend on, apart from the subject.
+    """
+    state = _State([title, subject.identity(), samples, settings])
+    width = len(subject.candidates)
+    total, logged_at = len(samples) * width, time.monotonic()
+    if state.records:
+        print(f"Resuming {title}: {len(state.records)} of {total} runs are done.", file=sys.stderr)
+    try:
+        with progress_bar() as bar, starvation_warned_once():
+            task = bar.add_task(title, total=total, completed=len(state.records))
+            for sample in samples[len(state.records) // width :]:
+                measure = prepare(sample)
+                for candidate in subject.candidates[len(state.records) % width :]:
+                    state.add(measure(candidate))
+                    bar.advance(task)
+                    if bar.disable and time.monotonic() - logged_at > _LOG_SECONDS:
+                        print(f"{title}: {len(state.records)} of {total} runs", file=sys.stderr)
+                        logged_at = time.monotonic()
+    except BaseException:
+        if state.records:
+            state.save()
+        raise
+    state.remove()
+    return [state.records[index::width] for index in range(width)]
+
+
+def column(records: Sequence[Record], name: str) -> list[Any]:
+    return [record[name] for record in records]
+
+
+def report(subject: Subject, measure: str, settings: Record, rows: list[Record], **more: Any) -> Record:
+    return _REPORT.header({"measure": measure, **subject.setup(), "settings": settings, "rows": rows, **more})

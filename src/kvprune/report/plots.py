@@ -1,0 +1,76 @@
+"""An evaluation's report as a plot of quality against memory."""
+
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+from kvprune.errors import KVPruneError
+from kvprune.evaluation.extras import require_extra
+from kvprune.files import atomic_path, check_writable
+
+Row = dict[str, Any]
+
+_FORMATS = (".png", ".svg", ".pdf")
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = "os^Dv"
+# The figure on the vertical axis, its title, and the field that splits the rows into panels.
+_HEADLINES = {
+    "perplexity": ("change", "Perplexity above the full cache's", None),
+    "recall": ("recall", "Facts recalled", "length"),
+}
+
+
+def check_plot(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise KVPruneError(f"Cannot tell the format of {path}. End its name with {', '.join(_FORMATS)}.")
+    check_writable(path)
+    require_extra("matplotlib", "report", "--plot")
+
+
+def save_plot(report: Row, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    name, title, split = _HEADLINES[report["measure"]]
+    panels: dict[str, list[Row]] = {}
+    for row in report["rows"]:
+        panels.setdefault(f", {split} {row[split]}" if split else "", []).append(row)
+    across = min(3, len(panels))
+    down = -(-len(panels) // across)
+    figure = Figure(figsize=(6 * across, 4 * down), layout="constrained")
+    for index, (panel, rows) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(down, across, index)
+        _draw_curves(axes, rows, name)
+        axes.set_ylabel(title)
+        axes.set_title(Path(report["model"]).name + panel, parse_math=False)
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, format=path.suffix.lower()[1:], dpi=130)
+
+
+def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
+    from matplotlib.ticker import FuncFormatter
+
+    full = rows[0]
+    curves: dict[str, list[Row]] = {}
+    for row in rows[1:]:
+        curves.setdefault(row["label"], []).append(row)
+    axes.axhline(full[name]["value"], color="0.3", linestyle="--", linewidth=1, label="full cache")
+    for (label, curve), colour, marker in zip(curves.items(), cycle(_COLOURS), cycle(_MARKERS)):
+        curve = sorted(curve, key=lambda row: row["bytes"])
+        shares = [row["bytes"] / full["bytes"] for row in curve]
+        axes.plot(shares, [row[name]["value"] for row in curve], color=colour, marker=marker, label=label)
+        for share, row in zip(shares, curve, strict=True):
+            if row[name]["low"] is not None:
+                axes.vlines(share, row[name]["low"], row[name]["high"], color=colour, alpha=0.5)
+    if name == "change" and any(row[name]["value"] > 0.3 for row in rows):
+        axes.set_yscale("symlog", linthresh=0.1, subs=(2, 5))  # or one collapse would flatten the rest
+    percent = FuncFormatter(lambda share, _: f"{100 * share:g}%")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(percent)
+    axes.yaxis.set_minor_formatter(percent)
+    axes.set_xlim(left=0)
+    axes.set_xlabel("Bytes held, as a share of the full cache's")
+    axes.grid(alpha=0.25, which="both")
+    axes.spines[["top", "right"]].set_visible(False)
+    for text in axes.legend(frameon=False).get_texts():
+        text.set_parse_math(False)
