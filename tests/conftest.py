@@ -10,7 +10,7 @@ import transformers
 from hypothesis import HealthCheck, settings
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from support import ROOT, tiny_model
+from support import POLICY_NAMES, ROOT, named_test_policy, tiny_model
 
 settings.register_profile(
     "seeded",
@@ -83,6 +83,12 @@ def document():
 def llama():
     """A tiny random model with rotary positions and grouped queries."""
     return tiny_model("llama")
+
+
+@pytest.fixture(params=POLICY_NAMES)
+def policy(request, llama, tmp_path):
+    """Each kind of policy in turn, for the `llama` fixture."""
+    return named_test_policy(request.param, llama, tmp_path)
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,10 @@ from pathlib import Path
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
+import kvprune
+from kvprune.cache.gates import Gates
+from kvprune.integration.fingerprint import Fingerprint
+
 ROOT = Path(__file__).parent.parent
 VOCABULARY = 97
 
@@ -64,3 +68,29 @@ def kept(cache, row=0):
 
 def assert_close(ours, theirs, tolerance=2e-4):
     torch.testing.assert_close(ours, theirs, atol=tolerance, rtol=0)
+
+
+def random_gates(model, path, sets=2, bias=2.2):
+    """Writes gates that drop a fair part of a tiny model's tokens."""
+    random = torch.Generator().manual_seed(0)
+    query, key = torch.randn(2, 2, sets, 64, 4, generator=random) / 8
+    Gates(query, key, torch.full((2, sets), bias), first=1, recent=3, fingerprint=Fingerprint.of(model)).save(
+        path
+    )
+    return path
+
+
+POLICY_NAMES = ("h2o", "window", "dense", "auto", "learned")
+
+
+def named_test_policy(name, model, folder):
+    """One policy of each kind for a tiny model, most of them with a share as their budget."""
+    if name == "auto":
+        return kvprune.Auto(0.2, kvprune.calibrate(model, length=32))
+    if name == "learned":
+        return kvprune.Learned(random_gates(model, folder / "gates.safetensors"))
+    return {
+        "h2o": kvprune.H2O(0.2),
+        "window": kvprune.Window(12),
+        "dense": kvprune.A2SF(0.2, prefill="dense"),
+    }[name]

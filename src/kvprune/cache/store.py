@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kvprune.cache import slots as relayout
@@ -13,6 +12,7 @@ from kvprune.cache.layer import Layer, Piece
 from kvprune.cache.plan import Plan
 from kvprune.kernels import backends, layout
 from kvprune.kernels.layout import GateInputs, Slots, Tokens
+from kvprune.kernels.portable import full_precision
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Store:
         gates, heads = self.plan.gates, self.plan.shape.heads
         assert gates is not None
         weight, bias = self.plan.gate_weights(layer, hidden.device)
-        with torch.autocast(hidden.device.type, enabled=False):
+        with full_precision(hidden.device):
             both = (hidden.float() @ weight).unflatten(-1, (2, gates.query.shape[1], -1))
         query, key = both.permute(2, 0, 3, 1, 4).expand(-1, -1, heads, -1, -1)
         return GateInputs(query, key, bias, gates.first, gates.recent)

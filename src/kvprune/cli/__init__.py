@@ -7,10 +7,14 @@ from typing import Any
 
 import typer
 
+from kvprune.cli import evaluate
+from kvprune.cli.batch import batch
 from kvprune.cli.bench import bench
 from kvprune.cli.calibrate import calibrate
 from kvprune.cli.chat import chat
 from kvprune.cli.generate import generate
+from kvprune.cli.serve import serve
+from kvprune.cli.train import train
 from kvprune.errors import KVPruneError, KVPruneWarning
 
 app = typer.Typer(
@@ -22,7 +26,11 @@ app = typer.Typer(
 app.command()(generate)
 app.command()(chat)
 app.command()(calibrate)
+app.command()(train)
+app.add_typer(evaluate.app, name="eval")
 app.command()(bench)
+app.command()(serve)
+app.command()(batch)
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The rule in plain torch, token by token, for any device and any scoring rule."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -61,6 +62,12 @@ class _Work:
         rectangle[tasks, slot] = torch.where(chosen, new.to(rectangle.dtype), rectangle[tasks, slot])
 
 
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Switches a caller's autocast off."""
+    known = torch.amp.is_autocast_available(device.type)
+    return torch.autocast(device.type, enabled=False) if known else nullcontext()
+
+
 def attend(slots: Slots, tokens: Tokens, rule: Rule | None = None) -> Tensor:
     """Evict, store, attend and score for each new token. Returns [rows, tokens, query heads, head_dim]."""
     rows, query_heads, count, dim = tokens.query.shape
@@ -73,7 +80,7 @@ def attend(slots: Slots, tokens: Tokens, rule: Rule | None = None) -> Tensor:
     queries = (tokens.query.float() * tokens.scaling).reshape(rows * heads, -1, count, dim)
     positions = torch.from_numpy(tokens.positions).to(queries.device).repeat_interleave(heads, 0)
     output = torch.empty_like(queries)
-    with torch.autocast(queries.device.type, enabled=False):
+    with full_precision(queries.device):
         for t in range(count):
             position = positions[:, t]
             if tokens.gates is not None:

@@ -1,0 +1,49 @@
+"""Learned pruning at inference, on random gates."""
+
+import pytest
+import torch
+
+from kvprune import KVPruneError, Learned, PrunedCache
+from kvprune.cache.gates import Gates
+from support import assert_close, kept, random_gates, random_tokens, read, tiny_model
+
+
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.parametrize("sets", [1, 2])
+def test_a_token_stays_until_some_later_one_drops_it(llama, sets, backend, tmp_path):
+    path, tokens = random_gates(llama, tmp_path / "gates", sets), random_tokens(1, 80)
+    cache, gates = PrunedCache(llama, Learned(path), backend=backend), Gates.load(path)
+    read(llama, cache, tokens, [50, 1, 1, 28])
+    inputs = llama.model.layers[0].input_layernorm(llama.model.embed_tokens(tokens[0]))
+    for head in range(2):
+        query, key = inputs @ gates.query[0, head % sets], inputs @ gates.key[0, head % sets]
+        drops = (query @ key.T / 2 + gates.bias[0, head % sets] <= 0).tril(-gates.recent)
+        expected = [0] + [j for j in range(1, 80) if not drops[:, j].any()]
+        assert cache.positions(0, head) == expected
+        assert 5 < len(expected) < 70
+
+
+@pytest.mark.parametrize("family", ["llama", "mistral"])
+@pytest.mark.parametrize("budget", [None, 10])
+def test_backends_agree_with_a_cap_and_a_window(family, budget, tmp_path):
+    model, tokens = tiny_model(family), random_tokens(2, 70)
+    policy = Learned(random_gates(model, tmp_path / "gates"), budget)
+    fused, plain = PrunedCache(model, policy), PrunedCache(model, policy, backend="torch")
+    assert_close(read(model, fused, tokens, [40] + [1] * 30), read(model, plain, tokens))
+    assert kept(fused, 1) == kept(plain, 1)
+    assert max(len(head) for layer in kept(fused) for head in layer) <= (budget or 70)
+
+
+def test_bytes_follow_what_is_kept(llama, tmp_path):
+    cache = PrunedCache(llama, Learned(random_gates(llama, tmp_path / "gates", bias=1.5)))
+    read(llama, cache, random_tokens(1, 250))
+    slot = 2 * 16 * 4 + 8 + 4 * 4
+    assert cache._store.kept < 4 * 250 / 3
+    assert cache._store.kept * slot < cache.nbytes < 1.1 * (cache._store.kept + 4 * 7) * slot
+
+
+def test_missing_or_foreign_gates_name_the_command(llama, tmp_path):
+    with pytest.raises(KVPruneError, match="kvprune train --model"):
+        PrunedCache(llama, Learned())
+    with pytest.raises(KVPruneError, match="another model"):
+        PrunedCache(tiny_model("llama", seed=1), Learned(random_gates(llama, tmp_path / "gates")))

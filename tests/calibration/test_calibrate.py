@@ -1,0 +1,133 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+import kvprune
+import reference
+from kvprune import A2SF, H2O, Auto, KVPruneError, Profile, PrunedCache, Window
+from kvprune.cache.plan import Setting
+from kvprune.calibration import replay
+from kvprune.integration.routing import AttentionCall
+from support import ROOT, random_tokens, read, tiny_model
+
+
+def test_a_cost_is_the_squared_first_order_change_of_the_loss():
+    random = torch.Generator().manual_seed(0)
+    query, key, value = (torch.randn(1, heads, 40, 16, generator=random) for heads in (4, 2, 2))
+    gradient = torch.randn(1, 40, 4, 16, generator=random)
+    call = AttentionCall(0, query, key, value, None, 0.25, None, None, 0.0)
+    costs = replay.costs(call, gradient, [[Setting(0.9, 0.25)] * 2], np.array([8, 20]))
+    exact, *pruned = (
+        reference.masked_attention(query[0], key[0], value[0], reference.Rule(slots, 0.9, 0.25), 0.25)[0]
+        for slots in (40, 8, 20)
+    )
+    expected = [((output - exact) * gradient[0]).view(40, 2, -1).sum(2).square().sum(0) for output in pruned]
+    np.testing.assert_allclose(costs[0], torch.stack(expected, 1), rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["gpt2", "opt", "gpt_neox", "gemma2", "mixtral"])
+@pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
+def test_calibration_leaves_the_model_and_the_random_state_alone(family, context):
+    model = tiny_model(family).train()
+    state, attributes = torch.get_rng_state(), [set(vars(module)) for module in model.modules()]
+    with context():
+        profile = kvprune.calibrate(model, length=32)
+    assert (profile._curves.text[:, 0] > 0).all()
+    assert model.training
+    assert all(weight.grad is None for weight in model.parameters())
+    assert torch.equal(torch.get_rng_state(), state)
+    assert [set(vars(module)) for module in model.modules()] == attributes
+
+
+def test_frozen_bfloat16_and_quantised_weights_give_like_curves(distilgpt2, gpt2_tokenizer, document):
+    class Int8(torch.nn.Module):
+        def __init__(self, layer):
+            super().__init__()
+            self.scale, self.bias = layer.weight.abs().amax(0) / 127, layer.bias
+            self.numbers = torch.nn.Parameter((layer.weight / self.scale).round().to(torch.int8), False)
+
+        def forward(self, inputs):
+            return inputs @ (self.numbers * self.scale) + self.bias
+
+    def measured(model):
+        profile = kvprune.calibrate(model, gpt2_tokenizer, [document[:260]], length=32)
+        PrunedCache(distilgpt2, Auto(0.2, profile))  # still the same model
+        return np.log(profile._curves.text[:, 0] + 1e-6)
+
+    exact = measured(distilgpt2)
+    model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2").requires_grad_(False).bfloat16()
+    for block in model.transformer.h:
+        block.mlp.c_fc = Int8(block.mlp.c_fc)
+    assert np.corrcoef(measured(model), exact)[0, 1] > 0.9
+
+
+def test_texts_from_a_list_a_file_or_a_folder(tiny_chat_path, smollm2_tokenizer, document, tmp_path):
+    model = AutoModelForCausalLM.from_pretrained(tiny_chat_path)
+    (tmp_path / "texts.jsonl").write_text("\r\n" + json.dumps({"text": document[:500]}) + "\r\n", "utf-16")
+    sources = ([document[:500]], tmp_path / "texts.jsonl", str(tmp_path), [document[500:1000]])
+    listed, file, folder, other = (kvprune.calibrate(model, smollm2_tokenizer, each, 32) for each in sources)
+    assert listed == file == folder != other
+    with pytest.raises(KVPruneError, match="needs 32"):
+        kvprune.calibrate(model, smollm2_tokenizer, ["Too short."], 32)
+
+
+def test_first_use_calibrates_and_stores(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("KVPRUNE_CACHE", str(tmp_path))
+    model = tiny_model("llama", max_position_embeddings=48)
+    PrunedCache(model, Auto(8))
+    assert "calibrating" in capsys.readouterr().err
+    PrunedCache(model.bfloat16(), Auto(8))
+    assert capsys.readouterr().err == ""
+    assert len(list(tmp_path.rglob("*.json"))) == 1
+
+
+@pytest.fixture
+def saved(llama, tmp_path):
+    profile = kvprune.calibrate(llama, length=32)
+    profile.save(tmp_path / "profile.json")
+    assert Profile.load(tmp_path / "profile.json") == profile
+    return tmp_path / "profile.json"
+
+
+def test_a_profile_fits_its_model_in_any_type_and_no_other(llama, saved):
+    for dtype in (torch.float16, torch.bfloat16):
+        PrunedCache(llama.to(dtype), Auto(8, saved))
+    with pytest.raises(KVPruneError, match="another model"):
+        PrunedCache(tiny_model("llama", seed=1), Auto(8, saved))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:300], "cut short"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer"),
+        (lambda text: text.replace('"head": 1', '"head": 0', 1), "missing or listed twice"),
+        (lambda text: text.replace('"alpha": 0', '"alpha": 7', 1), "alpha"),
+        (lambda text: "[]", "not a kvprune profile"),
+    ],
+)
+def test_damaged_profiles(saved, damage, message):
+    saved.write_text(damage(saved.read_text()))
+    with pytest.raises(KVPruneError, match=message):
+        Profile.load(saved)
+
+
+def test_a_profile_of_format_version_1_opens():
+    model = AutoModelForCausalLM.from_pretrained(ROOT / "tests" / "fixtures" / "model")
+    cache = PrunedCache(model, Auto(10, ROOT / "tests" / "fixtures" / "profile-v1.json"))
+    read(model, cache, random_tokens(1, 51))
+    assert cache._store.kept == 4 * 10
+
+
+def test_auto_beats_the_uniform_policies_on_real_text(gpt2, gpt2_tokenizer, document):
+    tokens = torch.tensor([gpt2_tokenizer(document).input_ids[:512]])
+
+    def loss(policy):
+        logits = read(gpt2, policy and PrunedCache(gpt2, policy), tokens)
+        return torch.nn.functional.cross_entropy(logits[0, :-1], tokens[0, 1:])
+
+    full = loss(None)
+    assert loss(Auto(0.2)) - full < 0.25 * (min(loss(each(0.2)) for each in (H2O, A2SF, Window)) - full)

@@ -1,0 +1,121 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from support import tiny_model
+
+PROMPT = "Café prices – “dear” they said.\nThe naïve guest paid €5 and left.\n"
+
+
+@pytest.fixture
+def generate(command, tiny_chat_path):
+    def run(*arguments, **more):
+        return command("generate", "--model", tiny_chat_path, "-n", 6, "--policy", "h2o", *arguments, **more)
+
+    return run
+
+
+def test_help_does_not_import_torch():
+    script = "import sys, kvprune.cli; sys.modules['torch'] = None; kvprune.cli.main()"
+    for arguments in ([], ["generate"]):
+        assert b"Usage" in subprocess.check_output([sys.executable, "-c", script, *arguments, "--help"])
+
+
+def test_text_goes_to_standard_output_and_the_summary_to_standard_error(generate):
+    code, text, summary = generate(PROMPT, "--budget", "9")
+    report = json.loads(generate(PROMPT, "--budget", "9", "--json")[1])
+    assert (code, text) == (0, report["text"] + "\n")
+    assert f"{report['tokens_seen']} tokens seen, 9 kept per head" in summary
+    assert "tokens/s" in summary
+    assert report["full_cache_bytes"] == report["tokens_seen"] * 2 * 2 * 2 * 16 * 4 > report["cache_bytes"]
+
+
+def test_it_says_when_nothing_was_evicted(generate):
+    _, text, summary = generate(PROMPT)
+    assert "nothing was evicted" in summary
+    assert generate(PROMPT, "--policy", "none")[1] == text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252"])
+def test_files_read_alike(generate, tmp_path, encoding):
+    data = PROMPT.replace("\n", "\r\n").encode(encoding)
+    (tmp_path / "prompt.txt").write_bytes(data)
+    assert generate("--file", tmp_path / "prompt.txt")[1] == generate(stdin=data)[1] == generate(PROMPT)[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["hi", "--budget", "0"], "budget"),
+        (["hi", "--budget", "-3"], "budget"),
+        (["hi", "--budget", "1.5"], "budget"),
+        (["hi", "--budget", "nan"], "budget"),
+        (["hi", "--policy", "window", "--budget", "3"], "at least 5 slots"),
+        (["hi", "--policy", "a2sf", "--alpha", "2"], "alpha"),
+        (["hi", "--alpha", "0.5"], "does not apply"),
+        (["hi", "--policy", "lru"], "no policy"),
+        (["hi", "--device", "abacus"], "device"),
+        (["hi", "--dtype", "int3"], "dtype"),
+        (["hi", "--model", "./no-such-model"], "does not exist"),
+        (["--file", "no-such-file.txt"], "does not exist"),
+        ([" "], "empty"),
+        ([], "empty"),
+    ],
+)
+def test_bad_input_gets_one_line(generate, arguments, message):
+    code, output, error = generate(*arguments)
+    assert (code, output, error.count("\n")) == (1, "", 1)
+    assert message in error
+
+
+def test_an_encoder_is_refused(generate, tmp_path):
+    tiny_model("bert").config.save_pretrained(tmp_path)
+    assert "encoder" in generate("hi", "--model", tmp_path)[2]
+
+
+def test_a_starving_share_warns(generate):
+    assert "Warning: A budget of 10%" in generate(PROMPT, "--budget", "10%")[2]
+
+
+def test_chat_reads_each_turn_once(command, tiny_chat_path, smollm2_tokenizer):
+    options = ("--model", tiny_chat_path, "--policy", "h2o", "--budget", 20, "-n", 4, "--json")
+    _, output, _ = command("chat", *options, stdin=b"Hello\n\n" + b"And then?\r\n" * 4)
+    first, *later = map(json.loads, output.splitlines())
+    turn = smollm2_tokenizer.encode(
+        "<|im_end|>\n<|im_start|>user\nAnd then?<|im_end|>\n<|im_start|>assistant\n"
+    )
+    assert [each["tokens_read"] for each in later] == [1 + len(turn)] * 4
+    assert {each["cache_bytes"] for each in later} == {first["cache_bytes"]}
+
+
+def test_calibrate_stores_what_auto_finds(command, generate, tiny_chat_path, tmp_path, monkeypatch):
+    monkeypatch.setenv("KVPRUNE_CACHE", str(tmp_path))
+    code, output, _ = command("calibrate", "--model", tiny_chat_path, "--length", 16, "--json")
+    assert (code, json.loads(output)["profile"]) == (0, str(*tmp_path.rglob("*.json")))
+    code, _, error = generate(PROMPT, "--policy", "auto", "--budget", 9)
+    assert code == 0
+    assert "calibrating" not in error
+
+
+def test_bench_reports_every_cache(command, tiny_chat_path):
+    options = (
+        "bench",
+        "--model",
+        tiny_chat_path,
+        "--policy",
+        "h2o",
+        "--prompt-tokens",
+        100,
+        "--new-tokens",
+        2,
+    )
+    caches = json.loads(command(*options, "--no-peak-memory", "--json")[1])["caches"]
+    assert (
+        caches["default"]["cache_bytes"] == 4 * 102 * 2 * 2 * 2 * 16 * 4 > 4 * caches["pruned"]["cache_bytes"]
+    )
+    assert all(caches[kind]["attention_seconds"] > 0 for kind in ("default", "static", "pruned"))
+    code, table, _ = command(*options, "--no-baselines")
+    assert code == 0
+    assert table.splitlines()[2].split()[-1] in ("MB", "GB")

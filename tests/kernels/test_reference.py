@@ -1,0 +1,143 @@
+"""Every backend against the masked reference."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import reference
+from kvprune import A2SF, H2O, PrunedCache, Window
+from reference import Rule
+from support import assert_close, kept, random_tokens, read, tiny_model
+
+BACKENDS = ["cpu", "torch"]
+CASES = {
+    "h2o": (H2O(24), Rule(24, recent=0.5)),
+    "a2sf": (A2SF(24), Rule(24, alpha=0.2)),
+    "window": (Window(24), Rule(24, recent=1, sinks=4)),
+    "dense prefill": (H2O(24, prefill="dense"), Rule(24, recent=0.5, dense=50)),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("name", ["gpt2", "smollm2"])
+def test_trained_models_equal_the_reference(name, case, request, document):
+    model, tokenizer = (request.getfixturevalue(each) for each in (name, f"{name}_tokenizer"))
+    tokens = torch.tensor([tokenizer(document[:900]).input_ids[:90]])
+    policy, rule = CASES[case]
+    logits, positions = reference.run(model, tokens[0], rule)
+    for backend, splits in (("cpu", [50, 40]), ("cpu", [50, 1, 1, 3, 35]), ("torch", [50, 1, 39])):
+        cache = PrunedCache(model, policy, backend=backend)
+        assert_close(read(model, cache, tokens, splits)[0], logits, 2e-3)
+        assert kept(cache) == positions
+
+
+@pytest.mark.parametrize("name", ["gpt2", "smollm2"])
+def test_a_large_budget_gives_the_stock_logits(name, request, document):
+    model, tokenizer = (request.getfixturevalue(each) for each in (name, f"{name}_tokenizer"))
+    tokens = torch.tensor([tokenizer(document[:900]).input_ids[:60]])
+    with torch.no_grad():
+        stock = model(tokens).logits
+    for backend in BACKENDS:
+        assert_close(
+            read(model, PrunedCache(model, H2O(10**9), backend=backend), tokens, [58, 1, 1]), stock, 2e-3
+        )
+
+
+@st.composite
+def splits_of(draw, length):
+    ends = sorted({*draw(st.lists(st.integers(1, length), max_size=5)), length})
+    return [end - start for start, end in zip([0, *ends], ends, strict=False)]
+
+
+@given(data=st.data())
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_any_shape_budget_split_and_padding(backend, data):
+    draw = data.draw
+    heads, group, dim = draw(st.sampled_from([(1, 1, 16), (2, 1, 48), (1, 4, 32), (2, 2, 16), (4, 2, 64)]))
+    window = draw(st.sampled_from([None, None, 6, 30]))
+    model = tiny_model(
+        "mistral",
+        num_key_value_heads=heads,
+        num_attention_heads=heads * group,
+        head_dim=dim,
+        sliding_window=window,
+    )
+    rows, length, slots = draw(st.integers(1, 3)), draw(st.integers(1, 70)), draw(st.integers(1, 40))
+    alpha, recent = draw(st.sampled_from([0.0, 0.2, 0.9, 1.0])), draw(st.sampled_from([0.0, 0.3, 1.0]))
+    sinks = draw(st.integers(0, min(3, slots - 1)))
+    policy, rule = draw(
+        st.sampled_from(
+            [
+                (A2SF(slots, alpha, recent), Rule(slots, alpha, recent)),
+                (Window(slots, sinks), Rule(slots, 1, 1, sinks)),
+            ]
+        )
+    )
+    seed, splits = draw(st.integers(0, 999)), draw(splits_of(length))
+    tokens = random_tokens(rows, length, seed=seed)
+    mask = torch.rand(rows, length, generator=torch.Generator().manual_seed(seed)) >= draw(
+        st.sampled_from([0, 0.3])
+    )
+    mask[0, : draw(st.integers(0, length - 1))] = False
+
+    cache = PrunedCache(model, policy, backend=backend)
+    logits = read(model, cache, tokens, splits, mask)
+    assert logits.isfinite().all()
+    for row in mask.any(1).nonzero()[:, 0].tolist():
+        expected, positions = reference.run(model, tokens[row, mask[row]], rule)
+        assert_close(logits[row, mask[row]], expected, 1e-3)
+        assert kept(cache, row) == positions
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_tie_evicts_the_oldest(llama, backend):
+    for layer in llama.model.layers:
+        layer.self_attn.q_proj.weight.data.zero_()  # all weights equal
+    cache = PrunedCache(llama, A2SF(4, alpha=0), backend=backend)
+    read(llama, cache, random_tokens(1, 20), [17, 1, 1, 1])
+    assert cache.positions(0, 0) == [16, 17, 18, 19]
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 7, 8, 9])
+@pytest.mark.parametrize("slots", [1, 8])
+def test_prompts_around_the_budget(llama, slots, length):
+    tokens = random_tokens(1, length + 3)
+    logits, positions = reference.run(llama, tokens[0], Rule(slots, recent=0.5))
+    for backend in BACKENDS:
+        cache = PrunedCache(llama, H2O(slots), backend=backend)
+        assert_close(read(llama, cache, tokens, [length, 1, 1, 1])[0], logits)
+        assert kept(cache) == positions
+
+
+def _through_int8(vectors):
+    scale = vectors.abs().amax(-1, keepdim=True) / 127
+    return (vectors / scale).round() * scale
+
+
+ROUNDINGS = {
+    "bfloat16": lambda t: t.bfloat16().float(),
+    "float16": lambda t: t.half().float(),
+    "int8": _through_int8,
+}
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("storage", ROUNDINGS)
+def test_storage_types_equal_the_reference_on_rounded_keys(storage, backend):
+    model = tiny_model("llama", num_hidden_layers=1)  # a second layer's keys could round the other way
+    tokens = random_tokens(1, 60)
+    logits, positions = reference.run(model, tokens[0], Rule(13, recent=0.5), ROUNDINGS[storage])
+    cache = PrunedCache(model, H2O(13), storage=storage, backend=backend)
+    assert_close(read(model, cache, tokens, [40, 1, 2, 17])[0], logits)
+    assert kept(cache) == positions
+
+
+def test_an_odd_head_size_takes_the_torch_path():
+    model, tokens = tiny_model("llama", head_dim=12), random_tokens(1, 30)
+    assert_close(
+        read(model, PrunedCache(model, H2O(9)), tokens)[0],
+        reference.run(model, tokens[0], Rule(9, recent=0.5))[0],
+    )
+    with pytest.raises(ValueError, match="head size 12"):
+        read(model, PrunedCache(model, H2O(9), backend="cpu"), tokens)

@@ -1,0 +1,28 @@
+import pytest
+
+from kvprune import KVPruneError, KVPruneWarning
+from kvprune.files import decode_text, read_documents
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Déjà vu – “été” costs €5.", "cp1252"),
+        ("Широкая река медленно несёт свои воды к далёкому северному морю. " * 5, "cp1251"),
+    ],
+)
+def test_a_code_page_is_read_with_a_warning(text, encoding):
+    with pytest.warns(KVPruneWarning, match="not UTF-8"):
+        assert decode_text(text.encode(encoding), "file") == text
+
+
+def test_a_binary_file_is_refused():
+    with pytest.raises(KVPruneError, match="not a text file"):
+        decode_text(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1\0", "file")
+
+
+@pytest.mark.parametrize("row", ["{broken", '{"body": "b"}'])
+def test_a_bad_row_is_named_by_its_line(tmp_path, row):
+    (tmp_path / "rows.jsonl").write_text(f'{{"text": "a"}}\n\n{row}\n')
+    with pytest.raises(KVPruneError, match="line 3"):
+        read_documents(tmp_path / "rows.jsonl")
