@@ -117,6 +117,13 @@ def test_kernels_that_cannot_run_give_way(launch):
         assert_equals_the_torch_path()
 
 
+def test_an_old_triton_compiles_nothing(launch, monkeypatch):
+    monkeypatch.setattr("triton.__version__", "3.2.0+git35c6c7c6")
+    monkeypatch.setattr(launch, "attend", lambda *_: pytest.fail("launched"))
+    with pytest.warns(KVPruneWarning, match=r"need Triton 3\.5 or later"):
+        assert_equals_the_torch_path()
+
+
 @pytest.mark.filterwarnings("error")
 def test_running_out_of_memory_is_no_verdict(launch, monkeypatch):
     def exhausted(slots, tokens):

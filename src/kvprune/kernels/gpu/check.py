@@ -13,6 +13,8 @@ from kvprune.kernels import layout, portable
 from kvprune.kernels.layout import Slots, Tokens
 
 _TOLERANCE = 2e-4  # rounding stays well below this, and a single TF32 product does not
+# torch brings its own Triton, whatever our extra asks for. 3.2 crashes the process while compiling `mix`.
+_OLDEST_TRITON = (3, 5)
 
 
 class Variant(NamedTuple):
@@ -35,7 +37,7 @@ class Variant(NamedTuple):
 @cache
 def passes(variant: Variant) -> bool:
     try:
-        problem = _find_difference(variant)
+        problem = _outdated() or _find_difference(variant)
     except torch.OutOfMemoryError:
         raise  # no verdict on the kernels, so the next call tries again
     except Exception as error:  # Triton fails in many types: import, C compiler, ptxas, driver
@@ -49,6 +51,14 @@ def passes(variant: Variant) -> bool:
             stacklevel=2,
         )
     return not problem
+
+
+def _outdated() -> str | None:
+    from triton import __version__ as version
+
+    if tuple(map(int, version.split(".")[:2])) >= _OLDEST_TRITON:
+        return None
+    return f"they need Triton {'.'.join(map(str, _OLDEST_TRITON))} or later, and this is {version}"
 
 
 def _find_difference(variant: Variant) -> str | None:
