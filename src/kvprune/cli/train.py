@@ -59,7 +59,7 @@ def train(
     rate: Annotated[float, _option(_RUN, "The gates' learning rate.")] = Settings.rate,
     model_rate: Annotated[float, _option(_RUN, "The model's, with --all-weights.")] = Settings.model_rate,
     validation_windows: Annotated[int, _option(_RUN, "Windows held out.")] = Settings.validation_windows,
-    validate_every: Annotated[int, _option(_RUN, "Steps between validations.")] = 100,
+    validate_every: Annotated[int, _option(_RUN, "Steps between validations.")] = 200,
     save_every: Annotated[int, _option(_RUN, "Steps between checkpoints.")] = 20,
     seed: o.Seed = Settings.seed,
     as_json: o.Json = False,

@@ -48,7 +48,7 @@ def train(
     *,
     tokenizer: Any = None,
     save_every: int = 20,
-    validate_every: int = 100,
+    validate_every: int = 200,
     report: Callable[[Step], None] = lambda step: None,
 ) -> Validation:
     """Train on `windows` [count, length], going on from the checkpoint beside `output` if there is one.

@@ -21,8 +21,8 @@ class Settings:
     all_weights: bool = False
     gamma: float | None = None
     sparsity: float | None = None  # the share to prune at a window's last token; steers γ
-    warmup_steps: int = 200
-    steps: int = 20
+    warmup_steps: int = 100
+    steps: int = 10
     length: int = 1024
     batch: int | None = None  # windows a step over all processes; None is one each
     rate: float = 0.012
