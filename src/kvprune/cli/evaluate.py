@@ -7,6 +7,8 @@ from typer import Option, Typer
 from kvprune.cli import options as o
 from kvprune.cli.eval_shared import Shared, listed, with_shared_options
 from kvprune.errors import KVPruneError, require_int
+from kvprune.evaluation.extras import require_extra
+from kvprune.evaluation.questions import pose, read_articles, read_questions, short_names, subsample
 from kvprune.files import read_documents
 
 app = Typer(help="Measure what pruning costs, beside the full cache.", no_args_is_help=True)
@@ -80,3 +82,71 @@ def recall(
     from kvprune.evaluation.recall import evaluate
 
     return evaluate(shared.load(candidates), text, contexts, lengths or [None], seed)
+
+
+@app.command()
+@with_shared_options
+def tasks(
+    shared: Shared,
+    file: Annotated[list[Path] | None, Option("--file", "-f", help="A JSONL task. May be repeated.")] = None,
+    task: Annotated[
+        list[str] | None, Option(help="Tasks of lm-evaluation-harness, by name or YAML file, such as piqa.")
+    ] = None,
+    shots: Annotated[
+        int | None,
+        Option(min=0, help="Solved examples before each question. By default 0, or the task's own."),
+    ] = None,
+    limit: Annotated[int | None, Option(min=1, help="The most questions of each task.")] = None,
+    seed: o.Seed = 0,
+) -> dict[str, Any]:
+    """Accuracy and calibration error, on local JSONL files or tasks of lm-evaluation-harness."""
+    candidates, names = shared.candidates(), list(dict.fromkeys(listed("task", task, str)))
+    if not file and not names:
+        raise KVPruneError("There is no task. Give a JSONL file with --file, or a harness task with --task.")
+    if names:
+        require_extra("lm_eval", "tasks", "--task")
+    files = {}
+    for path in file or ():
+        questions = read_questions(path)
+        if (shots or 0) >= len(questions):
+            raise KVPruneError(f"{path} has too few rows for {shots} examples and a question. Lower --shots.")
+        files[path] = pose(questions, limit, shots or 0, seed)
+
+    from kvprune.evaluation.tasks import evaluate
+
+    named = dict(zip(short_names(list(files)), files.values(), strict=True))
+    return evaluate(shared.load(candidates), named, names, shots if names else shots or 0, limit, seed)
+
+
+@app.command()
+@with_shared_options
+def summaries(
+    shared: Shared,
+    file: Annotated[Path, Option("--file", "-f", help='JSONL with "article" and "summary" fields.')],
+    limit: Annotated[int, Option(min=1, help="The most articles, drawn at random.")] = 20,
+    length: Annotated[
+        int | None, Option(min=2, help="Articles are cut so that prompt and summary fit. By default 1,024.")
+    ] = None,
+    max_new_tokens: o.MaxNewTokens = 60,
+    seed: o.Seed = 0,
+) -> dict[str, Any]:
+    """ROUGE of generated summaries, against the references and against the full cache's."""
+    candidates, articles = shared.candidates(), subsample(read_articles(file), limit, seed)
+
+    from kvprune.evaluation.summaries import evaluate
+
+    return evaluate(shared.load(candidates), articles, length, max_new_tokens, seed)
+
+
+@app.command()
+@with_shared_options
+def attention(shared: Shared, file: Text, windows: Windows = 4, length: Length = None) -> dict[str, Any]:
+    """Sparsity, accumulated scores and their bias by position, and each policy's cosine to the ideal mask."""
+    candidates = shared.candidates()
+    if any(each.options.get("prefill") == "dense" for each in candidates):
+        raise KVPruneError("--prefill dense prunes nothing while a text is read. Leave it out.")
+    text = _read(file)
+
+    from kvprune.evaluation.attention import evaluate
+
+    return evaluate(shared.load(candidates), text, windows, length)

@@ -53,9 +53,9 @@ class Fact(NamedTuple):
 
 
 class Context(NamedTuple):
-    length: int  # with the longest question and answer
     tokens: list[int]
     facts: list[Fact]
+    sequel: list[int]  # how the text goes on
 
 
 def make_contexts(subject: Subject, text: str, count: int, length: int, seed: int) -> list[Context]:
@@ -71,12 +71,15 @@ def make_contexts(subject: Subject, text: str, count: int, length: int, seed: in
         asking = max(len(fact.question + fact.answer) for fact in facts)
         taken = len(start) + sum(len(statement) for statement, _ in made) + asking
         if length < taken + FACTS_PER_CONTEXT:
-            raise KVPruneError(f"A length of {length} tokens has no room for the facts. Give 256 or more.")
-        tokens = list(islice(cycle(filler[len(start) :]), length - taken))
+            raise KVPruneError(
+                f"A length of {length} has no room for facts of {taken} tokens. Raise --length."
+            )
+        endless = cycle(filler[len(start) :])
+        tokens, sequel = list(islice(endless, length - taken)), list(islice(endless, taken - len(start)))
         places = [_sentence_end(subject, tokens, fact.depth) for fact in facts]
         for place, (statement, _) in reversed(list(zip(places, made, strict=True))):
             tokens[place:place] = statement
-        contexts.append(Context(length, start + tokens, facts))
+        contexts.append(Context(start + tokens, facts, sequel))
     return contexts
 
 

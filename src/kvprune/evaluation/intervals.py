@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 _Z = 1.959964
+_RESAMPLES = 1000
 
 
 class Estimate(TypedDict):
@@ -50,3 +51,13 @@ def proportion_change(hits: ArrayLike, baseline: ArrayLike) -> Estimate:
     return Estimate(
         value=float(change.mean()), low=max(-1.0, centre - margin), high=min(1.0, centre + margin)
     )
+
+
+def resampled(samples: np.ndarray, statistic: Callable[[np.ndarray], float]) -> Estimate:
+    """The percentile bootstrap over rows, for a statistic that is no mean."""
+    if len(samples) < 2:
+        return Estimate(value=statistic(samples), low=None, high=None)
+    chance = np.random.default_rng(0)
+    values = [statistic(chance.choice(samples, len(samples))) for _ in range(_RESAMPLES)]
+    low, high = np.quantile(values, (0.025, 0.975)).tolist()
+    return Estimate(value=statistic(samples), low=low, high=high)

@@ -30,14 +30,14 @@ def evaluate(
         candidate.to_json() | _summary(records, results[0])
         for candidate, records in zip(subject.candidates, results, strict=True)
     ]
-    settings = {
+    settings: Record = {
         "windows": len(windows),
         "length": length,
         "scored_tokens": len(windows) * (last or length - 1),
     }
     if tolerance is None:
         return report(subject, "perplexity", settings, rows)
-    settings["tolerance"] = tolerance  # type: ignore[assignment]
+    settings["tolerance"] = tolerance
     return report(subject, "perplexity", settings, rows, smallest=smallest_within(rows[1:], tolerance))
 
 

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from kvprune.evaluation import intervals
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.facts import FACTS_PER_CONTEXT, Context, make_contexts
+from kvprune.evaluation.scoring import judge
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record, column, report, sweep
 
@@ -28,19 +27,13 @@ def evaluate(subject: Subject, text: str, count: int, lengths: Sequence[int | No
     return report(subject, "recall", settings, rows)
 
 
-def judge(predicted: Tensor, answer: list[int]) -> tuple[bool, float]:
-    """Whether greedy decoding would write the answer, and the answer's log-probability."""
-    wanted = torch.tensor(answer, device=predicted.device)
-    return bool((predicted.argmax(1) == wanted).all()), predicted.gather(1, wanted[:, None]).sum().item()
-
-
 def _ask(subject: Subject, context: Context, candidate: Candidate) -> Record:
     cache = subject.new_cache(candidate)
     subject.read(cache, context.tokens, last=1)
     cases = []
     for fact in context.facts:
         predicted = subject.read(copy.deepcopy(cache), fact.question + fact.answer[:-1], len(fact.answer))
-        recalled, likelihood = judge(predicted, fact.answer)
+        likelihood, recalled = judge(predicted, fact.answer)
         cases.append(
             {"kind": fact.kind, "depth": fact.depth, "recalled": recalled, "log_probability": likelihood}
         )

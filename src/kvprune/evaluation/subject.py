@@ -4,6 +4,8 @@ import copy
 import hashlib
 import inspect
 from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -14,11 +16,22 @@ from transformers import DynamicCache
 
 from kvprune import planning
 from kvprune.api import PrunedCache
+from kvprune.cache.store import Store
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.integration.architecture import describe
 from kvprune.integration.fingerprint import Fingerprint
 from kvprune.integration.versions import cache_argument
+
+
+@dataclass
+class _ToldStore(Store):
+    """Knows its rows' prompt lengths beforehand. A plain store takes its first call for the prompts."""
+
+    prompts: np.ndarray = field(kw_only=True)
+
+    def announce(self, prompts: np.ndarray) -> None:
+        super().announce(self.prompts)
 
 
 class Subject:
@@ -39,21 +52,28 @@ class Subject:
         blank = self._blanks[self.candidates.index(candidate)]
         if blank is None:
             return DynamicCache(config=self.model.config)
-        cache = copy.deepcopy(blank)
-        if prompts:
-            cache._store.announce(np.array(prompts))
-        return cache
+        if not prompts:
+            return copy.deepcopy(blank)
+        store = blank._store
+        told = _ToldStore(store.plan, store.backend, store.drift, prompts=np.array(prompts))
+        return PrunedCache._around(self.model, told)
 
     @torch.no_grad()
-    def read(self, cache: Any, tokens: Tensor | Sequence[int], last: int = 0) -> Tensor:
+    def read(
+        self, cache: Any, tokens: Tensor | Sequence[int], last: int = 0, mask: Tensor | None = None
+    ) -> Tensor:
         """Feeds [tokens] or [rows, tokens]. Returns log-probabilities after each, or the `last` ones."""
         ids = torch.as_tensor(tokens, device=self.model.device)
-        arguments = cache_argument(self.model, cache) | (
-            {"logits_to_keep": last} if self._trims_logits else {}
-        )
+        arguments = cache_argument(self.model, cache)
+        if self._trims_logits:
+            arguments["logits_to_keep"] = last
+        if mask is not None:
+            arguments["attention_mask"] = mask = mask.to(ids.device)
+            if not isinstance(cache, PrunedCache):  # which skips padding by itself
+                arguments["position_ids"] = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
         logits = self.model(torch.atleast_2d(ids), use_cache=True, **arguments).logits[:, -last:]
-        if not logits[..., 0].isfinite().all():
-            raise KVPruneError("The model's output is not finite. Try --dtype bfloat16 or float32.")
+        if logits[..., 0].isnan().any():
+            raise KVPruneError("The model's output is not a number. Try --dtype bfloat16 or float32.")
         return (logits if ids.ndim == 2 else logits[0]).float().log_softmax(-1)
 
     def held_bytes(self, cache: Any) -> int:
@@ -62,10 +82,23 @@ class Subject:
             return cache.nbytes
         return self.architecture.dense_bytes(cache.get_seq_length(), self.model.dtype)
 
+    def held_bytes_by_row(self, cache: Any, lengths: Sequence[int]) -> list[float]:
+        """For rows with this many tokens. The full cache is not charged for padding."""
+        if isinstance(cache, PrunedCache):
+            return [cache.nbytes / len(lengths)] * len(lengths)
+        return [self.architecture.dense_bytes(length, self.model.dtype) for length in lengths]
+
     def encode(self, text: str) -> list[int]:
+        text = text.encode(errors="replace").decode()  # JSON can spell half of a surrogate pair
         return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
 
     @property
+    def text_boundary(self) -> int:
+        """The token that stands before a text that has no context."""
+        known = (self.tokenizer.bos_token_id, self.tokenizer.eos_token_id, 0)
+        return next(token for token in known if token is not None)
+
+    @cached_property
     def start(self) -> list[int]:
         """The token that this tokenizer puts before every text, if it has one."""
         first = self.tokenizer("a")["input_ids"][:1]
@@ -86,11 +119,13 @@ class Subject:
             "versions": {name: version(name) for name in ("kvprune", "torch", "transformers")},
         }
 
+    @cached_property
     def identity(self) -> list[Any]:
         """All that the results depend on here: the weights, and the content of profiles and gates."""
         plans = [planning.write_plan(blank._store.plan) for blank in self._blanks if blank is not None]
         return [
             self.setup(),
+            [each.to_json() for each in self.candidates],
             Fingerprint.of(self.model).to_json(),
             [(fields, list(map(_digest, tensors.values()))) for fields, tensors in plans],
         ]

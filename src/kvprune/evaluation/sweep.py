@@ -7,11 +7,12 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import platformdirs
+from rich.markup import escape
 
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation.candidates import Candidate
@@ -22,6 +23,7 @@ from kvprune.progress import progress_bar
 
 Sample = TypeVar("Sample")
 Record = dict[str, Any]  # what one candidate scored on one sample, as JSON
+Prepare = Callable[[Sample], Callable[[Candidate], Record]]
 
 _STATE, _REPORT = Format("sweep", 1), Format("evaluation", 1)
 _SAVE_SECONDS = 5
@@ -31,10 +33,9 @@ _LOG_SECONDS = 60
 class _State:
     """The records of an unfinished run, in a file named after everything that they depend on."""
 
-    def __init__(self, identity: Any) -> None:
+    def __init__(self, name: str) -> None:
         folder = Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / "sweeps"
-        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:24]
-        self.path, self.saved_at = folder / f"{digest}.json", time.monotonic()
+        self.path, self.saved_at = folder / f"{name}.json", time.monotonic()
         self.records: list[Record] = []
         try:
             if self.path.exists():
@@ -68,7 +69,7 @@ class _State:
 
 
 @contextmanager
-def starvation_warned_once() -> Iterator[None]:
+def _starvation_warned_once() -> Iterator[None]:
     """A share of many short prompts would give one warning for each length."""
     with warnings.catch_warnings():
         show = warnings.showwarning
@@ -82,40 +83,68 @@ def starvation_warned_once() -> Iterator[None]:
         yield
 
 
-def sweep(
-    subject: Subject,
-    title: str,
-    samples: Sequence[Sample],
-    prepare: Callable[[Sample], Callable[[Candidate], Record]],
-    settings: Any = None,
-) -> list[list[Record]]:
-    """Each candidate's records, one for each sample.
+class Sweeps:
+    """The sweeps of one run. Until its `with` block succeeds, their records are kept for another try."""
 
-    `prepare` does the work that all candidates share on a sample. The samples and `settings` must be JSON
-    and hold all that the records depend on, apart from the subject.
-    """
-    state = _State([title, subject.identity(), samples, settings])
-    width = len(subject.candidates)
-    total, logged_at = len(samples) * width, time.monotonic()
-    if state.records:
-        print(f"Resuming {title}: {len(state.records)} of {total} runs are done.", file=sys.stderr)
-    try:
-        with progress_bar() as bar, starvation_warned_once():
-            task = bar.add_task(title, total=total, completed=len(state.records))
-            for sample in samples[len(state.records) // width :]:
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+        self._states: dict[str, _State] = {}
+        self._quiet = ExitStack()
+
+    def __enter__(self) -> "Sweeps":
+        self._quiet.enter_context(_starvation_warned_once())
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: Any) -> None:
+        self._quiet.close()
+        for state in self._states.values():
+            if failure is None:
+                state.remove()
+            elif state.records:
+                state.save()
+
+    def run(
+        self, title: str, samples: Sequence[Sample], prepare: Prepare[Sample], settings: Any = None
+    ) -> list[list[Record]]:
+        """Each candidate's records, one for each sample. Asked again, it answers from memory.
+
+        `prepare` does the work that all candidates share on a sample. The samples and `settings` must be
+        JSON and hold all that the records depend on, apart from the subject.
+        """
+        identity = json.dumps([title, self.subject.identity, samples, settings], sort_keys=True)
+        name, width = hashlib.sha256(identity.encode()).hexdigest()[:24], len(self.subject.candidates)
+        if name not in self._states:
+            state = self._states[name] = _State(name)
+            if done := len(state.records):
+                print(f"Resuming {title}: {done} of {len(samples) * width} runs are done.", file=sys.stderr)
+            self._complete(state, title, samples, prepare)
+        return [self._states[name].records[index::width] for index in range(width)]
+
+    def _complete(
+        self, state: _State, title: str, samples: Sequence[Sample], prepare: Prepare[Sample]
+    ) -> None:
+        candidates, logged_at = self.subject.candidates, time.monotonic()
+        total = len(samples) * len(candidates)
+        with progress_bar() as bar:
+            task = bar.add_task(escape(title), total=total, completed=len(state.records))
+            for sample in samples[len(state.records) // len(candidates) :]:
                 measure = prepare(sample)
-                for candidate in subject.candidates[len(state.records) % width :]:
+                for candidate in candidates[len(state.records) % len(candidates) :]:
                     state.add(measure(candidate))
                     bar.advance(task)
                     if bar.disable and time.monotonic() - logged_at > _LOG_SECONDS:
                         print(f"{title}: {len(state.records)} of {total} runs", file=sys.stderr)
                         logged_at = time.monotonic()
-    except BaseException:
-        if state.records:
+        if state.path.exists():  # a later sweep may be killed before this one is saved again
             state.save()
-        raise
-    state.remove()
-    return [state.records[index::width] for index in range(width)]
+
+
+def sweep(
+    subject: Subject, title: str, samples: Sequence[Sample], prepare: Prepare[Sample], settings: Any = None
+) -> list[list[Record]]:
+    """A run with one sweep."""
+    with Sweeps(subject) as sweeps:
+        return sweeps.run(title, samples, prepare, settings)
 
 
 def column(records: Sequence[Record], name: str) -> list[Any]:

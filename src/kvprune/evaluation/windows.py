@@ -1,22 +1,16 @@
 """Choosing the stretches of a text that are measured."""
 
-import random
-from collections.abc import Sequence
-from typing import TypeVar
-
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.subject import Subject
 
-Row = TypeVar("Row")
-
 # More than any tokenizer averages, so a stretch of this many characters a token fills its window.
-_CHARACTERS_PER_TOKEN = 64
+CHARACTERS_PER_TOKEN = 64
 
 
 def windows_of(subject: Subject, text: str, count: int, length: int) -> list[list[int]]:
     """Up to `count` evenly spaced windows that do not overlap. A shorter text is one window."""
     start = subject.start
-    body, stretch = length - len(start), length * _CHARACTERS_PER_TOKEN
+    body, stretch = length - len(start), length * CHARACTERS_PER_TOKEN
     if len(text) > count * stretch:  # tokenising all of a large file would take longer than the run
         found = [subject.encode(text[at : at + stretch])[:body] for at in _spread(len(text), stretch, count)]
         if all(len(window) == body for window in found):
@@ -30,10 +24,3 @@ def windows_of(subject: Subject, text: str, count: int, length: int) -> list[lis
 def _spread(total: int, size: int, count: int) -> list[int]:
     count = max(1, min(count, total // size))
     return [index * (total // count) for index in range(count)]
-
-
-def subsample(rows: Sequence[Row], count: int | None, seed: int) -> list[Row]:
-    """A random `count` of the rows, in their order. With one seed, a larger sample holds the smaller."""
-    order = list(range(len(rows)))
-    random.Random(seed).shuffle(order)
-    return [rows[index] for index in sorted(order[:count])]

@@ -1,10 +1,11 @@
 """An evaluation's report as a plot of quality against memory."""
 
+import warnings
 from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation.extras import require_extra
 from kvprune.files import atomic_path, check_writable
 
@@ -13,11 +14,15 @@ Row = dict[str, Any]
 _FORMATS = (".png", ".svg", ".pdf")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MOST_PANELS = 24
 _MARKERS = "os^Dv"
-# The figure on the vertical axis, its title, and the field that splits the rows into panels.
+# The figure on the vertical axis, its title, and the caption that splits the rows into panels.
 _HEADLINES = {
-    "perplexity": ("change", "Perplexity above the full cache's", None),
-    "recall": ("recall", "Facts recalled", "length"),
+    "perplexity": ("change", "Perplexity above the full cache's", ""),
+    "recall": ("recall", "Facts recalled", ", {length} tokens"),
+    "tasks": ("score", "Score", ", {task}, {metric}"),
+    "summaries": ("rougeL", "ROUGE-L", ""),
+    "attention": ("cosine", "Cosine to the ideal mask", ""),
 }
 
 
@@ -34,7 +39,12 @@ def save_plot(report: Row, path: Path) -> None:
     name, title, split = _HEADLINES[report["measure"]]
     panels: dict[str, list[Row]] = {}
     for row in report["rows"]:
-        panels.setdefault(f", {split} {row[split]}" if split else "", []).append(row)
+        panels.setdefault(split.format_map(row), []).append(row)
+    if len(panels) > _MOST_PANELS:
+        warnings.warn(
+            f"The plot shows the first {_MOST_PANELS} of {len(panels)} panels.", KVPruneWarning, stacklevel=2
+        )
+        panels = dict(list(panels.items())[:_MOST_PANELS])
     across = min(3, len(panels))
     down = -(-len(panels) // across)
     figure = Figure(figsize=(6 * across, 4 * down), layout="constrained")
@@ -54,10 +64,11 @@ def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
     curves: dict[str, list[Row]] = {}
     for row in rows[1:]:
         curves.setdefault(row["label"], []).append(row)
-    axes.axhline(full[name]["value"], color="0.3", linestyle="--", linewidth=1, label="full cache")
+    level = full[name]["value"] if name in full else 1.0  # the full cache is its own ideal mask
+    axes.axhline(level, color="0.3", linestyle="--", linewidth=1, label="full cache")
     for (label, curve), colour, marker in zip(curves.items(), cycle(_COLOURS), cycle(_MARKERS)):
         curve = sorted(curve, key=lambda row: row["bytes"])
-        shares = [row["bytes"] / full["bytes"] for row in curve]
+        shares = [row["bytes"] / max(1, full["bytes"]) for row in curve]
         axes.plot(shares, [row[name]["value"] for row in curve], color=colour, marker=marker, label=label)
         for share, row in zip(shares, curve, strict=True):
             if row[name]["low"] is not None:
@@ -65,9 +76,10 @@ def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
     if name == "change" and any(row[name]["value"] > 0.3 for row in rows):
         axes.set_yscale("symlog", linthresh=0.1, subs=(2, 5))  # or one collapse would flatten the rest
     percent = FuncFormatter(lambda share, _: f"{100 * share:g}%")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(percent)
-    axes.yaxis.set_minor_formatter(percent)
+    axes.xaxis.set_major_formatter(percent)
+    if name in ("change", "recall"):
+        axes.yaxis.set_major_formatter(percent)
+        axes.yaxis.set_minor_formatter(percent)
     axes.set_xlim(left=0)
     axes.set_xlabel("Bytes held, as a share of the full cache's")
     axes.grid(alpha=0.25, which="both")

@@ -1,6 +1,6 @@
 """An evaluation's report as a table for the terminal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from rich.console import Console
@@ -28,6 +28,21 @@ def _interval(name: str, form: str) -> Cell:
     return cell
 
 
+def _percentages(shares: Sequence[float]) -> str:
+    return " ".join(f"{100 * share:3.0f}" for share in shares)
+
+
+_DENSE: dict[str, Cell] = {
+    "weights under 1% of their row's largest": _interval("sparsity", ".1%"),
+    "accumulated score of the top tenth of tokens": _interval("top_tenth_share", ".1%"),
+    "slope of log score over log rank": _interval("power_law_slope", ".2f"),
+    "R squared of that line": _interval("power_law_fit", ".2f"),
+    "rank correlation of score and position": _interval("accumulated_position_correlation", "+.2f"),
+    "the same with a decay of 0.2": _interval("decayed_position_correlation", "+.2f"),
+    "% among the best fifth, start to end": lambda row: _percentages(row["accumulated_best_by_position"]),
+    "the same with that decay": lambda row: _percentages(row["decayed_best_by_position"]),
+    "tokens that are punctuation": _value("punctuation", ".1%"),
+}
 _COLUMNS: dict[str, dict[str, Cell]] = {
     "perplexity": {
         "perplexity": _value("perplexity", ",.2f"),
@@ -40,7 +55,30 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
         "recalled": lambda row: f"{row['recalled']}/{len(row['cases'])}",
         "change": _interval("change", "+.0%"),
         "log p": _value("log_probability", ".2f"),
-        "% by depth, start to end": lambda row: " ".join(f"{100 * share:3.0f}" for share in row["by_depth"]),
+        "% by depth, start to end": lambda row: _percentages(row["by_depth"]),
+    },
+    "tasks": {
+        "task": lambda row: row["task"],
+        "metric": lambda row: row["metric"],
+        "samples": lambda row: str(row["samples"] or ""),
+        "score": _value("score", ",.3f"),
+        "change": _interval("change", "+,.3f"),
+        "confidence": _value("confidence", ".3f"),
+        "ECE": lambda row: f"{row['calibration_error']:.3f}" if "calibration_error" in row else "",
+    },
+    "summaries": {
+        "ROUGE-1": _value("rouge1", ".3f"),
+        "ROUGE-2": _value("rouge2", ".3f"),
+        "ROUGE-L": _value("rougeL", ".3f"),
+        "change in L": _interval("change", "+.3f"),
+        "L against full": _value("likeness", ".3f"),
+    },
+    "attention": {
+        "cosine to ideal": _interval("cosine", ".3f"),
+        "attention kept": _value("attention_kept", ".1%"),
+        "by ideal": _value("ideal_attention_kept", ".1%"),
+        "drops at punctuation": _value("drops_at_punctuation", ".1%"),
+        "% kept, start to end": lambda row: _percentages(row.get("kept_by_position", ())),
     },
 }
 
@@ -58,6 +96,10 @@ def print_report(report: Row) -> None:
         table.add_row(Text(row["label"]), *(Text(cell(row)) for cell in columns.values()))
     print(f"{report['model']}, {report['dtype']}; {_listed(report['settings'])}")
     Console(width=1000).print(table)  # a narrow terminal may wrap lines, but must not cut figures short
+    if "dense" in report:
+        print("Unpruned attention, mean of all heads:")
+        for title, cell in _DENSE.items():
+            print(f"  {title:46}{cell(report['dense'])}")
     for line in _notes(report):
         print(line)
 
@@ -66,7 +108,9 @@ def _listed(fields: Row) -> str:
     def shown(value: Any) -> str:
         return " ".join(map(str, value)) if isinstance(value, list) else str(value)
 
-    return ", ".join(f"{name.replace('_', ' ')} {shown(value)}" for name, value in fields.items())
+    return ", ".join(
+        f"{name.replace('_', ' ')} {shown(value)}" for name, value in fields.items() if value is not None
+    )
 
 
 def _notes(report: Row) -> list[str]:

@@ -1,0 +1,76 @@
+"""How long each head keeps each token, and what the heads would attend to unpruned."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from kvprune.evaluation.candidates import Candidate
+from kvprune.evaluation.subject import Subject
+from kvprune.integration import routing
+from kvprune.integration.dense import dense_attention
+from kvprune.kernels.layout import ROOM, Tokens
+
+
+@torch.no_grad()
+def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> tuple[np.ndarray, int]:
+    """[layers, heads, tokens]: the last position that attends to each token. Also the bytes held at the end.
+
+    The model reads the text in one go. What it gave each layer then goes through a second cache one token
+    at a time, which is many times faster than a call of the model for each token.
+    """
+    cache = subject.new_cache(candidate)
+    cache.activate_past_recording()
+    subject.read(cache, tokens, last=1)
+    store, heads = cache._store.blank(), subject.architecture.heads
+    store.announce(np.array([len(tokens)]))
+    last = np.zeros((len(cache), heads, len(tokens)), np.int32)
+    for layers in cache._journal.pieces:
+        for column, position in enumerate(layers[0].positions[0]):
+            piece = store.next_piece(np.ones((1, len(tokens) - position), bool), 1)
+            for layer, given in enumerate(layers):
+                store.attend(layer, piece, _one_token(given, column))
+                slots = store.layers[layer].slots
+                held, head = slots.positions.cpu().numpy(), np.repeat(np.arange(heads), slots.table[:, ROOM])
+                last[layer, head[held >= 0], held[held >= 0]] = position
+            store.finish(piece)
+    return last, cache._store.nbytes
+
+
+def _one_token(tokens: Tokens, column: int) -> Tokens:
+    at = (slice(None), slice(None), slice(column, column + 1))
+    gates = tokens.gates and tokens.gates._replace(query=tokens.gates.query[at], key=tokens.gates.key[at])
+    return tokens._replace(
+        query=tokens.query[at],
+        key=tokens.key[at],
+        value=tokens.value[at],
+        scales=None if tokens.scales is None else tokens.scales[at],
+        positions=tokens.positions[:, column : column + 1].copy(),
+        gates=gates,
+    )
+
+
+@torch.no_grad()
+def dense_calls(subject: Subject, tokens: Sequence[int]) -> list[routing.AttentionCall]:
+    """Each layer's queries and keys in the unpruned model, which are far smaller than its attention."""
+    model, calls = subject.model, []
+
+    def attend(call: routing.AttentionCall) -> torch.Tensor:
+        calls.append(call)
+        return dense_attention(call)
+
+    ids = torch.tensor([tokens], device=model.device)
+    positions = torch.arange(len(tokens), device=model.device)[None]
+    with routing.routable(model), routing.routed(attend):
+        model.base_model(
+            ids, attention_mask=routing.no_mask(ids.device), position_ids=positions, use_cache=False
+        )
+    return calls
+
+
+def of_head(call: routing.AttentionCall, head: int) -> routing.AttentionCall:
+    """One key-value head with its query heads, so that only their weights need memory."""
+    group = call.query.shape[1] // call.key.shape[1]
+    return call._replace(
+        query=call.query[:, head * group : (head + 1) * group], key=call.key[:, head : head + 1]
+    )

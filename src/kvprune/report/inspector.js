@@ -1,0 +1,142 @@
+"use strict";
+
+const byId = (id) => document.getElementById(id);
+const bytesOf = (text) => {
+  const characters = atob(text), bytes = new Uint8Array(characters.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = characters.charCodeAt(i);
+  return bytes;
+};
+// The user's text only ever goes into textContent, so markup in it stays text.
+const add = (parent, tag, text = "") => {
+  const element = parent.appendChild(document.createElement(tag));
+  element.textContent = text;
+  return element;
+};
+
+const data = JSON.parse(byId("data").textContent);
+const length = data.tokens.length, side = Math.ceil(length / data.cell);
+const allLast = new Uint16Array(bytesOf(data.last).buffer), allMaps = bytesOf(data.maps);
+const BLUE = [0, 114, 178], AGES = [4, 16, 64, 256], MANY_DROPS = 3, KEEP_PIXELS = 256;
+
+const chosenHead = () => byId("layer").selectedIndex * data.heads + byId("head").selectedIndex;
+// For each token, the last position that attends to it. The token after that one drops it.
+const lastOf = (head) => allLast.subarray(head * length, (head + 1) * length);
+const quoted = (position) => JSON.stringify(data.tokens[position]);
+const spans = data.tokens.map((token) => add(byId("text"), "span", token));
+const cells = [];
+let dropsAt = [];
+
+function heldBy(head, time) {
+  const last = lastOf(head);
+  let held = 0;
+  for (let position = 0; position <= time; position++) held += last[position] >= time;
+  return held;
+}
+
+function paint(canvas, size, strength) {
+  canvas.width = canvas.height = size;
+  const context = canvas.getContext("2d"), image = context.createImageData(size, size);
+  for (let i = 0; i < size * size; i++) image.data.set([...BLUE, 255 * strength(i)], 4 * i);
+  context.putImageData(image, 0, 0);
+}
+
+function drawMaps(head) {
+  const last = lastOf(head), step = Math.ceil(length / KEEP_PIXELS), size = Math.ceil(length / step);
+  const kept = new Float32Array(size * size);
+  for (let row = 0; row < size; row++) {
+    const time = Math.min(length, (row + 1) * step) - 1;
+    for (let position = 0; position <= time; position++) {
+      if (last[position] >= time) kept[row * size + Math.floor(position / step)] += 1 / step;
+    }
+  }
+  paint(byId("keep"), size, (i) => Math.sqrt(kept[i]));  // the root keeps lone tokens visible
+  paint(byId("dense"), side, (i) => allMaps[head * side * side + i] / 255);
+}
+
+function listTriggers() {
+  const totals = new Map();
+  dropsAt.forEach((count, position) => {
+    if (count) totals.set(quoted(position), (totals.get(quoted(position)) ?? 0) + count);
+  });
+  byId("trigger-list").replaceChildren();
+  for (const [token, count] of [...totals].sort((a, b) => b[1] - a[1]).slice(0, 10)) {
+    add(byId("trigger-list"), "li", `${token} ${count}`);
+  }
+  if (!totals.size) add(byId("trigger-list"), "li", "This head drops nothing.");
+}
+
+function stateOf(position, last, time) {
+  if (position > time) return "unread";
+  const age = last + 1 - position;
+  const state = last >= time ? "kept" : `age${AGES.filter((limit) => age >= limit).length}`;
+  return data.gated && dropsAt[position] >= MANY_DROPS ? `${state} trigger` : state;
+}
+
+function showTime() {
+  const time = byId("time").valueAsNumber, head = chosenHead(), last = lastOf(head);
+  spans.forEach((span, position) => {
+    const state = stateOf(position, last[position], time);
+    if (span.className !== state) span.className = state;
+  });
+  const held = cells.map((_, each) => heldBy(each, time)), most = Math.max(...held);
+  cells.forEach((cell, each) => {
+    cell.textContent = held[each];
+    cell.className = each === head ? "chosen" : "";
+    cell.style.background = `rgb(${BLUE.join(" ")} / ${held[each] / most})`;
+    cell.style.color = held[each] > 0.6 * most ? "#fff" : "";
+  });
+  for (const line of document.querySelectorAll(".map hr")) line.style.top = `${(100 * (time + 1)) / length}%`;
+  byId("status").textContent = `${time + 1} tokens read; this head holds ${held[head]}`;
+}
+
+function showHead() {
+  dropsAt = new Array(length).fill(0);
+  for (const last of lastOf(chosenHead())) if (last + 1 < length) dropsAt[last + 1]++;
+  drawMaps(chosenHead());
+  listTriggers();
+  showTime();
+}
+
+function explain(event) {
+  const position = spans.indexOf(event.target);
+  if (position < 0) return;
+  const dropper = lastOf(chosenHead())[position] + 1, verb = data.gated ? "dropped by" : "evicted for";
+  const fate = dropper < length ? `${verb} token ${dropper} ${quoted(dropper)}` : "kept to the end";
+  const drops = data.gated && dropsAt[position] ? `; it drops ${dropsAt[position]} itself` : "";
+  byId("detail").textContent = `Token ${position} ${quoted(position)}: ${fate}${drops}`;
+  document.querySelector(".culprit")?.classList.remove("culprit");
+  spans[dropper]?.classList.add("culprit");
+}
+
+function buildControls() {
+  const top = add(byId("budgets"), "tr");
+  add(top, "th");
+  for (let head = 0; head < data.heads; head++) {
+    add(byId("head"), "option", head);
+    add(top, "th", head);
+  }
+  for (let layer = 0; layer < data.layers; layer++) {
+    add(byId("layer"), "option", layer);
+    const row = add(byId("budgets"), "tr");
+    add(row, "th", layer);
+    for (let head = 0; head < data.heads; head++) {
+      cells.push(add(row, "td"));
+      cells.at(-1).onclick = () => {
+        [byId("layer").selectedIndex, byId("head").selectedIndex] = [layer, head];
+        showHead();
+      };
+    }
+  }
+  byId("layer").selectedIndex = Math.floor(data.layers / 2);
+  byId("time").max = length - 1;
+  byId("time").value = length - 1;
+  byId("layer").onchange = byId("head").onchange = showHead;
+  byId("time").oninput = showTime;
+  byId("text").onpointerover = explain;
+}
+
+document.title = byId("title").textContent = `${data.model}, ${data.policy}`;
+byId("memory").textContent = data.memory;
+byId("triggers").hidden = byId("trigger-legend").hidden = !data.gated;
+buildControls();
+showHead();

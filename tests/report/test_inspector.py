@@ -1,0 +1,117 @@
+import shutil
+
+import pytest
+import torch
+from playwright.sync_api import sync_playwright
+from support import random_gates
+from transformers import AutoModelForCausalLM
+
+import kvprune
+
+MARKUP = '</script><script>window.ran = 1</script><img src=x onerror="window.ran = 1">'
+MARKUP += " <!-- &amp; {{ 7 * 7 }} é 日本 🙂\n"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if (chromium := shutil.which("chromium")) is None:
+        pytest.skip("needs the system package chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture
+def opened(browser, command, tiny_chat_path, tmp_path):
+    """Inspects a text and opens its page, which must fetch nothing and raise nothing."""
+    page, surprises = browser.new_page(offline=True), []
+    page.set_default_timeout(120_000)
+    page.on("pageerror", lambda error: surprises.append(error))
+    page.on("request", lambda request: request.url.endswith("page.html") or surprises.append(request.url))
+
+    def run(text, *arguments):
+        (file := tmp_path / "text.txt").write_text(text, encoding="utf-8")
+        code, _, errors = command(
+            "inspect", "-f", file, "-o", tmp_path / "page.html", "-m", tiny_chat_path, *arguments
+        )
+        assert code == 0, errors
+        page.goto((tmp_path / "page.html").as_uri())
+        return page
+
+    yield run
+    page.close()
+    assert not surprises
+
+
+def shown_as_kept(page):
+    return page.evaluate(
+        "spans.flatMap((span, position) => span.classList.contains('kept') ? [position] : [])"
+    )
+
+
+def test_markup_stays_text(opened):
+    page = opened(MARKUP * 2, "-p", "h2o", "-b", "8")
+    assert page.text_content("#text") == MARKUP * 2
+    assert page.evaluate("window.ran") is None and page.locator("img").count() == 0
+
+
+@torch.no_grad()
+def test_the_controls_show_what_the_real_cache_holds(opened, tiny_chat_path, smollm2_tokenizer, document):
+    page = opened(document, "-p", "h2o", "-b", "16", "--length", 120)
+    model = AutoModelForCausalLM.from_pretrained(tiny_chat_path)
+    cache = kvprune.PrunedCache(model, kvprune.H2O(16))
+    model(torch.tensor([smollm2_tokenizer(document)["input_ids"][:80]]), cache=cache)
+    page.fill("#time", "79")
+    page.select_option("#layer", "0")
+    page.select_option("#head", "1")
+    assert shown_as_kept(page) == cache.positions(0, 1) and page.locator("#text .unread").count() == 40
+    maps = "[...document.querySelectorAll('canvas')].map((canvas) => canvas.toDataURL())"
+    before = page.evaluate(maps)
+    page.locator("#budgets td").nth(2).click()
+    assert shown_as_kept(page) == cache.positions(1, 0) != cache.positions(0, 1)
+    assert all(old != new for old, new in zip(before, page.evaluate(maps), strict=True))
+    assert page.locator("#budgets td").all_text_contents() == ["16"] * 4
+    assert not page.is_visible("#triggers")
+
+
+def test_learned_names_the_token_that_set_off_a_drop(opened, tiny_chat_path, document, tmp_path):
+    gates = random_gates(AutoModelForCausalLM.from_pretrained(tiny_chat_path), tmp_path / "gates.safetensors")
+    page = opened(document, "-p", "learned", "--gates", gates, "--length", 120)
+    dropped = min(set(range(120)) - set(shown_as_kept(page)))
+    page.locator("#text span").nth(dropped).dispatch_event("pointerover")
+    culprit = int(page.text_content("#detail").partition("dropped by token ")[2].split()[0])
+    for time, held in ((culprit - 1, True), (culprit, False)):
+        page.fill("#time", str(time))
+        assert (dropped in shown_as_kept(page)) == held
+    assert page.is_visible("#triggers")
+
+
+def test_the_slider_stays_quick_at_2048_tokens(opened, document):
+    page = opened(document * 5, "-p", "window")
+    assert page.locator("#text span").count() == 2048
+    # The best of many moves, so that a busy machine does not count.
+    milliseconds = page.evaluate("""Math.min(...Array.from({length: 20}, (_, move) => {
+        const start = performance.now(), slider = document.getElementById("time");
+        slider.value = 100 * move;
+        slider.dispatchEvent(new Event("input"));
+        document.body.offsetHeight;
+        return performance.now() - start;
+    }))""")
+    assert milliseconds < 100
+
+
+@pytest.mark.parametrize(
+    ("text", "arguments", "message"),
+    [
+        (" \n", ["-o", "page.html"], "holds no text"),
+        ("Some text.", ["-o", "page.html", "-p", "none"], "nothing to show"),
+        ("Some text.", ["-o", "text.txt"], "would overwrite"),
+        ("Some text.", ["-o", "."], "is a folder"),
+    ],
+)
+def test_mistakes_are_refused_before_the_model_loads(
+    command, monkeypatch, tmp_path, text, arguments, message
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "text.txt").write_text(text)
+    code, _, errors = command("inspect", "-f", "text.txt", "-m", "./missing", *arguments)
+    assert code == 1 and message in errors
