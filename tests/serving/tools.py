@@ -102,10 +102,10 @@ def answer_of(connection):
 
 
 @contextmanager
-def launched(log, *arguments):
+def launched(log, *arguments, program=("-m", "kvprune")):
     """A command in a process of its own. Whatever is left of it or its children is ended afterwards."""
     with log.open("w") as file:
-        command = [sys.executable, "-m", "kvprune", *map(str, arguments)]
+        command = [sys.executable, *program, *map(str, arguments)]
         process = subprocess.Popen(command, stdout=file, stderr=file)
     try:
         yield process

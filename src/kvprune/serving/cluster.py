@@ -6,6 +6,7 @@ import socket
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 from unittest import mock
 from urllib.parse import urlsplit
@@ -14,11 +15,16 @@ from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.serving.settings import Settings
 
 _MOST_CPUS = 8  # for one replica; a shared cluster should not be taken whole
-_PRIVATE = {
+_TRIES = 3  # Ray gives its agents a fixed 15 seconds to start, which a cold or busy machine can miss
+LOOPBACK_ONLY = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Despite its name, this is what keeps Ray on loopback on Linux too. Without it, Ray swaps
     # 127.0.0.1 for the address of the route to 8.8.8.8, and listens on every interface.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+}
+_FOR_A_BUSY_MACHINE = {
+    "RAY_worker_niceness": "0",  # Ray lowers its workers' priority, so that any other program starves them
+    "RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S": "30",  # or a proxy that is still importing is taken for dead
 }
 
 
@@ -26,7 +32,7 @@ _PRIVATE = {
 def connected(address: str | None, replicas: int) -> Iterator[None]:
     """Without an address, Ray runs on this machine for as long as the block. Import Ray only inside it."""
     if address is None:
-        os.environ.update(_PRIVATE)
+        os.environ.update(_FOR_A_BUSY_MACHINE | dict(os.environ) | LOOPBACK_ONLY)
     else:
         _require_reachable(address)
     import ray
@@ -37,7 +43,7 @@ def connected(address: str | None, replicas: int) -> Iterator[None]:
             _start_private(replicas, quiet)
         else:
             ray.init(address, **quiet)
-    except (ConnectionError, RuntimeError, ValueError) as error:
+    except Exception as error:
         raise KVPruneError(f"Cannot start or join Ray: {error}") from None
     try:
         yield
@@ -56,18 +62,27 @@ def _start_private(replicas: int, options: dict[str, Any]) -> None:
     def skip(self: Any, **_: Any) -> None:
         self._webui_url = None
 
+    start = partial(
+        ray.init,
+        "local",
+        num_cpus=max(replicas, psutil.cpu_count(logical=False) or 1),
+        resources={"TPU": 0},  # or Ray may ask a metadata address about them
+        include_dashboard=False,
+        object_store_memory=500_000_000,  # only text passes through it
+        _node_ip_address="127.0.0.1",
+        **options,
+    )
     # With the dashboard off, Ray still starts its API server, for usage reports alone. That asks the
     # clouds' metadata addresses where it is running, even with reports off, and has no switch.
     with mock.patch.object(node.Node, "start_api_server", skip):
-        ray.init(
-            "local",
-            num_cpus=max(replicas, psutil.cpu_count(logical=False) or 1),
-            resources={"TPU": 0},  # or Ray may ask a metadata address about them
-            include_dashboard=False,
-            object_store_memory=500_000_000,  # only text passes through it
-            _node_ip_address="127.0.0.1",
-            **options,
-        )
+        for tries_left in reversed(range(_TRIES)):
+            try:
+                start()
+                return
+            except Exception as error:  # Ray raises the base class
+                if not tries_left or "timed out" not in str(error):
+                    raise
+                ray.shutdown()
 
 
 def _require_reachable(address: str) -> None:

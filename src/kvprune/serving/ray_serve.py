@@ -15,6 +15,7 @@ class Replica:
         from kvprune.serving.service import Service
         from kvprune.serving.worker import Worker
 
+        _stay_on_loopback()
         self._worker, self._digest = Worker(lambda: Service.load(settings)), digest
 
     def __serve_build_asgi_app__(self) -> Any:
@@ -28,14 +29,28 @@ class Replica:
         self._worker.require_alive()
 
 
+def _stay_on_loopback() -> None:
+    """Ray Serve opens a gRPC port of each replica on every interface, even if its node is on loopback."""
+    import ray
+    from ray.serve._private import replica
+
+    if ray.util.get_node_ip_address() == "127.0.0.1":
+        add_port = replica.add_port_to_grpc_server
+        replica.add_port_to_grpc_server = lambda server, address: add_port(
+            server, address.replace("[::]", "127.0.0.1")
+        )
+
+
 def run(settings: Settings, host: str, port: int, api_key: str | None, address: str | None) -> None:
     if address is None or port == 0:
         with listening.bind(host, port) as trial:
             port = trial.getsockname()[1]
     with cluster.connected(address, settings.replicas):
         from ray import serve
+        from ray.exceptions import RayError
         from ray.serve.exceptions import RayServeException
 
+        failures = (RuntimeError, TimeoutError, RayError, RayServeException)
         logs = {"enable_access_log": False, "log_level": "WARNING"}
         deployment = serve.deployment(
             serve.ingress()(Replica),
@@ -50,7 +65,7 @@ def run(settings: Settings, host: str, port: int, api_key: str | None, address: 
         listening.exit_cleanly_on_sigterm()
         try:
             serve.start(http_options={"host": host, "port": port}, logging_config=logs)
-        except (RuntimeError, RayServeException) as error:
+        except failures as error:
             raise cluster.explained(error) from None
         try:
             serve.run(
@@ -59,7 +74,7 @@ def run(settings: Settings, host: str, port: int, api_key: str | None, address: 
             listening.announce(f"{settings.model}: {settings.replicas} replicas on Ray", host, port)
             while True:
                 time.sleep(1)
-        except (RuntimeError, RayServeException) as error:
+        except failures as error:
             raise cluster.explained(error) from None
         finally:
             _withdraw()
