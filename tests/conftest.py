@@ -1,6 +1,8 @@
+import io
 import os
 import subprocess
 import sys
+import warnings
 import zipfile
 
 import platformdirs
@@ -10,6 +12,7 @@ import transformers
 from hypothesis import HealthCheck, settings
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from kvprune.cli import main
 from support import POLICY_NAMES, ROOT, named_test_policy, tiny_model
 
 settings.register_profile(
@@ -21,6 +24,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"gpt2", "smollm2", "distilgpt2"} & set(item.fixturenames):
+            item.add_marker("trained")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -105,10 +114,6 @@ def tiny_chat_path(tmp_path_factory, smollm2_tokenizer):
 @pytest.fixture
 def command(monkeypatch, capsys):
     """Runs the command line in this process. Returns the exit code, standard output and standard error."""
-    import io
-    import warnings
-
-    from kvprune.cli import main
 
     def run(*arguments, stdin=b""):
         monkeypatch.setattr(sys, "argv", ["kvprune", *map(str, arguments)])

@@ -29,8 +29,8 @@ class PrunedCache(StoreCache):
         model: A decoder from `AutoModelForCausalLM`, bare or wrapped by PEFT.
         policy: What to keep. The default is `Auto(budget=0.2)`.
         storage: "bfloat16", "float16", "float32" or "int8". The default is the model's type.
-        backend: "cpu" is the fused CPU kernel and "torch" the plain path for any device.
-            "auto" takes the fastest that fits.
+        backend: "cpu" and "triton" are the fused kernels for CPUs and CUDA, and "torch" is the plain
+            path for any device. "auto" takes the fastest that fits.
     """
 
     def __init__(

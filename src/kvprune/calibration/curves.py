@@ -6,7 +6,7 @@ import numpy as np
 
 FEWEST_SLOTS = 4
 _POINTS = 32
-# Costs span many powers of ten and end at zero. Their fourth root is nearly straight against log slots.
+# Text costs span many powers of ten and end at zero. Their fourth root is nearly straight against log slots.
 _ROOT = 4
 
 
@@ -28,17 +28,9 @@ class Curves:
         # A fact may lie anywhere, so recall depends on the share kept. Text leans on the newest tokens
         # at any length: a few slots stay a few, and only the far end of its curve stretches.
         text_slots = slots ** (np.log(self.length) / np.log(max(length, 2)))
-        return self._interpolated(self.text, text_slots) + self._interpolated(
-            self.recall, slots * self.length / length
-        )
-
-    def _interpolated(self, costs: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        falling = np.maximum.accumulate(np.pad(costs, ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1] ** (
-            1 / _ROOT
-        )
-        known = np.log([*self.slots, self.length])
-        weights = np.stack([np.interp(np.log(slots), known, row) for row in np.eye(len(known))])
-        return (falling @ weights) ** _ROOT
+        known = np.array([*self.slots, self.length])
+        text = _interpolated(self.text ** (1 / _ROOT), np.log(known), np.log(text_slots)) ** _ROOT
+        return text + _interpolated(self.recall, known, slots * self.length / length)
 
     def share_out(self, mean: int, length: int, caps: np.ndarray) -> np.ndarray:
         """Slots for each head, at most its cap, with the total that `mean` for each would have."""
@@ -52,6 +44,12 @@ class Curves:
         fewer, more, _ = at_price(costs, options, total)
         gaps = more - fewer
         return fewer + np.clip(total - fewer.sum() - (np.cumsum(gaps) - gaps), 0, gaps)
+
+
+def _interpolated(costs: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Straight lines through the costs, which end at zero and never rise with more slots."""
+    falling = np.maximum.accumulate(np.pad(costs, ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1]
+    return falling @ np.stack([np.interp(wanted, known, row) for row in np.eye(len(known))])
 
 
 def choices(fewest: int, length: int) -> np.ndarray:

@@ -50,7 +50,7 @@ def calibrate(
         else:
             windows = probes.windows_of(texts, tokenizer, _TEXTS, length)
         vocabulary = model.get_input_embeddings().weight.shape[0]
-        halves = (windows[: (len(windows) + 1) // 2], windows[len(windows) // 2 :])
+        halves = (windows[::2], windows[1::2] if len(windows) > 1 else windows)
         early, late = (_probes(half, vocabulary, random) for half in halves)
 
         tick = partial(bar.advance, bar.add_task("Measuring heads", total=len(early + late) * found.layers))

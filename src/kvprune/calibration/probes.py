@@ -40,7 +40,7 @@ def sample(model: Any, count: int, length: int, random: torch.Generator, tick: C
     tokens = [torch.randint(vocabulary // 100, vocabulary // 8 + 1, (count, 1), generator=random)]
     start = model.generation_config.bos_token_id
     if start is not None and start < vocabulary:
-        tokens[0][::2] = start
+        tokens[0][: count // 2] = start
     with torch.no_grad():
         while len(tokens) < length:
             logits = model(tokens[-1].to(model.device), cache=cache).logits[:, -1].float().cpu()

@@ -25,7 +25,6 @@ CHANGES = (
     ("novelty", 0.0),
     ("novelty", 0.015),
 )
-RECALL_WEIGHT = 2.0
 _SHARES = (0.1, 0.2)  # the budgets for which settings are judged
 _LEAST_GAIN = 0.01
 
@@ -74,10 +73,15 @@ def conclude(
 
 
 def _balanced(measured: Measured, length: int) -> Measured:
-    """Scaled so that, with a fifth of the slots in each head, text costs 1 in all and recall its weight."""
-    point = np.abs(grid_for(length) - length / 5).argmin()
-    text, recall = (costs / max(costs[0, :, point].sum(), 1e-30) for costs in measured)
-    return Measured(text, RECALL_WEIGHT * recall)
+    """Scaled so that the median head costs the same in both measures. Heads that recall then stand out.
+
+    Totals would not do: a few heads make up most of them, and which ones differs from model to model.
+    """
+    text, recall = measured
+    both = (text[0] > 0) & (recall[0] > 0)
+    weight = np.median(text[0, both] / recall[0, both]) if both.any() else 0
+    unit = max(text[0, :, 0].sum(), 1e-30) / 1000
+    return Measured(text / unit, weight * recall / unit)
 
 
 def _burden(measured: Measured, length: int) -> np.ndarray:

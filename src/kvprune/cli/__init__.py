@@ -13,6 +13,7 @@ from kvprune.cli.bench import bench
 from kvprune.cli.calibrate import calibrate
 from kvprune.cli.chat import chat
 from kvprune.cli.generate import generate
+from kvprune.cli.inspect import inspect
 from kvprune.cli.serve import serve
 from kvprune.cli.train import train
 from kvprune.errors import KVPruneError, KVPruneWarning
@@ -28,6 +29,7 @@ app.command()(chat)
 app.command()(calibrate)
 app.command()(train)
 app.add_typer(evaluate.app, name="eval")
+app.command()(inspect)
 app.command()(bench)
 app.command()(serve)
 app.command()(batch)

@@ -29,7 +29,7 @@ def choose(name: str, keys: Tensor, rule: portable.Rule | None) -> Kernel:
     if name in ("auto", "torch"):
         return partial(portable.attend, rule=rule)
     if name == "triton" and not gpu.installed():
-        raise KVPruneError('The "triton" backend needs Triton: pip install "kvprune[gpu]".')
+        raise KVPruneError('The "triton" backend needs Triton: pip install ".[gpu]" in the checkout.')
     raise KVPruneError(
         f'The "{name}" backend cannot run this cache ({keys.device.type}, {keys.dtype}, head size '
         f'{keys.shape[-1]}{", a custom scoring rule" if rule else ""}). Use backend="auto".'

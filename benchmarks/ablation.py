@@ -1,0 +1,60 @@
+"""What each part of Auto is worth: perplexity over the full cache, with one part taken out at a time.
+
+python benchmarks/ablation.py --file wiki.test.raw
+"""
+
+import argparse
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+import kvprune
+from kvprune.calibration.library import find_profile
+from kvprune.calibration.search import BASE
+from kvprune.files import read_text
+from kvprune.loading import load_model
+
+
+def variants(profile):
+    def each_setting(**changes):
+        return replace(profile, _settings=tuple(replace(setting, **changes) for setting in profile._settings))
+
+    curves = profile._curves
+    alike = np.broadcast_to(1 / curves.slots, curves.text.shape)
+    return {
+        "Auto": profile,
+        "no summary slot": each_setting(summary=0.0),
+        "no novelty bonus": each_setting(novelty=0.0),
+        "one setting for all heads": each_setting(**vars(BASE)),
+        "no repeated spans": replace(profile, _curves=replace(curves, recall=0 * curves.recall)),
+        "equal slots for all heads": replace(profile, _curves=replace(curves, text=alike, recall=0 * alike)),
+    }
+
+
+@torch.no_grad()
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default="openai-community/gpt2")
+    parser.add_argument("--file", required=True)
+    parser.add_argument("--budget", default="20%")
+    parser.add_argument("--windows", type=int, default=4)
+    parser.add_argument("--length", type=int, default=1024)
+    arguments = parser.parse_args()
+
+    model, tokenizer = load_model(arguments.model, pack_for=512)
+    tokens = torch.tensor(tokenizer(read_text(arguments.file), verbose=False).input_ids)
+    starts = np.linspace(0, len(tokens) - arguments.length, arguments.windows).astype(int)
+    windows = [tokens[None, start : start + arguments.length] for start in starts]
+
+    def loss(policy):
+        return np.mean([model(w, labels=w, cache=kvprune.PrunedCache(model, policy)).loss for w in windows])
+
+    full = loss(kvprune.H2O(1.0))
+    for name, profile in variants(find_profile(model, None)).items():
+        print(f"{name}: {math.expm1(loss(kvprune.Auto(arguments.budget, profile)) - full):+.1%}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
