@@ -11,7 +11,7 @@ POOL = 16  # the warm-up follows the gates in strides of this many tokens
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `kvprune train`. The defaults made the shipped gates."""
+    """The options of `kvprune train`."""
 
     rank: int = 4
     shared: bool = False  # one set of gates a layer, not one a key-value head
