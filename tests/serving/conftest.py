@@ -3,7 +3,6 @@ from contextlib import ExitStack, closing
 
 import pytest
 import uvicorn
-from serving.tools import Server, byte_model, byte_tokenizer, wait_until
 
 from kvprune import H2O
 from kvprune.serving.app import make_app
@@ -11,6 +10,7 @@ from kvprune.serving.listening import bind, key_digest
 from kvprune.serving.service import Service
 from kvprune.serving.settings import Settings
 from kvprune.serving.worker import Worker
+from serving.tools import Server, byte_model, byte_tokenizer, wait_until
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,10 @@
 import json
 
 import pytest
-from serving.tools import greedy_text, launched, read_records, while_running, write_rows
 
 from kvprune import H2O
 from kvprune.serving.ledger import Ledger
+from serving.tools import greedy_text, launched, read_records, while_running, write_rows
 
 ROWS = [{"id": f"é{number}", "prompt": "Café " * (1 + number * 7 % 11)} for number in range(6)]
 PRUNING = ("--policy", "h2o", "--budget", "16", "--no-pack")

@@ -2,14 +2,14 @@ from dataclasses import replace
 
 import pytest
 import torch
-from serving.tools import greedy
-from support import named_test_policy, random_tokens, tiny_model
 
 from kvprune import H2O, KVPruneError
 from kvprune.serving.protocol import Ask
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
 from kvprune.serving.settings import Settings
+from serving.tools import greedy
+from support import named_test_policy, random_tokens, tiny_model
 
 POLICY = H2O(16)
 

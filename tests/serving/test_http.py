@@ -8,11 +8,11 @@ import openai
 import pytest
 from openai.types import Completion
 from openai.types.chat import ChatCompletion, ChatCompletionChunk
-from serving.tools import PATIENCE, Server, answer_of, greedy_text, launched, port_of, wait_until
 
 from kvprune import H2O
 from kvprune.serving import app, settings
 from kvprune.serving.listening import bind
+from serving.tools import PATIENCE, Server, answer_of, greedy_text, launched, port_of, wait_until
 
 CHAT = "/v1/chat/completions"
 HELLO = [{"role": "user", "content": "Hello"}]

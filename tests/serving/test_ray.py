@@ -9,6 +9,10 @@ from importlib.util import find_spec
 
 import psutil
 import pytest
+
+from kvprune import H2O
+from kvprune.serving.cluster import LOOPBACK_ONLY
+from kvprune.serving.listening import bind
 from serving.tools import (
     PATIENCE,
     Server,
@@ -21,10 +25,6 @@ from serving.tools import (
     while_running,
     write_rows,
 )
-
-from kvprune import H2O
-from kvprune.serving.cluster import LOOPBACK_ONLY
-from kvprune.serving.listening import bind
 
 pytestmark = pytest.mark.skipif(find_spec("ray") is None, reason="needs the ray extra")
 # Ray has fixed start-up limits, which a busy machine misses.

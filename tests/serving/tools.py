@@ -12,11 +12,11 @@ import openai
 import psutil
 import torch
 from prometheus_client.parser import text_string_to_metric_families
-from support import tiny_model
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from kvprune import PrunedCache
+from support import tiny_model
 
 PATIENCE = 300  # seconds; only a failing test waits this long
 _TEMPLATE = (
