@@ -4,7 +4,6 @@ import math
 
 import pytest
 import torch
-from support import assert_close, random_gates, random_tokens, read, tiny_model
 
 import kvprune
 from kvprune.cache.gates import Gates
@@ -13,6 +12,7 @@ from kvprune.training import attention
 from kvprune.training.attention import GatedAttention, Interactions, dense_attention, run, stored
 from kvprune.training.sigmoid import alpha_sigmoid
 from kvprune.training.warmup import WarmupAttention, token_worth
+from support import assert_close, random_gates, random_tokens, read, tiny_model
 
 TOKENS = 32
 

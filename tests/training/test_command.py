@@ -8,11 +8,11 @@ import sys
 
 import pytest
 import torch
-from support import VOCABULARY, random_tokens, tiny_model
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from kvprune.cache.gates import Gates
+from support import VOCABULARY, random_tokens, tiny_model
 
 KVPRUNE = [sys.executable, "-m", "kvprune"]
 

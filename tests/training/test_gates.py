@@ -3,13 +3,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import random_gates
 
 import kvprune
 from kvprune.cache.gates import Gates
 from kvprune.errors import KVPruneError
 from kvprune.formats import Format
 from kvprune.training.settings import Settings
+from support import random_gates
 
 SHIPPED = Path(kvprune.__file__).parent / "data" / "gates" / "gpt2.safetensors"
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 import torch
 import torch.nn.functional as F
-from support import random_tokens, read, tiny_model
 from transformers import AutoModelForCausalLM
 
 import kvprune
@@ -15,6 +14,7 @@ from kvprune.training import loop
 from kvprune.training.data import Corpus
 from kvprune.training.loop import train
 from kvprune.training.settings import Settings
+from support import random_tokens, read, tiny_model
 
 SHORT = Settings(length=48, recent=2, warmup_steps=4, steps=4, sparsity=0.6, validation_windows=2)
 PAPER = replace(SHORT, all_weights=True, shared=True, warmup_steps=0, steps=8, sparsity=None, gamma=1.0)
