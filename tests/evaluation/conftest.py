@@ -1,12 +1,12 @@
 import json
 
 import pytest
-from support import tiny_model
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from kvprune.evaluation.candidates import combine
 from kvprune.evaluation.subject import Subject
+from support import tiny_model
 
 
 @pytest.fixture(scope="session")

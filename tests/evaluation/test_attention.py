@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import torch
-from support import assert_close, kept, named_test_policy, random_tokens, tiny_model
 
 import kvprune
 from kvprune.evaluation import attention
@@ -9,6 +8,7 @@ from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.survival import dense_calls, of_head, survival
 from kvprune.integration.dense import dense_weights
+from support import assert_close, kept, named_test_policy, random_tokens, tiny_model
 
 
 @torch.no_grad()

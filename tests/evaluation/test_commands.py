@@ -1,9 +1,9 @@
 import sys
 
 import pytest
-from support import ROOT
 
 from kvprune.evaluation.candidates import combine
+from support import ROOT
 
 DOCUMENT = ROOT / "examples" / "document.txt"
 

@@ -1,10 +1,10 @@
 import pytest
 import torch
-from support import ROOT
 
 import kvprune
 from kvprune.evaluation import perplexity
 from kvprune.evaluation.windows import windows_of
+from support import ROOT
 
 DOCUMENT = ROOT / "examples" / "document.txt"
 

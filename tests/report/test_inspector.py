@@ -3,10 +3,10 @@ import shutil
 import pytest
 import torch
 from playwright.sync_api import sync_playwright
-from support import random_gates
 from transformers import AutoModelForCausalLM
 
 import kvprune
+from support import random_gates
 
 MARKUP = '</script><script>window.ran = 1</script><img src=x onerror="window.ran = 1">'
 MARKUP += " <!-- &amp; {{ 7 * 7 }} é 日本 🙂\n"

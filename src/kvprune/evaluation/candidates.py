@@ -38,7 +38,8 @@ def combine(
     names: Sequence[str], budgets: Sequence[str], default_budgets: Sequence[str], **options: Sequence[Any]
 ) -> list[Candidate]:
     """The full cache, then each policy with each value of the options that it has, at each budget."""
-    found, used = [FULL], set()
+    found = [FULL]
+    used: set[str] = set()
     for name in dict.fromkeys(name.lower() for name in names):
         if named_policy(name, None) is None:
             continue
@@ -49,11 +50,11 @@ def combine(
         used |= own.keys()
         sizes: Sequence[str | None] = budgets or ([None] if name == "learned" else default_budgets)
         for *values, budget in product(*own.values(), dict.fromkeys(sizes)):
-            given = dict(zip(own, values, strict=True))
+            given: dict[str, Any] = dict(zip(own, values, strict=True))
             policy = named_policy(name, budget, **given | {"storage": None})
             found.append(Candidate(name, policy, given))
-    for option, values in options.items():
-        if values and option not in used:
+    for option in options:
+        if options[option] and option not in used:
             raise KVPruneError(
                 f"--{option} applies to none of the policies {', '.join(names)}. Leave it out."
             )

@@ -62,16 +62,15 @@ class SubjectLM(LM):
             windows = get_rolling_token_windows(
                 subject.encode(instance.args[0]), subject.text_boundary, length, 1
             )
-            texts.append(
-                [scoring.fit_request(subject, *make_disjoint_window(w), whole=True) for w in windows]
-            )
+            pairs = map(make_disjoint_window, windows)
+            texts.append([scoring.fit_request(subject, known, new, whole=True) for known, new in pairs])
         scores = self._score([window for text in texts for window in text])
         for instance, text in zip(requests, texts, strict=True):
             self._note(instance, max((scores[window].held_bytes for window in text), default=0))
         return [sum(scores[window].log_probability for window in text) for text in texts]
 
     def generate_until(self, requests: list[Any], **_: Any) -> list[str]:
-        prompts = [self._prompt(*instance.args, seed=index) for index, instance in enumerate(requests)]
+        prompts = [self._prompt(each.args[0], each.args[1], seed) for seed, each in enumerate(requests)]
         records = self._run("writing", prompts, write)
         for instance, record in zip(requests, records, strict=True):
             self._note(instance, record["bytes"])

@@ -47,18 +47,18 @@ def save_plot(report: Row, path: Path) -> None:
         panels = dict(list(panels.items())[:_MOST_PANELS])
     across = min(3, len(panels))
     down = -(-len(panels) // across)
-    figure = Figure(figsize=(6 * across, 4 * down), layout="constrained")
+    figure = Figure(figsize=(7 * across, 4 * down), layout="constrained")
     for index, (panel, rows) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(down, across, index)
-        _draw_curves(axes, rows, name)
         axes.set_ylabel(title)
+        _draw_curves(axes, rows, name)
         axes.set_title(Path(report["model"]).name + panel, parse_math=False)
     with atomic_path(path) as temporary:
         figure.savefig(temporary, format=path.suffix.lower()[1:], dpi=130)
 
 
 def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
-    from matplotlib.ticker import FuncFormatter
+    from matplotlib.ticker import FixedLocator, FuncFormatter
 
     full = rows[0]
     curves: dict[str, list[Row]] = {}
@@ -74,7 +74,9 @@ def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
             if row[name]["low"] is not None:
                 axes.vlines(share, row[name]["low"], row[name]["high"], color=colour, alpha=0.5)
     if name == "change" and any(row[name]["value"] > 0.3 for row in rows):
-        axes.set_yscale("symlog", linthresh=0.1, subs=(2, 5))  # or one collapse would flatten the rest
+        axes.set_yscale("symlog", linthresh=0.1)  # or one collapse would flatten the rest
+        axes.yaxis.set_minor_locator(FixedLocator((0.02, 0.05, 0.2, 0.5, 2, 5)))
+        axes.set_ylabel(f"{axes.get_ylabel()}\n(logarithmic above 10%)")
     percent = FuncFormatter(lambda share, _: f"{100 * share:g}%")
     axes.xaxis.set_major_formatter(percent)
     if name in ("change", "recall"):
@@ -84,5 +86,5 @@ def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
     axes.set_xlabel("Bytes held, as a share of the full cache's")
     axes.grid(alpha=0.25, which="both")
     axes.spines[["top", "right"]].set_visible(False)
-    for text in axes.legend(frameon=False).get_texts():
+    for text in axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
         text.set_parse_math(False)
