@@ -26,3 +26,8 @@ def test_a_bad_row_is_named_by_its_line(tmp_path, row):
     (tmp_path / "rows.jsonl").write_text(f'{{"text": "a"}}\n\n{row}\n')
     with pytest.raises(KVPruneError, match="line 3"):
         read_documents(tmp_path / "rows.jsonl")
+
+
+def test_a_stray_byte_in_utf8_is_named():
+    with pytest.raises(KVPruneError, match="damaged at byte 10"):
+        decode_text("Déjà vu ".encode() + b"\xff", "file")

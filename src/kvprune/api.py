@@ -143,7 +143,7 @@ class _Default:
 def enable(
     model: Any, policy: Policy | None = None, *, storage: str | None = None, backend: str = "auto"
 ) -> None:
-    """Make `model.generate()` and pipelines prune, each call with a new cache. Arguments as for `PrunedCache`."""
+    """Make `model.generate()` and pipelines prune, each call with a new `PrunedCache` like this."""
     model = unwrap(model)
     attachment.set_default(model, _Default(_blank_store(model, policy, storage, backend), storage is None))
 

@@ -1,5 +1,7 @@
 """What kvprune raises and warns with."""
 
+from importlib.util import find_spec
+
 
 class KVPruneError(ValueError):
     """A request that kvprune refuses. The message names the cause and the fix."""
@@ -17,3 +19,8 @@ def require_int(name: str, value: object, least: int) -> None:
 def require_share(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1:
         raise KVPruneError(f"{name} must be a number from 0 to 1; got {value!r}.")
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    if missing := [name for name in modules if find_spec(name) is None]:
+        raise KVPruneError(f'This needs {missing[0]}, which is not installed. Run: pip install ".[{extra}]"')

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import platformdirs
+
 from kvprune.errors import KVPruneError, KVPruneWarning
 
 PathLike = str | os.PathLike[str]
@@ -32,6 +34,11 @@ def existing_file(path: PathLike) -> Path:
     if not file.exists():
         raise FileNotFoundError(f"{file} does not exist. Check the path.")
     return file
+
+
+def cache_folder(name: str) -> Path:
+    """Where kvprune stores things of one kind for this user."""
+    return Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / name
 
 
 def decode_text(data: bytes, source: str) -> str:
@@ -57,6 +64,8 @@ def _encoding_of(data: bytes, source: str) -> str:
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
+        if _is_mostly_utf8(data):
+            return "utf-8"  # and so it is refused, with the place of the damage
         encoding = _code_page_of(data)
         warnings.warn(
             f"{source} is not UTF-8, so it was read as {encoding}. If that is wrong, save it as UTF-8.",
@@ -67,10 +76,16 @@ def _encoding_of(data: bytes, source: str) -> str:
     return "utf-8"
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", errors="replace")
+    broken = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) - broken > broken
+
+
 def _code_page_of(data: bytes) -> str:
     # Western text has its accents one or two at a time; detectors mistake it for neighbouring code pages.
     high = bytes(byte >> 7 for byte in data[:100_000])
-    if high.count(b"\1\1\1") * 9 < high.count(1) or high.count(1) < 8:
+    if high.count(b"\1\1\1") * 9 < high.count(1):
         return "windows-1252"
     from charset_normalizer import from_bytes
 

@@ -35,7 +35,7 @@ def load_model(
     source, extra = (str(path.parent), {"gguf_file": path.name}) if path.is_file() else (name, {})
     try:
         _refuse_early(AutoConfig.from_pretrained(source, **extra), name)
-        formats = extra or {"use_safetensors": True}  # never a pickle
+        formats: dict[str, Any] = extra or {"use_safetensors": True}  # never a pickle
         model = AutoModelForCausalLM.from_pretrained(source, dtype=kind, **formats)
         tokenizer = AutoTokenizer.from_pretrained(source, **extra)
     except KVPruneError:
@@ -43,7 +43,8 @@ def load_model(
     except (OSError, ValueError, ImportError) as error:
         reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise KVPruneError(
-            f"Cannot load the model {name}: {reason}. Check the name or path; a gated model needs `hf auth login`."
+            f"Cannot load the model {name}: {reason}. "
+            "Check the name or path; a gated model needs `hf auth login`."
         ) from None
     model.to(target).eval()
     if pack_for:
@@ -59,7 +60,7 @@ def _refuse_early(config: Any, name: str) -> None:
         )
     if type(config) not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
         raise KVPruneError(
-            f"{name} is an encoder or another model that writes no text. Use a decoder, such as GPT-2 or Llama."
+            f"{name} is an encoder or another model that writes no text. Use a decoder, such as GPT-2."
         )
     with torch.device("meta"), warnings.catch_warnings(action="ignore"):
         describe(AutoModelForCausalLM.from_config(config))

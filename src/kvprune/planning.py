@@ -144,4 +144,6 @@ def read_plan(model: Any, fields: dict[str, Any], tensors: dict[str, Tensor], po
         return _gated_plan(
             shape, budget, Gates(query, key, bias, **fields["gates"], fingerprint=Fingerprint.of(model))
         )
-    return Plan(shape, budget, Setting(**fields["setting"]), dense, policy and _rule_of(policy))
+    return Plan(
+        shape, budget, Setting(**fields["setting"]), dense, None if policy is None else _rule_of(policy)
+    )

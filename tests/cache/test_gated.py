@@ -1,7 +1,6 @@
 """Learned pruning at inference, on random gates."""
 
 import pytest
-import torch
 
 from kvprune import KVPruneError, Learned, PrunedCache
 from kvprune.cache.gates import Gates

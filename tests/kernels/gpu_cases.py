@@ -7,18 +7,18 @@ import os
 
 import numpy as np
 import pytest
-import reference
 import torch
 import triton
 import triton.language as tl
-from support import assert_close, kept, random_tokens, read, tiny_model
+from tests.kernels.gpu_races import RaceError, watch
 
 import kvprune
+import reference
 from kvprune.cache import slots as relayout
 from kvprune.cache.shape import Shape
 from kvprune.kernels import backends, gpu, layout, portable
 from kvprune.kernels.gpu import check, launch
-from tests.kernels.gpu_races import RaceError, watch
+from support import assert_close, kept, random_tokens, read, tiny_model
 
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 DEVICE = torch.device("cpu" if INTERPRETED else "cuda")

@@ -9,11 +9,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from support import ROOT
 
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.kernels import backends, gpu, portable
 from kvprune.kernels.gpu import check
+from support import ROOT
 
 needs_triton = pytest.mark.skipif(not gpu.installed(), reason="needs the gpu extra")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

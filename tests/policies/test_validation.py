@@ -12,7 +12,7 @@ from kvprune.policies.budget import Amount, parse_budget
 )
 @pytest.mark.parametrize("policy", [H2O, A2SF, Window, Auto])
 def test_bad_budget(policy, budget):
-    with pytest.raises(KVPruneError, match="budget of .* is not valid"):
+    with pytest.raises(KVPruneError, match=r"budget of .* is not valid"):
         policy(budget)
 
 

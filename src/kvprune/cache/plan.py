@@ -63,7 +63,7 @@ class Plan:
     def __post_init__(self) -> None:
         if self.budget is not None and self.budget.kind != "share" and self._wanted(0) < self.fewest_slots:
             raise KVPruneError(
-                f"The budget is too small: the policy protects {self.fewest_slots} slots per head, which take "
+                f"The budget is too small: the policy protects {self.fewest_slots} slots per head, or "
                 f"{self.shape.row_bytes(self.fewest_slots):,} bytes per sequence. Give at least that."
             )
 

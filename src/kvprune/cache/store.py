@@ -56,7 +56,7 @@ class Store:
 
     def announce(self, prompts: np.ndarray) -> None:
         """Gives the length of their first prompt to the rows that have none yet."""
-        rows = self.rows if self.columns else Rows.blank(len(prompts))
+        rows = self.rows if len(self.rows.seen) == len(prompts) else Rows.blank(len(prompts))
         fresh = (rows.prompt == 0) & (prompts > 0)
         if fresh.any():
             self.plan.warn_if_starved(int(prompts[fresh].min()))
@@ -154,7 +154,7 @@ class Store:
             self.layers[index] = Layer(index, relayout.pick(layer.slots, tasks), layer.kernel)
 
     def absorb(self, other: "Store") -> None:
-        """Takes over the rows of a store with the same plan, behind its own. One layer is copied at a time."""
+        """Takes over the rows of a store with the same plan, behind its own, a layer at a time."""
         pairs = zip(self.rows.arrays().values(), other.rows.arrays().values(), strict=True)
         self.rows = Rows(*map(np.concatenate, pairs))
         self.columns = max(self.columns, other.columns)

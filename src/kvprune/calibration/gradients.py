@@ -46,13 +46,9 @@ def visit_layers(model: Any, probe: Probe, visit: Visitor) -> None:
         return _Tap.apply(dense_attention(call), call, counted)
 
     tokens, layers = probe.tokens.to(model.device)[None], _decoder_layers(model)
-    with ExitStack() as stack:
-        for context in (
-            torch.enable_grad(),
-            routing.routable(model),
-            *(_checkpointed(each, handler) for each in layers),
-        ):
-            stack.enter_context(context)
+    with torch.enable_grad(), routing.routable(model), ExitStack() as stack:
+        for layer in layers:
+            stack.enter_context(_checkpointed(layer, handler))
         embeddings = model.get_input_embeddings()(tokens).detach().requires_grad_()
         positions = torch.arange(tokens.shape[1], device=tokens.device)[None]
         mask = routing.no_mask(tokens.device)

@@ -7,25 +7,19 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 from kvprune.calibration.measure import calibrate
 from kvprune.calibration.profile import Profile
 from kvprune.errors import KVPruneError, KVPruneWarning
-from kvprune.files import PathLike
+from kvprune.files import PathLike, cache_folder
 from kvprune.integration.fingerprint import Fingerprint
 
 _SHIPPED = Path(__file__).parent.parent / "data" / "profiles"
 
 
-def _folder() -> Path:
-    return Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / "profiles"
-
-
 def stored_path(fingerprint: Fingerprint) -> Path:
     """Where `Auto` finds this model's profile."""
     digest = hashlib.sha256(repr(fingerprint.weights).encode()).hexdigest()[:12]
-    return _folder() / f"{fingerprint.shape}-{digest}.json"
+    return cache_folder("profiles") / f"{fingerprint.shape}-{digest}.json"
 
 
 def find_profile(model: Any, given: Profile | PathLike | None) -> Profile:
@@ -42,7 +36,9 @@ def find_profile(model: Any, given: Profile | PathLike | None) -> Profile:
 
 def _on_disk(fingerprint: Fingerprint) -> Profile | None:
     """The user's newest matching profile, or else the shipped one."""
-    stored = sorted(_folder().glob(f"{fingerprint.shape}-*.json"), key=os.path.getmtime, reverse=True)
+    stored = sorted(
+        cache_folder("profiles").glob(f"{fingerprint.shape}-*.json"), key=os.path.getmtime, reverse=True
+    )
     for file in (*stored, *sorted(_SHIPPED.glob("*.json"))):
         try:
             profile = Profile.load(file)

@@ -5,7 +5,7 @@ each head's combination of the changes that helped, and keeps it if it still doe
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from kvprune.cache.plan import Setting
 from kvprune.calibration.curves import FEWEST_SLOTS, Curves, at_price, choices
 
 BASE = Setting(alpha=0.98, recent=0.4, sinks=1, summary=1.0, novelty=0.002)
-CHANGES = (
+CHANGES: tuple[tuple[str, Any], ...] = (
     ("alpha", 0.85),
     ("alpha", 0.996),
     ("recent", 0.12),

@@ -9,9 +9,9 @@ from typer import Argument, Option
 
 from kvprune.cli import options as o
 from kvprune.cli.serve import CacheMemory, ContextBudget, MaxContext, RayAddress, Replicas
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, require_extra
 from kvprune.policies.named import named_policy
-from kvprune.serving.settings import Settings, parse_memory, require_extra
+from kvprune.serving.settings import Settings, parse_memory
 
 
 def batch(

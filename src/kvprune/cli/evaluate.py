@@ -6,8 +6,7 @@ from typer import Option, Typer
 
 from kvprune.cli import options as o
 from kvprune.cli.eval_shared import Shared, listed, with_shared_options
-from kvprune.errors import KVPruneError, require_int
-from kvprune.evaluation.extras import require_extra
+from kvprune.errors import KVPruneError, require_extra, require_int
 from kvprune.evaluation.questions import pose, read_articles, read_questions, short_names, subsample
 from kvprune.files import read_documents
 
@@ -104,7 +103,7 @@ def tasks(
     if not file and not names:
         raise KVPruneError("There is no task. Give a JSONL file with --file, or a harness task with --task.")
     if names:
-        require_extra("lm_eval", "tasks", "--task")
+        require_extra("tasks", "lm_eval")
     files = {}
     for path in file or ():
         questions = read_questions(path)

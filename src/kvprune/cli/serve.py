@@ -3,9 +3,9 @@ from typing import Annotated
 from typer import Option
 
 from kvprune.cli import options as o
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, require_extra
 from kvprune.policies.named import named_policy
-from kvprune.serving.settings import Settings, parse_memory, require_extra
+from kvprune.serving.settings import Settings, parse_memory
 
 _CAPACITY, _HTTP = "Capacity", "HTTP"
 

@@ -36,7 +36,8 @@ class Summary:
         speed = f", {self.tokens_per_second:.1f} tokens/s" if self.tokens_per_second else ""
         return (
             f"{self.tokens_seen:,} tokens seen, {kept} | cache {format_bytes(self.cache_bytes)}, "
-            f"{self.cache_bytes / self.full_cache_bytes:.0%} of the full cache's {format_bytes(self.full_cache_bytes)} | "
+            f"{self.cache_bytes / self.full_cache_bytes:.0%} of the full cache's "
+            f"{format_bytes(self.full_cache_bytes)} | "
             f"read {self.tokens_read:,} in {self.prompt_seconds:.1f} s{speed}"
         )
 
@@ -108,8 +109,8 @@ class Session:
                 else "Shorten"
             )
             raise KVPruneError(
-                f"{prompt:,} tokens and {new:,} new ones pass this model's limit of {limit:,} positions, which "
-                f"pruning cannot extend. {fix} the prompt. Rotary models such as Llama have no such limit."
+                f"{prompt:,} tokens and {new:,} new ones pass this model's limit of {limit:,} positions, "
+                f"which pruning cannot extend. {fix} the prompt, or use a rotary model such as Llama."
             )
 
     def _summary(self, streamer: _Streamer, read: int) -> Summary:

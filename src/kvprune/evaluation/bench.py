@@ -98,8 +98,8 @@ def _check_fits(bench: Bench, model: Any, baselines: bool) -> None:
     found = describe(model)
     if found.max_positions and not found.endless and bench.longest > found.max_positions:
         raise KVPruneError(
-            f"The benchmark would reach {bench.longest:,} tokens, past this model's limit of {found.max_positions:,} "
-            "positions. Lower --prompt-tokens or --new-tokens."
+            f"The benchmark would reach {bench.longest:,} tokens, past this model's limit of "
+            f"{found.max_positions:,} positions. Lower --prompt-tokens or --new-tokens."
         )
     if baselines:
         memory.require_room(

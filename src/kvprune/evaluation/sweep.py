@@ -2,22 +2,19 @@
 
 import hashlib
 import json
-import os
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 
-import platformdirs
 from rich.markup import escape
 
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
-from kvprune.files import atomic_path
+from kvprune.files import atomic_path, cache_folder
 from kvprune.formats import Format
 from kvprune.progress import progress_bar
 
@@ -34,8 +31,7 @@ class _State:
     """The records of an unfinished run, in a file named after everything that they depend on."""
 
     def __init__(self, name: str) -> None:
-        folder = Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / "sweeps"
-        self.path, self.saved_at = folder / f"{name}.json", time.monotonic()
+        self.path, self.saved_at = cache_folder("sweeps") / f"{name}.json", time.monotonic()
         self.records: list[Record] = []
         try:
             if self.path.exists():

@@ -25,11 +25,18 @@ def check_options(model: nn.Module, arguments: dict[str, Any]) -> None:
             raise KVPruneError(f"{name} does not work with a pruned cache: {reason}. Leave it out.")
 
 
-def check_input(inputs: Tensor | None) -> None:
+def given_input(arguments: dict[str, Any]) -> Tensor | None:
+    given = (arguments.get(name) for name in ("inputs_embeds", "inputs", "input_ids"))
+    return next((tensor for tensor in given if tensor is not None), None)
+
+
+def checked_input(arguments: dict[str, Any]) -> Tensor:
+    inputs = given_input(arguments)
     if inputs is not None and inputs.ndim != (3 if inputs.is_floating_point() and inputs.numel() else 2):
         raise KVPruneError(f"The input needs one row for each sequence; got the shape {list(inputs.shape)}.")
     if inputs is None or not inputs.numel():
         raise KVPruneError("The prompt is empty. Give at least one token.")
+    return inputs
 
 
 def real_tokens(mask: Any, rows: int, columns: int, store: Store) -> np.ndarray:
@@ -44,8 +51,8 @@ def real_tokens(mask: Any, rows: int, columns: int, store: Store) -> np.ndarray:
     shapes = ((rows, store.columns + columns), (rows, columns))
     if not isinstance(mask, Tensor) or tuple(mask.shape) not in shapes:
         raise KVPruneError(
-            f"attention_mask must have the shape {list(shapes[0])}, for {store.columns} cached and {columns} new "
-            f"tokens, with 0 for padding; got {list(getattr(mask, 'shape', ())) or type(mask).__name__}."
+            f"attention_mask must have the shape {list(shapes[0])}, for {store.columns} cached and "
+            f"{columns} new tokens; got {list(getattr(mask, 'shape', ())) or type(mask).__name__}."
         )
     return (mask[:, -columns:] != 0).cpu().numpy()
 
@@ -57,8 +64,8 @@ def check_length(architecture: Architecture, store: Store, coming: np.ndarray) -
     if longest > architecture.max_positions:
         raise KVPruneError(
             f"The sequence would reach {longest:,} tokens, but this {architecture.name} model has a limit of "
-            f"{architecture.max_positions:,} positions, which pruning cannot extend. Shorten the prompt or the "
-            "output, or use a rotary model that streams endlessly, such as Llama, Mistral or Qwen."
+            f"{architecture.max_positions:,} positions, which pruning cannot extend. Shorten the "
+            "prompt or the output, or use a rotary model such as Llama, Mistral or Qwen."
         )
 
 

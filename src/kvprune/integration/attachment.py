@@ -31,6 +31,9 @@ class _Wrapper:
         self.shadowed = vars(module).get(name)
         setattr(module, name, self)
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError
+
     def named(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
         return dict(zip(self.positional, args, strict=False), **kwargs) if args else kwargs
 

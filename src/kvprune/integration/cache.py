@@ -117,7 +117,7 @@ class StoreCache(Cache):
         recorded = self._journal.columns if self._journal else 0
         if undone > recorded:
             raise KVPruneError(
-                f"Cannot crop {undone} tokens: only {recorded} can be undone, since older evictions are final. "
+                f"Cannot crop {undone} tokens: only {recorded} can be undone; older evictions are final. "
                 "Call activate_past_recording() before the tokens that you may take back, or keep a "
                 "copy.deepcopy of the cache."
             )

@@ -98,8 +98,7 @@ def read(target: Target, cache: StoreCache, arguments: dict[str, Any]) -> Any:
 def _prepare(target: Target, cache: StoreCache, arguments: dict[str, Any]) -> np.ndarray:
     """Checks the input and tidies `arguments`. Returns which of the [rows, columns] are not padding."""
     store, request = cache._store, cache._request
-    inputs = arguments.get("input_ids", arguments.get("inputs_embeds"))
-    admission.check_input(inputs)
+    inputs = admission.checked_input(arguments)
     rows, columns = inputs.shape[:2]
     mask = arguments.pop("attention_mask", None)
     arguments.pop("cache_position", None)
@@ -144,12 +143,16 @@ def _read_pieces(
     target: Target, cache: StoreCache, arguments: dict[str, Any], real: np.ndarray, keep: int
 ) -> list[Any]:
     store, request = cache._store, cache._request
-    device = arguments.get("input_ids", arguments.get("inputs_embeds")).device  # type: ignore[union-attr]
+    device = admission.checked_input(arguments).device
     columns, done, outputs = real.shape[1], 0, []
     chunk = (request and request.chunk) or _chunk(cache, len(real), columns, device)
     # A prompt is never taken back, so a speculative first call is recorded only from its end.
     certain = max(0, request.prompt_columns - store.columns) if request and cache._recording else 0
-    fixed = {"attention_mask": routing.no_mask(device), "use_cache": True, "return_dict": True}
+    fixed: dict[str, Any] = {
+        "attention_mask": routing.no_mask(device),
+        "use_cache": True,
+        "return_dict": True,
+    }
     while done < columns:
         piece = store.next_piece(real[:, done:], min(chunk, certain - done) if done < certain else chunk)
         end = done + piece.positions.shape[1]

@@ -71,17 +71,14 @@ def _overrides(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
 def _admit(model: Any, architecture: Architecture, cache: StoreCache, arguments: dict[str, Any]) -> int:
     """Checks the prompt before anything is allocated. Returns the cache's length once it is read."""
     store, mask = cache._store, arguments.get("attention_mask")
-    given = (arguments.get(name) for name in ("inputs_embeds", "inputs", "input_ids"))
-    inputs = next((tensor for tensor in given if tensor is not None), None)
-    if inputs is None and not store.columns:
+    if admission.given_input(arguments) is None and not store.columns:
         return 1  # generate() starts from the model's first token
-    admission.check_input(inputs)
-    assert inputs is not None
+    inputs = admission.checked_input(arguments)
     columns = inputs.shape[1] if mask is None else mask.shape[-1]
     if columns <= store.columns:
         raise KVPruneError(
-            f"The cache has read {store.columns} tokens and the input has only {columns}. To continue, pass the "
-            "whole text so far and at least one new token. For another text, make a new cache or call reset()."
+            f"The cache has read {store.columns} tokens and the input has only {columns}. To continue, "
+            "pass the whole text so far and at least one new token. For another text, make a new cache."
         )
     coming = np.full(len(inputs), columns - store.columns)
     if mask is not None and mask.ndim == 2:

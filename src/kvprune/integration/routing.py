@@ -125,7 +125,7 @@ class Routing:
         self._modules: list[Any] = attention_modules(model)
         self._hooks = []
         for module, window in zip(self._modules, describe(model).windows, strict=True):
-            module.config = _RoutedConfig(module.config, window)
+            vars(module)["config"] = _RoutedConfig(module.config, window)
             self._hooks.append(module.register_forward_pre_hook(_remember_input, with_kwargs=True))
 
     def remove(self) -> None:
@@ -160,5 +160,5 @@ def current_handler() -> Handler | None:
 
 
 def no_mask(device: torch.device) -> Tensor:
-    """Pass as `attention_mask`, with `position_ids`: transformers takes a 4D mask as it is and builds none."""
+    """Pass as `attention_mask`, with `position_ids`: given a 4D mask, transformers builds none."""
     return torch.ones((1, 1, 1, 1), dtype=torch.bool, device=device)

@@ -33,7 +33,7 @@ def parse_budget(budget: object) -> Amount:
     amount = _parse_text(budget) if isinstance(budget, str) else _parse_number(budget)
     if amount is None or not amount.value > 0 or (amount.kind == "share" and amount.value > 1):
         raise KVPruneError(
-            f"A budget of {budget!r} is not valid. Give what is kept: a whole number of slots per head (256), "
+            f"A budget of {budget!r} is not valid. Give what is kept: slots per head (256), "
             'a share of the prompt above 0 and at most 1 (0.2 or "20%"), or bytes per sequence ("64MB").'
         )
     return amount

@@ -22,7 +22,9 @@ POLICIES: dict[str, type[Policy]] = {
 }
 
 
-def named_policy(name: str, budget: str | None, default_budget: str = "20%", **options: Any) -> Policy | None:
+def named_policy(
+    name: str, budget: str | None, default_budget: str = "20%", /, **options: Any
+) -> Policy | None:
     """None for "none". Options that are None were not given; others must belong to the policy."""
     name = name.strip().lower()
     if name != "none" and name not in POLICIES:

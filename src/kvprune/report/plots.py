@@ -5,8 +5,7 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from kvprune.errors import KVPruneError, KVPruneWarning
-from kvprune.evaluation.extras import require_extra
+from kvprune.errors import KVPruneError, KVPruneWarning, require_extra
 from kvprune.files import atomic_path, check_writable
 
 Row = dict[str, Any]
@@ -30,7 +29,7 @@ def check_plot(path: Path) -> None:
     if path.suffix.lower() not in _FORMATS:
         raise KVPruneError(f"Cannot tell the format of {path}. End its name with {', '.join(_FORMATS)}.")
     check_writable(path)
-    require_extra("matplotlib", "report", "--plot")
+    require_extra("report", "matplotlib")
 
 
 def save_plot(report: Row, path: Path) -> None:

@@ -1,7 +1,6 @@
 """What the commands ask for. Plain values, so that they reach a Ray worker and need no torch."""
 
 from dataclasses import dataclass
-from importlib.util import find_spec
 
 from kvprune.errors import KVPruneError
 from kvprune.policies.base import Policy
@@ -36,8 +35,3 @@ def parse_memory(text: str | None) -> int | None:
     if amount is None or amount.kind != "bytes":
         raise KVPruneError(f"--cache-memory must be a size with a unit, such as 500MB or 2GB; got {text!r}.")
     return int(amount.value)
-
-
-def require_extra(extra: str, *modules: str) -> None:
-    if missing := [name for name in modules if find_spec(name) is None]:
-        raise KVPruneError(f'This needs {missing[0]}, which is not installed. Run: pip install ".[{extra}]"')

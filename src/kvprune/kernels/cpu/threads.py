@@ -35,8 +35,9 @@ def run(
             pointer(marks), pointer(means), pointer(table), pointer(tuning),
         )  # fmt: skip
         new = Incoming(
-            pointer(queries), pointer(new_keys), pointer(new_values), pointer(new_scales), pointer(new_positions),
-            pointer(gate_queries), pointer(gate_keys), pointer(gate_bias), pointer(output),
+            pointer(queries), pointer(new_keys), pointer(new_values), pointer(new_scales),
+            pointer(new_positions), pointer(gate_queries), pointer(gate_keys), pointer(gate_bias),
+            pointer(output),
         )  # fmt: skip
         _work(layer, new, sizes, order, ticket)
 
