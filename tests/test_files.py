@@ -1,7 +1,7 @@
 import pytest
 
 from kvprune import KVPruneError, KVPruneWarning
-from kvprune.files import decode_text, read_documents
+from kvprune.files import atomic_path, decode_text, read_documents
 
 
 @pytest.mark.parametrize(
@@ -16,9 +16,17 @@ def test_a_code_page_is_read_with_a_warning(text, encoding):
         assert decode_text(text.encode(encoding), "file") == text
 
 
-def test_a_binary_file_is_refused():
+@pytest.mark.parametrize("data", [b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1\0", b"Text with one \0 in it."])
+def test_a_binary_file_is_refused(data):
     with pytest.raises(KVPruneError, match="not a text file"):
-        decode_text(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1\0", "file")
+        decode_text(data, "file")
+
+
+def test_a_replaced_file_keeps_its_permissions(tmp_path):
+    (tmp_path / "file").touch(0o640)
+    with atomic_path(tmp_path / "file") as temporary:
+        temporary.chmod(0o600)
+    assert (tmp_path / "file").stat().st_mode & 0o777 == 0o640
 
 
 @pytest.mark.parametrize("row", ["{broken", '{"body": "b"}'])

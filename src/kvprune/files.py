@@ -58,7 +58,8 @@ def _encoding_of(data: bytes, source: str) -> str:
             return encoding
     if b"\0" in data:
         even, odd = data[::2].count(0), data[1::2].count(0)
-        if min(even, odd) * 8 > max(even, odd) or len(data) % 2:
+        # UTF-16 without a mark has a zero in every ASCII character, always on the same side.
+        if max(even, odd) < max(2, len(data) // 40, 8 * min(even, odd)) or len(data) % 2:
             raise KVPruneError(f"{source} is not a text file. Save it as plain text in UTF-8.")
         return "utf-16-le" if odd > even else "utf-16-be"
     try:
@@ -162,7 +163,10 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     target.parent.mkdir(parents=True, exist_ok=True)
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
+        temporary.touch()
+        mode = (target if target.exists() else temporary).stat().st_mode
         yield temporary
+        temporary.chmod(mode)  # safetensors makes its files private
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         temporary.replace(target)

@@ -10,7 +10,7 @@ from openai.types import Completion
 from openai.types.chat import ChatCompletion, ChatCompletionChunk
 
 from kvprune import H2O
-from kvprune.serving import app, settings
+from kvprune.serving import app
 from kvprune.serving.listening import bind
 from serving.tools import PATIENCE, Server, answer_of, greedy_text, launched, port_of, wait_until
 
@@ -260,5 +260,5 @@ def test_bad_options_are_refused_before_a_model_loads(command, monkeypatch):
     with bind("127.0.0.1", 0) as taken:
         taken.listen()
         assert "Change --host or --port" in refusal("--port", taken.getsockname()[1])
-    monkeypatch.setattr(settings, "find_spec", lambda name: None)
+    monkeypatch.setattr("kvprune.errors.find_spec", lambda name: None)
     assert 'pip install ".[serve]"' in refusal()

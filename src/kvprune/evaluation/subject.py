@@ -4,7 +4,6 @@ import copy
 import hashlib
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
 from typing import Any
@@ -16,22 +15,11 @@ from transformers import DynamicCache
 
 from kvprune import planning
 from kvprune.api import PrunedCache
-from kvprune.cache.store import Store
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.integration.architecture import describe
 from kvprune.integration.fingerprint import Fingerprint
 from kvprune.integration.versions import cache_argument
-
-
-@dataclass
-class _ToldStore(Store):
-    """Knows its rows' prompt lengths beforehand. A plain store takes its first call for the prompts."""
-
-    prompts: np.ndarray = field(kw_only=True)
-
-    def announce(self, prompts: np.ndarray) -> None:
-        super().announce(self.prompts)
 
 
 class Subject:
@@ -52,11 +40,10 @@ class Subject:
         blank = self._blanks[self.candidates.index(candidate)]
         if blank is None:
             return DynamicCache(config=self.model.config)
-        if not prompts:
-            return copy.deepcopy(blank)
-        store = blank._store
-        told = _ToldStore(store.plan, store.backend, store.drift, prompts=np.array(prompts))
-        return PrunedCache._around(self.model, told)
+        cache = copy.deepcopy(blank)
+        if prompts:
+            cache._store.announce(np.array(prompts))
+        return cache
 
     @torch.no_grad()
     def read(
