@@ -24,7 +24,9 @@ def test_a_cost_is_the_squared_first_order_change_of_the_loss():
         reference.masked_attention(query[0], key[0], value[0], reference.Rule(slots, 0.9, 0.25), 0.25)[0]
         for slots in (40, 8, 20)
     )
-    expected = [((output - exact) * gradient[0]).view(40, 2, -1).sum(2).square().sum(0) for output in pruned]
+    expected = [
+        ((output - exact) * gradient[0]).reshape(40, 2, -1).sum(2).square().sum(0) for output in pruned
+    ]
     np.testing.assert_allclose(costs[0], torch.stack(expected, 1), rtol=1e-3)
 
 
