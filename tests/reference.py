@@ -55,7 +55,8 @@ def run(model, tokens, rule, store=lambda tensor: tensor):
     kept = []
 
     def attention(module, query, key, value, mask, scaling=None, softcap=None, sliding_window=None, **_):
-        scaling = scaling or query.shape[-1] ** -0.5
+        by_layer = getattr(module, "scale_attn_by_inverse_layer_idx", False)
+        scaling = scaling or query.shape[-1] ** -0.5 / (module.layer_idx + 1 if by_layer else 1)
         output, positions = masked_attention(
             query[0], store(key[0]), store(value[0]), rule, scaling, softcap, sliding_window
         )

@@ -15,6 +15,8 @@ from reference import Rule
 from support import assert_close, kept, random_tokens, read, tiny_model
 
 GREEDY = {"max_new_tokens": 12, "do_sample": False}
+# Early releases cannot look up without an end token. This one is outside the vocabulary.
+LOOKUP = {"prompt_lookup_num_tokens": 4, "eos_token_id": 999}
 
 
 def generate(model, policy, tokens, **options):
@@ -74,7 +76,7 @@ def test_speculation_leaves_no_trace(llama, policy, drafter):
     draft = tiny_model("llama")
     draft.lm_head.weight.data += 0.1 * torch.randn_like(draft.lm_head.weight)
     draft.generation_config.assistant_confidence_threshold = 0
-    options = {"assistant_model": draft} if drafter == "model" else {"prompt_lookup_num_tokens": 4}
+    options = {"assistant_model": draft} if drafter == "model" else LOOKUP
     plain, expected = generate(llama, policy, tokens, max_new_tokens=30)
     assisted, cache = generate(llama, policy, tokens, max_new_tokens=30, **options)
     assert torch.equal(assisted, plain)
@@ -95,7 +97,7 @@ def test_speculation_on_gpt2(gpt2, distilgpt2, gpt2_tokenizer, document, drafter
 def test_speculation_continues_a_filled_cache(llama):
     tokens, cache = random_tokens(1, 20).repeat(1, 3), PrunedCache(llama, H2O(9))
     read(llama, cache, tokens[:, :50])
-    assisted = llama.generate(tokens, cache=cache, prompt_lookup_num_tokens=4, **GREEDY)
+    assisted = llama.generate(tokens, cache=cache, **LOOKUP, **GREEDY)
     assert torch.equal(assisted, generate(llama, H2O(9), tokens)[0])
 
 
@@ -116,7 +118,7 @@ def test_crop_undoes_only_what_was_recorded(llama):
 def test_inputs_embeds(llama, policy):
     tokens = random_tokens(1, 60)
     written = llama.generate(
-        inputs_embeds=llama.model.embed_tokens(tokens), cache=PrunedCache(llama, policy), **GREEDY
+        inputs_embeds=llama.model.embed_tokens(tokens), past_key_values=PrunedCache(llama, policy), **GREEDY
     )
     assert torch.equal(written, generate(llama, policy, tokens)[0][:, 60:])
 
@@ -129,6 +131,19 @@ def test_a_share_means_the_whole_prompt_when_it_is_read_in_chunks(llama, policy)
     assert torch.equal(chunked, whole)
     assert kept(cache) == kept(expected)
     assert max(widths) == 16
+
+
+@pytest.mark.parametrize(
+    "options", [{"prefill_chunk_size": 16}, LOOKUP, {"num_beams": 2}, {"right padding": 9}]
+)
+def test_a_cache_made_in_the_call_itself(llama, options):
+    tokens, mask = random_tokens(1, 20).repeat(1, 3), torch.ones(1, 60, dtype=torch.long)
+    mask[:, 60 - options.get("right padding", 0) :] = 0
+    options = {"attention_mask": mask} | GREEDY | ({} if "right padding" in options else options)
+    expected, held = generate(tiny_model("llama"), H2O(0.2), tokens, **options)
+    output = llama.generate(tokens, past_key_values=(cache := PrunedCache(llama, H2O(0.2))), **options)
+    assert torch.equal(output, expected)
+    assert (kept(cache), cache.nbytes, cache._request) == (kept(held), held.nbytes, None)
 
 
 def test_long_prompts_are_read_in_chunks_unasked():

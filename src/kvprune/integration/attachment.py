@@ -87,6 +87,18 @@ class _Generate(_Wrapper):
         return generate.generate(self.module, self.stock, attachment.architecture, cache, arguments)
 
 
+class _PrepareCache(_Wrapper):
+    """Catches a generate() call that began before the model had our wrapper."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        config, prepared, mode = (self.named(args, kwargs)[name] for name in self.positional[:3])
+        cache = versions.given_cache(prepared)
+        if isinstance(cache, StoreCache) and cache._request is None and not self.attachment.removed:
+            self.check_owner(cache)
+            generate.join(self.module, self.attachment.architecture, cache, config, prepared, mode)
+        return self.stock(*args, **kwargs)
+
+
 class Attachment:
     def __init__(self, model: Any) -> None:
         self.model, self.architecture = model, describe(model)
@@ -96,6 +108,7 @@ class Attachment:
         self._holders = 0
         self._routing = routing.Routing(model)
         self._wrappers = [_Forward(self, model, "forward"), _Generate(self, model, "generate")]
+        self._wrappers.append(_PrepareCache(self, model, "_prepare_cache_for_generation"))
         if model.base_model is not model:
             self._wrappers.append(_Forward(self, model.base_model, "forward"))
         self.cache_keyword = versions.cache_keyword(self._wrappers[0].parameters)

@@ -1,9 +1,11 @@
 """One `generate()` call on a pruned cache."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 
 from kvprune.errors import KVPruneError, require_int
 from kvprune.integration import admission
@@ -43,14 +45,45 @@ def generate(
     cache._request, cache._recording = request, was_recording or request.speculative
     try:
         return stock(**arguments)
-    except BaseException:
-        # Drafted tokens that were never checked must not pass for part of the text.
-        cache._unfinished |= request.speculative and cache._journal is not None
-        raise
     finally:
+        _end(cache, request, was_recording)
+
+
+def _end(cache: StoreCache, request: Request, was_recording: bool) -> None:
+    if cache._request is request:
+        # Drafted tokens that an interruption left unchecked must not pass for part of the text.
+        cache._unfinished |= request.speculative and cache._journal is not None
         cache._request, cache._recording = None, was_recording
         if not was_recording:
             cache._journal = None
+
+
+def join(
+    model: Any,
+    architecture: Architecture,
+    cache: StoreCache,
+    config: Any,
+    prepared: dict[str, Any],
+    mode: str,
+) -> None:
+    """Does the same for a stock generate() that is already under way, with its own copy of the `config`.
+
+    In `model.generate(cache=PrunedCache(model))`, Python looks the method up before the cache wraps it.
+    """
+    mask = prepared.get("attention_mask")
+    if mask is None:  # generate() drops a mask of ones
+        mask = torch.ones_like(prepared["position_ids"])
+    mask = mask[:: max(config.num_beams or 1, config.num_return_sequences or 1)]
+    arguments = {"input_ids": mask.long(), "attention_mask": mask, "generation_config": config}
+    request = Request(
+        prompt_columns=_admit(model, architecture, cache, arguments),
+        chunk=config.prefill_chunk_size,
+        own_positions=bool(mask[:, -1].all()),  # only then are generate()'s own right
+        speculative=mode == "assisted_generation",
+    )
+    config.prefill_chunk_size, config.use_cache = None, True
+    weakref.finalize(config, _end, cache, request, cache._recording)  # the copy lives as long as the call
+    cache._request, cache._recording = request, cache._recording or request.speculative
 
 
 def _overrides(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from transformers import AttentionInterface
 
 from kvprune.errors import KVPruneError
 from kvprune.integration.architecture import attention_modules, describe, unwrap
+from kvprune.integration.versions import default_scaling
 
 _NAME = "kvprune"
 
@@ -110,7 +111,7 @@ def _attend(
             f"{', '.join(unknown)}. Leave it out, or run this model with its stock cache."
         )
     assert _thread.handler is not None
-    scaling = query.shape[-1] ** -0.5 if scaling is None else scaling
+    scaling = default_scaling(module, query.shape[-1]) if scaling is None else scaling
     call = AttentionCall(
         module.layer_idx, query, key, value, _thread.hidden, scaling, softcap, window, dropout
     )

@@ -26,6 +26,14 @@ def with_cache(arguments: dict[str, Any], keyword: str, cache: Any) -> dict[str,
     return {name: given for name, given in arguments.items() if name not in CACHE_KEYWORDS} | {keyword: cache}
 
 
+def default_scaling(module: Any, head_dim: int) -> float:
+    """For attention that passes no scaling. In early releases GPT-2 leaves it to these attributes."""
+    scaling = head_dim**-0.5 if getattr(module, "scale_attn_weights", True) else 1.0
+    return scaling / (
+        module.layer_idx + 1 if getattr(module, "scale_attn_by_inverse_layer_idx", False) else 1
+    )
+
+
 def columns_to_crop(argument: int, columns: int) -> int:
     """`crop` takes minus the number to remove. Early releases pass the length to keep."""
     return -argument if argument <= 0 else max(0, columns - argument)
