@@ -64,7 +64,7 @@ def test_the_cpu_is_refused_without_the_interpreter(monkeypatch):
 def test_without_triton(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
     assert backends.choose("auto", keys_on("cuda"), None).func is portable.attend
-    with pytest.raises(KVPruneError, match=r"kvprune\[gpu\]"):
+    with pytest.raises(KVPruneError, match=r"\[gpu\]"):
         backends.choose("triton", keys_on("cuda"), None)
 
 

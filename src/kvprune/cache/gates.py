@@ -48,7 +48,7 @@ class Gates:
         return self.query.shape[-1]
 
     def save(self, path: PathLike) -> None:
-        """Write a safetensors file. The two matrices are rounded to float16 unless they would overflow."""
+        """Write a safetensors file. Nothing is rounded, since that could flip a gate after its validation."""
         tensors = {"query": _compact(self.query), "key": _compact(self.key), "bias": self.bias.float()}
         fields = {
             "first": self.first,
@@ -75,4 +75,4 @@ class Gates:
 
 def _compact(matrix: Tensor) -> Tensor:
     half = matrix.to(torch.float16, copy=True)
-    return half if half.isfinite().all() else matrix.to(torch.float32, copy=True)
+    return half if torch.equal(half.float(), matrix.float()) else matrix.to(torch.float32, copy=True)
