@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+from transformers import AutoTokenizer
 
 from support import tiny_model
 
@@ -79,12 +80,13 @@ def test_a_starving_share_warns(generate):
     assert "Warning: A budget of 10%" in generate(PROMPT, "--budget", "10%")[2]
 
 
-def test_chat_reads_each_turn_once(command, tiny_chat_path, smollm2_tokenizer):
+def test_chat_reads_each_turn_once(command, tiny_chat_path):
+    tokenizer = AutoTokenizer.from_pretrained(tiny_chat_path)
     options = ("--model", tiny_chat_path, "--policy", "h2o", "--budget", 20, "-n", 4, "--json")
     _, output, _ = command("chat", *options, stdin=b"Hello\n\n" + b"And then?\r\n" * 4)
     first, *later = map(json.loads, output.splitlines())
-    turn = smollm2_tokenizer.encode(
-        "<|im_end|>\n<|im_start|>user\nAnd then?<|im_end|>\n<|im_start|>assistant\n"
+    turn = tokenizer.encode(
+        "<|im_end|>\n<|im_start|>user\nAnd then?<|im_end|>\n<|im_start|>assistant\n", add_special_tokens=False
     )
     assert [each["tokens_read"] for each in later] == [1 + len(turn)] * 4
     assert {each["cache_bytes"] for each in later} == {first["cache_bytes"]}
