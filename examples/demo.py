@@ -41,7 +41,7 @@ def main() -> None:
     for name, cache in caches.items():
         watch, options = Stopwatch(), {"max_new_tokens": NEW_TOKENS, "pad_token_id": tokenizer.eos_token_id}
         with console.status(f"Generating: {name}"):
-            output = model.generate(**inputs, **options, past_key_values=cache, streamer=watch)
+            output = model.generate(**inputs, **options, cache=cache, streamer=watch)
         start, first, *rest = watch.times
         held = getattr(cache, "nbytes", None) or sum(2 * layer.keys.nbytes for layer in cache.layers)
         table.add_row(
