@@ -4,12 +4,14 @@ python benchmarks/learned_paper.py TRAINING_TEXT TEST_TEXT
 """
 
 import argparse
+import math
+import statistics
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import torch
-from learned_quality import loss_of, print_row, spread_windows, through_cache
+from learned_quality import loss_of, print_row, spread_windows, strided, through_cache
 
 import kvprune
 from kvprune.files import read_documents
@@ -29,7 +31,7 @@ def main():
     parser.add_argument("--length", type=int, default=256)
     parser.add_argument("--warmup-steps", type=int, default=30)
     parser.add_argument("--steps", type=int, default=20)
-    parser.add_argument("--windows", type=int, default=12)
+    parser.add_argument("--windows", type=int, default=16)
     options = parser.parse_args()
     _, tokenizer = load_model(options.model, "cpu")
     training = cut_windows(read_documents(options.training_text), tokenizer, options.length)
@@ -52,14 +54,19 @@ def main():
     print("| | pruned | bytes | perplexity | change ± standard error |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, torch.no_grad():
         # Gates that may drop nothing: the same loop on the same windows, with dense attention.
-        model = trained(folder, recent=options.length)
-        dense = [loss_of(model(window, use_cache=False).logits[0], window) for window in test]
+        plain = trained(folder, recent=options.length)
+        dense = [loss_of(plain(window, use_cache=False).logits[0], window) for window in test]
         print_row("dense", [(loss, 1, 1) for loss in dense], dense)
     for rank, gamma in RUNS:
         with tempfile.TemporaryDirectory() as folder:
             model = trained(folder, rank=rank, gamma=gamma)
             policy = kvprune.Learned(Path(folder) / GATES_IN_FOLDER)
-            print_row(f"r = {rank}, γ = {gamma}", [through_cache(model, policy, w) for w in test], dense)
+            learned = [through_cache(model, policy, window) for window in test]
+        print_row(f"r = {rank}, γ = {gamma}", learned, dense)
+        # The paper's baselines, on the dense model, with as many tokens as the gates keep.
+        slots = math.ceil(statistics.mean(kept for _, kept, _ in learned) * options.length)
+        print_row("Window", [through_cache(plain, kvprune.Window(slots), window) for window in test], dense)
+        print_row("strided", [strided(plain, slots, window) for window in test], dense)
 
 
 if __name__ == "__main__":
