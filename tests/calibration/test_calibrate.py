@@ -10,24 +10,38 @@ import reference
 from kvprune import A2SF, H2O, Auto, KVPruneError, Profile, PrunedCache, Window
 from kvprune.cache.plan import Setting
 from kvprune.calibration import replay
+from kvprune.calibration.joint import joint_costs
+from kvprune.integration.dense import dense_attention
 from kvprune.integration.routing import AttentionCall
 from support import ROOT, random_tokens, read, tiny_model
 
 
-def test_a_cost_is_the_squared_first_order_change_of_the_loss():
+def test_an_effect_is_the_first_order_change_of_the_loss():
     random = torch.Generator().manual_seed(0)
     query, key, value = (torch.randn(1, heads, 40, 16, generator=random) for heads in (4, 2, 2))
     gradient = torch.randn(1, 40, 4, 16, generator=random)
     call = AttentionCall(0, query, key, value, None, 0.25, None, None, 0.0)
-    costs = replay.costs(call, gradient, [[Setting(0.9, 0.25)] * 2], np.array([8, 20]))
+    effects = replay.effects(call, gradient, [[Setting(0.9, 0.25)] * 2], np.array([8, 20]))
     exact, *pruned = (
         reference.masked_attention(query[0], key[0], value[0], reference.Rule(slots, 0.9, 0.25), 0.25)[0]
         for slots in (40, 8, 20)
     )
-    expected = [
-        ((output - exact) * gradient[0]).reshape(40, 2, -1).sum(2).square().sum(0) for output in pruned
-    ]
-    np.testing.assert_allclose(costs[0], torch.stack(expected, 1), rtol=1e-3)
+    expected = [((output - exact) * gradient[0]).reshape(40, 2, -1).sum(2).T for output in pruned]
+    np.testing.assert_allclose(effects[0], torch.stack(expected, 1), atol=1e-4)
+
+    query.requires_grad_()
+    output = replay.pruned_attention(call, [Setting(0.9, 0.25)] * 2, [8, 20])
+    torch.testing.assert_close(output[0], torch.cat((pruned[0][:, :2], pruned[1][:, 2:]), 1))
+    ours, dense = (torch.autograd.grad(each, query, gradient)[0] for each in (output, dense_attention(call)))
+    torch.testing.assert_close(ours, dense)
+
+
+def test_heads_that_err_on_the_same_tokens_cost_more_together():
+    errors = np.zeros((4, 1, 300), np.float32)
+    errors[0, 0, :100], errors[1, 0, :100], errors[2, 0, 100:200], errors[3, 0, :100] = 1, 2, 2, -9
+    (costs,) = joint_costs([errors], np.array([8]), 64)[:, :, 0]
+    # The second meets the first: twice their product, less its standard error. Cancelling earns nothing.
+    np.testing.assert_allclose(costs, [100, 400 + 2 * (200 - 20), 400, 8100])
 
 
 @pytest.mark.parametrize("family", ["gpt2", "opt", "gpt_neox", "gemma2", "mixtral"])

@@ -1,4 +1,4 @@
-"""One dense forward and backward pass that shows each layer's attention and its gradient, one at a time."""
+"""One forward and backward pass that shows each layer's attention and its gradient, one at a time."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -34,7 +34,7 @@ class _Tap(torch.autograd.Function):
         return gradients[0], None, None
 
 
-def visit_layers(model: Any, probe: Probe, visit: Visitor) -> None:
+def visit_layers(model: Any, probe: Probe, visit: Visitor, attend: routing.Handler = dense_attention) -> None:
     """Calls `visit` for each layer, last first. The weights get no gradients."""
     visited = []
 
@@ -43,7 +43,7 @@ def visit_layers(model: Any, probe: Probe, visit: Visitor) -> None:
         visit(call, gradient)
 
     def handler(call: AttentionCall) -> Tensor:
-        return _Tap.apply(dense_attention(call), call, counted)
+        return _Tap.apply(attend(call), call, counted)
 
     tokens, layers = probe.tokens.to(model.device)[None], _decoder_layers(model)
     with torch.enable_grad(), routing.routable(model), ExitStack() as stack:

@@ -12,13 +12,15 @@ from torch import Tensor
 from kvprune.cache.plan import Setting
 from kvprune.calibration import probes, replay, search
 from kvprune.calibration.gradients import visit_layers
+from kvprune.calibration.joint import squared
 from kvprune.calibration.probes import Probe
 from kvprune.calibration.profile import Profile
 from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.integration.architecture import describe, unwrap
+from kvprune.integration.dense import dense_attention
 from kvprune.integration.fingerprint import Fingerprint
-from kvprune.integration.routing import AttentionCall
+from kvprune.integration.routing import AttentionCall, Handler
 from kvprune.progress import progress_bar
 
 _TEXTS = 8  # half for each round
@@ -54,9 +56,11 @@ def calibrate(
         early, late = (_probes(half, vocabulary, random) for half in halves)
 
         tick = partial(bar.advance, bar.add_task("Measuring heads", total=len(early + late) * found.layers))
-        first = _measure(model, early, search.first_candidates(found.layers * found.heads), tick)
-        combined = search.combine(first, length)
-        second = _measure(model, late, [[search.BASE] * len(combined), combined], tick)
+        candidates = search.first_candidates(found.layers * found.heads)
+        first = _measure(model, early, candidates, 1, dense_attention, tick)
+        combined = search.combine(first.costs, length)
+        pruned = partial(_attend_pruned, combined, search.pruned_slots(first.costs, length))
+        second = _measure(model, late, [candidates[0], combined], 2, pruned, tick)
     curves, settings = search.conclude(first, second, combined, length)
     return Profile(Fingerprint.of(model), curves, tuple(settings), found.heads)
 
@@ -66,24 +70,46 @@ def _probes(windows: Tensor, vocabulary: int, random: torch.Generator) -> list[P
     return [Probe(window, None) for window in windows] + repeats
 
 
-def _measure(
-    model: Any, sequences: list[Probe], candidates: Sequence[Sequence[Setting]], tick: Callable[[], None]
-) -> search.Measured:
-    grid = search.grid_for(len(sequences[0].tokens))
-    measured = search.Measured(*np.zeros((2, len(candidates), len(candidates[0]), len(grid))))
+def _heads_of(call: AttentionCall) -> slice:
+    return slice(call.layer * call.key.shape[1], (call.layer + 1) * call.key.shape[1])
 
-    def visit(totals: np.ndarray, call: AttentionCall, gradient: Tensor) -> None:
-        heads = slice(call.layer * call.key.shape[1], (call.layer + 1) * call.key.shape[1])
-        totals[:, heads] += replay.costs(call, gradient, [each[heads] for each in candidates], grid)
+
+def _attend_pruned(settings: Sequence[Setting], slots: Sequence[int], call: AttentionCall) -> Tensor:
+    return replay.pruned_attention(call, settings[_heads_of(call)], slots[_heads_of(call)])
+
+
+def _measure(
+    model: Any,
+    sequences: list[Probe],
+    candidates: Sequence[Sequence[Setting]],
+    detailed: int,
+    attend_to_text: Handler,
+    tick: Callable[[], None],
+) -> search.Round:
+    """The costs of all candidates, and the effects of the first `detailed`."""
+    length = len(sequences[0].tokens)
+    grid = search.grid_for(length)
+
+    def visit(totals: np.ndarray, details: np.ndarray, call: AttentionCall, gradient: Tensor) -> None:
+        heads = _heads_of(call)
+        effects = replay.effects(call, gradient, [each[heads] for each in candidates], grid)
+        totals[:, heads] += squared(effects)
+        details[:, heads] = effects[:detailed]
         tick()
 
-    for probe in sequences:
-        visit_layers(
-            model, probe, partial(visit, measured.text if probe.repeated is None else measured.recall)
-        )
-        if not np.isfinite(measured).all():
-            raise KVPruneError("The model's gradients are not finite. Calibrate in bfloat16 or float32.")
-    return measured
+    def measured(group: list[Probe], attend: Handler) -> tuple[np.ndarray, np.ndarray]:
+        totals = np.zeros((len(candidates), len(candidates[0]), len(grid)))
+        details = np.zeros((detailed, *totals.shape[1:], len(group), length), np.float32)
+        for index, probe in enumerate(group):
+            visit_layers(model, probe, partial(visit, totals, details[..., index, :]), attend)
+            if not np.isfinite(totals).all():
+                raise KVPruneError("The model's gradients are not finite. Calibrate in bfloat16 or float32.")
+        return totals, details.reshape(*details.shape[:3], -1)
+
+    text = measured([probe for probe in sequences if probe.repeated is None], attend_to_text)
+    # A repeat counts only if the model gets it right, so these are always read densely.
+    recall = measured([probe for probe in sequences if probe.repeated is not None], dense_attention)
+    return search.Round(*map(search.Measured, text, recall))
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What pruning one layer would cost: the real kernel, run on the layer's recorded inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -16,28 +16,46 @@ from kvprune.kernels.layout import Tokens
 
 _BYTES_AT_ONCE = 10_000_000
 
+_Case = tuple[Sequence[Setting], Sequence[int]]  # each head's setting and slots
 
-def costs(
+
+def effects(
     call: AttentionCall, gradient: Tensor, candidates: Sequence[Sequence[Setting]], grid: np.ndarray
 ) -> np.ndarray:
-    """[candidates, heads, grid]: the sum over tokens of (gradient . change in the head's output) squared.
+    """[candidates, heads, grid, tokens]: gradient . change in the head's output.
 
     A candidate holds one setting for each head.
     """
-    query, key, value, gradient = (
-        tensor.float().cpu() for tensor in (call.query, call.key, call.value, gradient)
-    )
-    exact = dense_attention(call._replace(query=query, key=key, value=value))
-    _, heads, length, dim = key.shape
-    shape = Shape(heads, dim, (call.window,), torch.float32, mark_width=1, calibrated=True)
-    cases = [
-        (settings, min(slots, call.window or slots)) for slots in grid.tolist() for settings in candidates
+    call, gradient = _on_cpu(call), gradient.float().cpu()
+    exact = dense_attention(call)
+    _, heads, length, _ = call.key.shape
+    cases = [(settings, [slots] * heads) for slots in grid.tolist() for settings in candidates]
+    changes = [
+        output.sub_(exact).mul_(gradient).view(len(output), length, heads, -1).sum(3)
+        for output in _outputs(call, cases)
     ]
-    rows = max(1, min(len(cases), _BYTES_AT_ONCE // query.nbytes))
-    inputs = [tensor.expand(rows, -1, -1, -1).contiguous() for tensor in (query, key, value)]
-    positions = np.tile(np.arange(length, dtype=np.int32), (rows, 1))
+    return torch.cat(changes).view(len(grid), len(candidates), length, heads).permute(1, 3, 0, 2).numpy()
 
-    results = []
+
+def pruned_attention(call: AttentionCall, settings: Sequence[Setting], slots: Sequence[int]) -> Tensor:
+    """The pruned heads' output, with the gradient of dense attention."""
+    dense = dense_attention(call)
+    (pruned,) = _outputs(_on_cpu(call), [(settings, slots)])
+    return dense + (pruned.to(dense) - dense).detach()
+
+
+def _on_cpu(call: AttentionCall) -> AttentionCall:
+    query, key, value = (tensor.detach().float().cpu() for tensor in (call.query, call.key, call.value))
+    return call._replace(query=query, key=key, value=value)
+
+
+def _outputs(call: AttentionCall, cases: Sequence[_Case]) -> Iterator[Tensor]:
+    """[cases, tokens, query heads, head_dim], a few cases at a time."""
+    _, heads, length, dim = call.key.shape
+    shape = Shape(heads, dim, (call.window,), torch.float32, mark_width=1, calibrated=True)
+    rows = max(1, min(len(cases), _BYTES_AT_ONCE // call.query.nbytes))
+    inputs = [tensor.expand(rows, -1, -1, -1).contiguous() for tensor in (call.query, call.key, call.value)]
+    positions = np.tile(np.arange(length, dtype=np.int32), (rows, 1))
     for start in range(0, len(cases), rows):
         batch = cases[start : start + rows]
         query, key, value = (tensor[: len(batch)] for tensor in inputs)
@@ -45,13 +63,12 @@ def costs(
             query, key, value, None, positions[: len(batch)], call.scaling, call.softcap, call.window, None
         )
         slots = _slots_for(shape, batch)
-        change = backends.choose("auto", slots.keys, None)(slots, tokens).sub_(exact).mul_(gradient)
-        results.append(change.view(len(batch), length, heads, -1).sum(3).double().square().sum(1))
-    return torch.cat(results).view(len(grid), len(candidates), heads).permute(1, 2, 0).numpy()
+        yield backends.choose("auto", slots.keys, None)(slots, tokens)
 
 
-def _slots_for(shape: Shape, cases: Sequence[tuple[Sequence[Setting], int]]) -> layout.Slots:
-    slots = relayout.empty(shape, len(cases), torch.device("cpu"))
-    slots.table[:, layout.LIMIT :] = [each.limits(count) for settings, count in cases for each in settings]
-    slots.tuning[:] = [each.tuning() for settings, _ in cases for each in settings]
+def _slots_for(shape: Shape, cases: Sequence[_Case]) -> layout.Slots:
+    slots, (window,) = relayout.empty(shape, len(cases), torch.device("cpu")), shape.windows
+    tasks = [pair for case in cases for pair in zip(*case, strict=True)]
+    slots.table[:, layout.LIMIT :] = [setting.limits(min(count, window or count)) for setting, count in tasks]
+    slots.tuning[:] = [setting.tuning() for setting, _ in tasks]
     return relayout.resize(slots, slots.table[:, layout.LIMIT])

@@ -1,7 +1,8 @@
 """From measured costs to each head's setting and curves.
 
 Round one tries a base setting and each change to one of its fields. Round two, on other sequences, tries
-each head's combination of the changes that helped, and keeps it if it still does.
+each head's combination of the changes that helped, and keeps it if it still does. Its texts are read with
+all heads pruned, so that the gradient also points to what only the full cache made easy.
 """
 
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 
 from kvprune.cache.plan import Setting
 from kvprune.calibration.curves import FEWEST_SLOTS, Curves, at_price, choices
+from kvprune.calibration.joint import joint_costs, squared
 
 BASE = Setting(alpha=0.98, recent=0.4, sinks=1, summary=1.0, novelty=0.002)
 CHANGES: tuple[tuple[str, Any], ...] = (
@@ -27,13 +29,19 @@ CHANGES: tuple[tuple[str, Any], ...] = (
 )
 _SHARES = (0.1, 0.2)  # the budgets for which settings are judged
 _LEAST_GAIN = 0.01
+_PRUNED_SHARE = 0.12  # of the model in round two
 
 
 class Measured(NamedTuple):
-    """Costs summed over sequences: [candidates, heads, grid]. Candidate 0 is the base setting."""
+    """For each kind of sequence, [candidates, heads, grid]. Candidate 0 is the base setting."""
 
     text: np.ndarray
     recall: np.ndarray
+
+
+class Round(NamedTuple):
+    costs: Measured
+    effects: Measured  # token by token, of the first few candidates: [candidates, heads, grid, tokens]
 
 
 def grid_for(length: int) -> np.ndarray:
@@ -55,39 +63,52 @@ def combine(first: Measured, length: int) -> list[Setting]:
     return settings
 
 
+def pruned_slots(first: Measured, length: int) -> list[int]:
+    """Each head's slots while round two reads its texts."""
+    text, recall = (costs[0] for costs in _balanced(first))
+    mean, caps = max(FEWEST_SLOTS, int(_PRUNED_SHARE * length)), np.full(len(text), length)
+    return Curves(length, grid_for(length), text, recall).share_out(mean, length, caps).tolist()
+
+
 def conclude(
-    first: Measured, second: Measured, combined: list[Setting], length: int
+    first: Round, second: Round, combined: list[Setting], length: int
 ) -> tuple[Curves, list[Setting]]:
-    base, changed = _burden(second, length)
+    base, changed = _burden(second.costs, length)
     better = changed <= base
-    pooled = []
-    for early, late in zip(first, second, strict=True):
-        chosen = np.where(better[:, None], late[1], late[0])
-        # Round one saw only the base setting. Its sequences still count, scaled by what the change gains.
-        floor = 0.1 * early[0] + 1e-30
-        pooled.append((chosen + early[0] * (chosen + floor) / (late[0] + floor))[None])
-    text, recall = (_rounded(costs[0]) for costs in _balanced(Measured(*pooled), length))
-    return Curves(length, grid_for(length), text, recall), [
-        s if b else BASE for s, b in zip(combined, better, strict=True)
-    ]
+    chosen, pooled = (better.astype(int), np.arange(len(better))), []
+    for early_cost, early, late_cost, late in zip(*first, *second, strict=True):
+        # Round one kept only the base setting. Its sequences still count, scaled by what the change gains.
+        floor = 0.1 * early_cost[0] + 1e-30
+        gain = np.sqrt((late_cost[chosen] + floor) / (late_cost[0] + floor)).astype(np.float32)
+        pooled.append(np.concatenate((early[0] * gain[:, :, None], late[chosen]), axis=2))
+    for effects, weight in zip(pooled, _weights(*map(squared, pooled)), strict=True):
+        effects *= np.sqrt(weight)
+    grid = grid_for(length)
+    text, recall = map(_rounded, joint_costs(pooled, grid, length))
+    settings = [setting if kept else BASE for setting, kept in zip(combined, better, strict=True)]
+    return Curves(length, grid, text, recall), settings
 
 
-def _balanced(measured: Measured, length: int) -> Measured:
-    """Scaled so that the median head costs the same in both measures. Heads that recall then stand out.
+def _weights(text: np.ndarray, recall: np.ndarray) -> tuple[float, float]:
+    """Scales at which the median head costs the same in both measures. Heads that recall then stand out.
 
     Totals would not do: a few heads make up most of them, and which ones differs from model to model.
     """
-    text, recall = measured
-    both = (text[0] > 0) & (recall[0] > 0)
-    weight = np.median(text[0, both] / recall[0, both]) if both.any() else 0
-    unit = max(text[0, :, 0].sum(), 1e-30) / 1000
-    return Measured(text / unit, weight * recall / unit)
+    both = (text > 0) & (recall > 0)
+    weight = np.median(text[both] / recall[both]) if both.any() else 0
+    unit = max(text[:, 0].sum(), 1e-30) / 1000
+    return 1 / unit, weight / unit
+
+
+def _balanced(measured: Measured) -> Measured:
+    text, recall = _weights(measured.text[0], measured.recall[0])
+    return Measured(text * measured.text, recall * measured.recall)
 
 
 def _burden(measured: Measured, length: int) -> np.ndarray:
     """[candidates, heads]: the slots that a head would take, plus its remaining cost priced in slots."""
     slots = choices(FEWEST_SLOTS, length)
-    pairs = zip(*_balanced(measured, length), strict=True)
+    pairs = zip(*_balanced(measured), strict=True)
     costs = np.stack([Curves(length, grid_for(length), *pair).at(slots, length) for pair in pairs])
     options = np.broadcast_to(slots, costs.shape[1:])
     prices = [at_price(costs[0], options, int(share * length * len(options)))[2] for share in _SHARES]
