@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reference
-from kvprune import A2SF, H2O, PrunedCache, Window
+from kvprune import A2SF, H2O, KVPruneError, PrunedCache, Window
 from reference import Rule
 from support import assert_close, kept, random_tokens, read, tiny_model
 
@@ -141,3 +141,10 @@ def test_an_odd_head_size_takes_the_torch_path():
     )
     with pytest.raises(ValueError, match="head size 12"):
         read(model, PrunedCache(model, H2O(9), backend="cpu"), tokens)
+
+
+def test_the_cpu_kernel_refuses_tensors_of_another_device(llama):
+    tokens, cache = random_tokens(1, 12), PrunedCache(llama, H2O(8), backend="cpu")
+    read(llama, cache, tokens, [12])
+    with pytest.raises(KVPruneError, match="moved to another device"):
+        llama.to("meta")(tokens[:, :1].to("meta"), past_key_values=cache)

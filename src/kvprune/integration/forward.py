@@ -47,7 +47,9 @@ class _Reader:
         tokens = store.tokens(call.layer, self.piece, query, key, value, hidden, call.scaling, call.softcap)
         if self.record is not None:
             self.record.append(tokens)
-        output = store.attend(call.layer, self.piece, tokens).to(value.dtype)
+        output = store.attend(call.layer, self.piece, tokens)
+        if output.dtype is not value.dtype:
+            output = output.to(value.dtype)
         self.layers_done += 1
         return _NoGradient.apply(output, *inputs) if tracked else output
 

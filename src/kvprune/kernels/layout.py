@@ -30,7 +30,7 @@ NOVELTY_EPSILON = 1e-8
 PER_SLOT = ("keys", "values", "scales", "scores", "positions", "marks")
 
 
-@dataclass
+@dataclass(frozen=True)  # the CPU kernel keeps these tensors' addresses
 class Slots:
     keys: Tensor  # [slots, head_dim]
     values: Tensor  # [slots, head_dim]

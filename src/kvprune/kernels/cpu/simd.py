@@ -76,6 +76,17 @@ def pointer(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def pointer_to(typing: Any, address: Any, element: Any) -> Any:
+    """The memory at a tensor's `data_ptr()`. The caller keeps that tensor alive."""
+    target = types.CPointer(element.dtype)
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(target))
+
+    return target(types.uintp, element), code
+
+
+@intrinsic
 def at(typing: Any, base: Any, offset: Any) -> Any:
     return base(base, types.intp), lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
 

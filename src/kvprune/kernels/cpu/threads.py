@@ -9,7 +9,7 @@ from kvprune.kernels import layout
 from kvprune.kernels.cpu import decode, prompt
 from kvprune.kernels.cpu.jit import entry, helper
 from kvprune.kernels.cpu.rules import Head, Incoming, Sizes
-from kvprune.kernels.cpu.simd import LANES, at, pointer, take_ticket
+from kvprune.kernels.cpu.simd import LANES, at, pointer, pointer_to, splat, store, take_ticket
 
 # Below this many tokens, laying out the panels costs more than the products save.
 _FEW_TOKENS = 4
@@ -17,29 +17,38 @@ _FEW_TOKENS = 4
 
 @entry
 def run(
-    keys: Any, values: Any, scales: Any, scores: Any, positions: Any, marks: Any, means: Any,
-    table: Any, tuning: Any, order: Any,
-    queries: Any, new_keys: Any, new_values: Any, new_scales: Any, new_positions: Any,
-    gate_queries: Any, gate_keys: Any, gate_bias: Any, output: Any,
-    window: int, gate_first: int, gate_recent: int, scaling: float, softcap: float, workers: int,
+    storage: Any, stored: Any, order: Any, positions: Any,
+    queries: int, keys: int, values: int, scales: int, output: int,
+    heads: int, group: int, dim: int, window: int, scaling: float, softcap: float, workers: int,
+    gate_queries: int, gate_keys: int, gate_bias: int, gate_first: int, gate_recent: int,
 ) -> None:  # fmt: skip
+    """Tensors come as addresses, since making arrays of them costs more than a short decode step.
+
+    `storage` is an empty array of the keys' type. `stored` holds the addresses of `Head`'s fields,
+    then the marks' width, and whether there are means and scales.
+    """
     ticket = _new_ticket()
     for _ in prange(workers):
-        heads, tokens, dim = new_keys.shape[1], new_keys.shape[2], new_keys.shape[3]
         sizes = Sizes(
-            heads, queries.shape[1] // heads, tokens, dim, window, marks.shape[1], gate_first, gate_recent,
-            scaling, softcap, gate_bias.size > 0, means.shape[1] > 0, scales.shape[1] > 0,
+            heads, group, positions.shape[1], dim, window, stored[9], gate_first, gate_recent,
+            scaling, softcap, gate_bias != 0, stored[10] != 0, stored[11] != 0,
         )  # fmt: skip
         layer = Head(
-            pointer(keys), pointer(values), pointer(scales), pointer(scores), pointer(positions),
-            pointer(marks), pointer(means), pointer(table), pointer(tuning),
+            pointer_to(stored[0], storage), pointer_to(stored[1], storage), _floats(stored[2]),
+            _floats(stored[3]), pointer_to(stored[4], np.int32), _floats(stored[5]), _floats(stored[6]),
+            pointer_to(stored[7], np.int32), _floats(stored[8]),
         )  # fmt: skip
         new = Incoming(
-            pointer(queries), pointer(new_keys), pointer(new_values), pointer(new_scales),
-            pointer(new_positions), pointer(gate_queries), pointer(gate_keys), pointer(gate_bias),
-            pointer(output),
+            _floats(queries), pointer_to(keys, storage), pointer_to(values, storage), _floats(scales),
+            pointer(positions), _floats(gate_queries), _floats(gate_keys), _floats(gate_bias),
+            _floats(output),
         )  # fmt: skip
         _work(layer, new, sizes, order, ticket)
+
+
+@helper
+def _floats(address: int) -> Any:
+    return pointer_to(address, np.float32)
 
 
 @helper
@@ -61,6 +70,7 @@ def _work(layer: Head, everyone: Incoming, sizes: Sizes, order: Any, ticket: Any
     scratch = at(pointer(buffer), -(np.int64(buffer.ctypes.data) // 4) % LANES)  # on a cache line
     while turn < len(order):
         head, new = _head(layer, order[turn], sizes), _incoming(everyone, order[turn], sizes)
+        _clear_output(new, sizes)
         if blocked:
             prompt.read(head, new, sizes, scratch)
         else:
@@ -69,6 +79,14 @@ def _work(layer: Head, everyone: Incoming, sizes: Sizes, order: Any, ticket: Any
                     decode.step(head, new, t, sizes, scratch)
         turn = take_ticket(pointer(ticket))
     buffer[0] = 0  # numba frees an array after its last use, and pointers into it do not count
+
+
+@helper
+def _clear_output(new: Incoming, sizes: Sizes) -> None:
+    width = sizes.group * sizes.dim
+    for t in range(sizes.tokens):
+        for d in range(0, width, LANES):
+            store(new.output, t * sizes.heads * width + d, splat(0.0))
 
 
 @helper
