@@ -121,3 +121,15 @@ def test_bench_reports_every_cache(command, tiny_chat_path):
     code, table, _ = command(*options, "--no-baselines")
     assert code == 0
     assert table.splitlines()[2].split()[-1] in ("MB", "GB")
+
+
+def test_bench_fills_the_default_caches_memory_with_pruned_rows(command, tiny_chat_path):
+    options = ("bench", "-m", tiny_chat_path, "-p", "h2o", "--prompt-tokens", 100, "--new-tokens", 2)
+    options += ("--no-peak-memory", "--equal-memory")
+    caches = json.loads(command(*options, "--json")[1])["caches"]
+    wider, room = caches["pruned, equal memory"], caches["default"]["cache_bytes"]
+    assert wider["batch_size"] > 4 * caches["default"]["batch_size"]
+    assert room * (1 - 2 / wider["batch_size"]) < wider["cache_bytes"] <= room
+    assert f"At equal memory, batch {wider['batch_size']}" in command(*options)[1]
+    code, _, error = command(*options, "--no-baselines")
+    assert code != 0 and "needs a policy and the baselines" in error

@@ -26,6 +26,9 @@ def bench(
     peak_memory: Annotated[
         bool, Option(help="Run each cache again in a fresh process, for its peak memory.")
     ] = True,
+    equal_memory: Annotated[
+        bool, Option(help="Also decode as many pruned sequences as fit in the default cache's memory.")
+    ] = False,
     as_json: o.Json = False,
     model: o.Model = o.DEFAULT_MODEL,
     device: o.Device = "auto",
@@ -47,7 +50,7 @@ def bench(
     from kvprune.evaluation.bench import Bench, run
 
     setup = Bench(model, device, dtype, pack, chosen, storage, batch_size, prompt_tokens, new_tokens, text)
-    report = run(setup, baselines, repeats, peak_memory)
+    report = run(setup, baselines, repeats, peak_memory, equal_memory)
     if as_json:
         print(json.dumps(report, indent=2))
     else:
@@ -58,12 +61,14 @@ def _print_table(report: dict[str, Any]) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
+    from kvprune.evaluation.speed import DEFAULT, STATIC, WIDER
+
     headings = ("prompt s", "step ms", "attention ms", "tokens/s", "cache", "peak memory")
     table = Table("cache", *(Column(heading, justify="right") for heading in headings), box=None)
     for kind, row in report["caches"].items():
         table.add_row(
             kind,
-            f"{row['prompt_seconds']:.2f}",
+            "-" if row["prompt_seconds"] is None else f"{row['prompt_seconds']:.2f}",
             f"{row['step_seconds'] * 1000:.1f}",
             f"{row['attention_seconds'] * 1000:.1f}",
             f"{row['tokens_per_second']:.1f}",
@@ -74,8 +79,12 @@ def _print_table(report: dict[str, Any]) -> None:
     Console().print(table)
     if pruned := report["caches"].get("pruned"):
         for kind, row in report["caches"].items():
-            if row is not pruned:
+            if row is not pruned and kind != WIDER:
                 decode, prompt = (row[name] / pruned[name] for name in ("step_seconds", "prompt_seconds"))
                 print(f"Speed of pruned over {kind}: decode {decode:.2f}x, prompt {prompt:.2f}x")
         read, copied = pruned["cache_bytes"] / pruned["attention_seconds"], report["copy_bytes_per_second"]
         print(f"Pruned attention reads {format_bytes(read)}/s; a plain copy moves {format_bytes(copied)}/s")
+    if wider := report["caches"].get(WIDER):
+        for kind in (DEFAULT, STATIC):
+            gain = wider["tokens_per_second"] / report["caches"][kind]["tokens_per_second"]
+            print(f"At equal memory, batch {wider['batch_size']}: {gain:.2f}x the tokens/s of {kind}")

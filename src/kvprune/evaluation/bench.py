@@ -1,23 +1,19 @@
 """The benchmark: speed side by side in this process, and peak memory in a fresh process for each cache."""
 
-import os
 import platform
-import sys
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from importlib.metadata import version
 from multiprocessing import get_context
-from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 
 from kvprune.cache import memory
 from kvprune.errors import KVPruneError
 from kvprune.evaluation import speed
+from kvprune.evaluation.resident import peak_resident_bytes
 from kvprune.integration.architecture import describe, layer_devices
 from kvprune.loading import load_model
 from kvprune.policies.base import Policy
@@ -58,18 +54,24 @@ class Bench:
         return speed.Run.of(kind, model, self.policy, self.storage, self.longest)
 
 
-def run(bench: Bench, baselines: bool, repeats: int, peak_memory: bool) -> dict[str, Any]:
+def run(
+    bench: Bench, baselines: bool, repeats: int, peaks: bool, equal_memory: bool = False
+) -> dict[str, Any]:
     kinds = [speed.DEFAULT, speed.STATIC] * baselines + [speed.PRUNED] * (bench.policy is not None)
     if not kinds:
         raise KVPruneError("--policy none with --no-baselines leaves nothing to measure. Drop one of them.")
+    if equal_memory and len(kinds) < 3:
+        raise KVPruneError("--equal-memory needs a policy and the baselines. Drop one of these options.")
     model, prompt = bench.load()
-    _check_fits(bench, model, baselines)
+    _check_fits(bench, model, 2 * baselines + equal_memory)
     runs = [bench.run_of(kind, model) for kind in kinds + [speed.LIMIT] * baselines]
     for each in runs:
         each.make_cache()  # any calibration shows its own progress, so it comes first
     with progress_bar() as bar:
-        task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peak_memory)
-        caches = speed.compare(runs, prompt, bench.new_tokens, repeats, lambda: bar.advance(task))
+        task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peaks)
+        caches = speed.compare(
+            runs, prompt, bench.new_tokens, repeats, lambda: bar.advance(task), equal_memory
+        )
         report = {
             "model": bench.model,
             "dtype": str(model.dtype).removeprefix("torch."),
@@ -88,37 +90,38 @@ def run(bench: Bench, baselines: bool, repeats: int, peak_memory: bool) -> dict[
             "caches": caches,
         }
         del model, runs, each
-        for kind in kinds if peak_memory else ():
-            caches[kind]["peak_memory_bytes"] = _in_fresh_process(_peak_memory, bench, kind)
+        for kind in kinds if peaks else ():
+            caches[kind]["peak_memory_bytes"] = peak_memory(bench, kind)
             bar.advance(task)
     return report
 
 
-def _check_fits(bench: Bench, model: Any, baselines: bool) -> None:
+def _check_fits(bench: Bench, model: Any, full_caches: int) -> None:
     found = describe(model)
     if found.max_positions and not found.endless and bench.longest > found.max_positions:
         raise KVPruneError(
             f"The benchmark would reach {bench.longest:,} tokens, past this model's limit of "
             f"{found.max_positions:,} positions. Lower --prompt-tokens or --new-tokens."
         )
-    if baselines:
+    if full_caches:
         memory.require_room(
-            2 * bench.batch_size * found.dense_bytes(bench.longest, model.dtype), layer_devices(model)
+            full_caches * bench.batch_size * found.dense_bytes(bench.longest, model.dtype),
+            layer_devices(model),
         )
 
 
-def _in_fresh_process(function: Callable[..., int], *args: Any) -> int:
+def peak_memory(bench: Bench, kind: str) -> int:
+    """The most that a fresh process, or its CUDA device, held: weights, cache and activations."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         try:
-            return pool.submit(function, *args).result()
+            return pool.submit(_run_for_peak, bench, kind).result()
         except BrokenProcessPool:
             raise KVPruneError(
                 "A measuring process died, probably for lack of memory. Lower --batch-size."
             ) from None
 
 
-def _peak_memory(bench: Bench, kind: str) -> int:
-    """The most that the process, or its CUDA device, held: weights, cache and activations."""
+def _run_for_peak(bench: Bench, kind: str) -> int:
     model, prompt = bench.load()
     measured = bench.run_of(kind, model)
     measured.read(prompt)
@@ -129,14 +132,3 @@ def _peak_memory(bench: Bench, kind: str) -> int:
         if model.device.type == "cuda"
         else peak_resident_bytes()
     )
-
-
-def peak_resident_bytes() -> int:
-    if sys.platform == "linux":  # getrusage would count the peak of the process that started this one
-        status = Path(f"/proc/{os.getpid()}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,5 +1,6 @@
 """Timing a pruned cache beside transformers' own, in turns, so that all meet the same noise."""
 
+import copy
 import statistics
 import time
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from kvprune.integration.architecture import attention_modules
 from kvprune.policies.base import Policy
 
 DEFAULT, STATIC, PRUNED, LIMIT = "default", "static", "pruned", "no attention"
+WIDER = "pruned, equal memory"
 _STEPS_A_TURN = 4
 
 
@@ -55,6 +57,14 @@ class Run:
 
     def step(self) -> None:
         self.step_seconds.append(self._timed(self.latest))
+
+    def widened(self, nbytes: int) -> "Run":
+        """A run with as many copies of these rows as fit in `nbytes`."""
+        rows = len(self.latest)
+        picked = torch.arange(max(1, nbytes * rows // self.cache_bytes)) % rows
+        cache = copy.deepcopy(self.cache)
+        cache.batch_select_indices(picked)
+        return Run(WIDER, self.model, self.make_cache, cache, self.latest[picked])
 
     @torch.no_grad()
     def _timed(self, tokens: Tensor) -> float:
@@ -109,7 +119,12 @@ def extra_steps(steps: int) -> int:
 
 
 def compare(
-    runs: list[Run], prompt: Tensor, steps: int, repeats: int, tick: Callable[[], None]
+    runs: list[Run],
+    prompt: Tensor,
+    steps: int,
+    repeats: int,
+    tick: Callable[[], None],
+    equal_memory: bool = False,
 ) -> dict[str, dict[str, Any]]:
     """Medians for each run. Calls `tick` after each prompt, and once after decoding."""
     for run in runs:  # compiling and first allocations are not timed
@@ -120,6 +135,9 @@ def compare(
         for run in runs:
             run.read(prompt)
             tick()
+    if equal_memory:
+        by_kind = {run.kind: run for run in runs}
+        runs = [*runs, by_kind[PRUNED].widened(by_kind[DEFAULT].cache_bytes)]
     for done in range(0, steps, _STEPS_A_TURN):
         for run in runs:
             for _ in range(min(_STEPS_A_TURN, steps - done)):
@@ -132,10 +150,11 @@ def compare(
     tick()
     return {
         run.kind: {
-            "prompt_seconds": statistics.median(run.prompt_seconds),
+            "batch_size": len(run.latest),
+            "prompt_seconds": statistics.median(run.prompt_seconds) if run.prompt_seconds else None,
             "step_seconds": statistics.median(run.step_seconds),
             "attention_seconds": statistics.median(alone),
-            "tokens_per_second": len(prompt) / statistics.median(run.step_seconds),
+            "tokens_per_second": len(run.latest) / statistics.median(run.step_seconds),
             "cache_bytes": cache_bytes,
         }
         for run, cache_bytes, *alone in zip(runs, held, *attention, strict=True)
