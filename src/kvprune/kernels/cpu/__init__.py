@@ -50,6 +50,7 @@ def attend(slots: Slots, tokens: Tokens) -> Tensor:
         gating = (*(tensor.data_ptr() for tensor in gates), *tokens.gates[3:])
 
     (rows, query_heads, count, dim), heads = query.shape, key.shape[1]
+    assert tokens.positions.shape == (rows, count)
     output = query.new_empty((rows, count, query_heads, dim))
     workers, guard = _threads()
     with guard:
