@@ -44,7 +44,7 @@ def peak_memory(given, tokenizer):
         for _ in range(setup.new_tokens):
             call("step")
         peaks = {"SnapKV": call("peak")}
-    peaks |= {kind: bench.peak_memory(setup, kind) for kind in (speed.PRUNED, speed.DEFAULT)}
+    peaks |= {kind: bench.peak_bytes(setup, kind) for kind in (speed.PRUNED, speed.DEFAULT)}
     for name, peak in peaks.items():
         print(f"Peak memory on {given.long_prompt:,} tokens, {name}: {peak / 1e6:,.0f} MB")
 

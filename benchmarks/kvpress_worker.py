@@ -11,6 +11,7 @@ from kvpress import AdaKVPress, ExpectedAttentionPress, KVzipPress, SnapKVPress
 from transformers import AutoModelForCausalLM, AutoTokenizer, DynamicCache
 
 from kvprune.evaluation.resident import peak_resident_bytes
+from kvprune.evaluation.scoring import judge
 from kvprune.integration.packing import pack_weights
 
 PRESSES = {
@@ -47,9 +48,8 @@ class Worker:
         return self.model(tokens, past_key_values=cache, position_ids=positions, logits_to_keep=last).logits
 
     def judge(self, cue, wanted):
-        tokens, target = torch.tensor([cue + wanted[:-1]]), torch.tensor(wanted)
-        predicted = self._logits(tokens, copy.deepcopy(self.cache), len(wanted))[0].log_softmax(1)
-        return predicted.gather(1, target[:, None]).sum().item(), bool((predicted.argmax(1) == target).all())
+        logits = self._logits(torch.tensor([cue + wanted[:-1]]), copy.deepcopy(self.cache), len(wanted))
+        return judge(logits[0].log_softmax(1), wanted)
 
     def step(self):
         start = time.perf_counter()

@@ -61,7 +61,7 @@ def _print_table(report: dict[str, Any]) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from kvprune.evaluation.speed import DEFAULT, STATIC, WIDER
+    from kvprune.evaluation.speed import DEFAULT, PRUNED, STATIC, WIDER
 
     headings = ("prompt s", "step ms", "attention ms", "tokens/s", "cache", "peak memory")
     table = Table("cache", *(Column(heading, justify="right") for heading in headings), box=None)
@@ -77,9 +77,9 @@ def _print_table(report: dict[str, Any]) -> None:
         )
     print("{model}, {dtype}, batch {batch_size}, {prompt_tokens} tokens".format(**report))
     Console().print(table)
-    if pruned := report["caches"].get("pruned"):
+    if pruned := report["caches"].get(PRUNED):
         for kind, row in report["caches"].items():
-            if row is not pruned and kind != WIDER:
+            if kind not in (PRUNED, WIDER):
                 decode, prompt = (row[name] / pruned[name] for name in ("step_seconds", "prompt_seconds"))
                 print(f"Speed of pruned over {kind}: decode {decode:.2f}x, prompt {prompt:.2f}x")
         read, copied = pruned["cache_bytes"] / pruned["attention_seconds"], report["copy_bytes_per_second"]

@@ -55,7 +55,7 @@ class Bench:
 
 
 def run(
-    bench: Bench, baselines: bool, repeats: int, peaks: bool, equal_memory: bool = False
+    bench: Bench, baselines: bool, repeats: int, peak_memory: bool, equal_memory: bool = False
 ) -> dict[str, Any]:
     kinds = [speed.DEFAULT, speed.STATIC] * baselines + [speed.PRUNED] * (bench.policy is not None)
     if not kinds:
@@ -68,7 +68,7 @@ def run(
     for each in runs:
         each.make_cache()  # any calibration shows its own progress, so it comes first
     with progress_bar() as bar:
-        task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peaks)
+        task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peak_memory)
         caches = speed.compare(
             runs, prompt, bench.new_tokens, repeats, lambda: bar.advance(task), equal_memory
         )
@@ -90,8 +90,8 @@ def run(
             "caches": caches,
         }
         del model, runs, each
-        for kind in kinds if peaks else ():
-            caches[kind]["peak_memory_bytes"] = peak_memory(bench, kind)
+        for kind in kinds if peak_memory else ():
+            caches[kind]["peak_memory_bytes"] = peak_bytes(bench, kind)
             bar.advance(task)
     return report
 
@@ -110,7 +110,7 @@ def _check_fits(bench: Bench, model: Any, full_caches: int) -> None:
         )
 
 
-def peak_memory(bench: Bench, kind: str) -> int:
+def peak_bytes(bench: Bench, kind: str) -> int:
     """The most that a fresh process, or its CUDA device, held: weights, cache and activations."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         try:
