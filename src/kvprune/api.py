@@ -2,13 +2,16 @@
 
 import copy
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from kvprune import planning
 from kvprune.cache import saving
 from kvprune.cache.store import Store
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.formats import Format
 from kvprune.integration import attachment
@@ -61,6 +64,40 @@ class PrunedCache(StoreCache):
     def nbytes(self) -> int:
         """Every byte that the cache holds: keys, values, scores, positions and spare room."""
         return self._store.nbytes + (self._journal.nbytes if self._journal else 0)
+
+    @property
+    def kept(self) -> int:
+        """Tokens held, summed over rows, layers and key-value heads."""
+        return self._store.kept
+
+    def expect(self, prompts: Sequence[int]) -> None:
+        """Say how long each row's first prompt is, if the first call will not be exactly that prompt."""
+        if self._store.columns:
+            raise KVPruneError("This cache has read its first prompt already. Call reset() first.")
+        for length in prompts:
+            require_int("A prompt's length", length, 1)
+        self._store = self._store.blank()
+        self._store.announce(np.array(prompts))
+
+    def max_nbytes(self, tokens: int, prompt: int | None = None) -> int:
+        """The most that one row holds up to `tokens` tokens, if the first `prompt` are its first prompt."""
+        return self._store.plan.max_bytes(prompt or tokens, tokens)
+
+    def extend(self, other: "PrunedCache") -> None:
+        """Take over the rows of a copy of this cache, or of the cache that this is a copy of, and empty it."""
+        other._require_usable()
+        if other is self or other._store.plan is not self._store.plan:
+            raise KVPruneError("Only copies of one cache can be joined. Make both with copy.deepcopy.")
+        if not self._store.columns or not other._store.columns:
+            raise KVPruneError("Both caches must have read something before they are joined.")
+        with self._changing():
+            self._journal = None
+            self._store.absorb(other._store)
+        other.reset()
+
+    def trim(self) -> None:
+        """Give back now the memory of rows that have left, which is otherwise kept for rows that join."""
+        self._store.trim()
 
     def positions(self, layer: int, head: int, row: int = 0) -> list[int]:
         """The sorted positions that a key-value head keeps now. Padding is not counted."""

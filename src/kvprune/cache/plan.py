@@ -15,7 +15,7 @@ from kvprune.kernels.layout import UNLIMITED
 from kvprune.kernels.portable import Rule
 from kvprune.policies.budget import Amount, share_of
 
-FEW_SLOTS = 8
+FEW_SLOTS = 64
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,10 @@ class Plan:
     def slots(self, prompt: int) -> int:
         """Slots per head for a row whose first prompt has this many tokens."""
         return max(self._wanted(prompt), self.fewest_slots)
+
+    def max_bytes(self, prompt: int, tokens: int) -> int:
+        with_spare_room = tokens + tokens // 4 + 16  # how far a layer grows ahead of its need
+        return self.shape.row_bytes(min(self.slots(prompt), with_spare_room))
 
     def warn_if_starved(self, prompt: int) -> None:
         if self.budget is not None and self.budget.kind == "share" and self._wanted(prompt) < FEW_SLOTS:

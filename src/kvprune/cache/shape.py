@@ -40,3 +40,22 @@ class Shape:
         per_head = 4 * (layout.TABLE_COLUMNS + layout.TUNING_COLUMNS + self.mean_rows * self.head_dim)
         kept = sum(min(slots, window or slots) for window in self.windows)
         return self.heads * (kept * self.slot_bytes + self.layers * per_head)
+
+
+@dataclass(frozen=True)
+class Rotary:
+    """How a layer's keys are turned by their positions. The turned channels come first."""
+
+    frequencies: tuple[float, ...]  # the angle per position of each pair of channels
+    interleaved: bool = False  # whether a pair is two neighbours, and not one channel of each half
+
+
+@dataclass(frozen=True)
+class LayerShape:
+    """One attention layer that has keys of its own."""
+
+    heads: int  # key-value heads
+    dim: int
+    window: int | None = None  # a query sees this many positions, its own included
+    chunk: int | None = None  # a query sees only positions in its own chunk of this many
+    rotary: Rotary | None = None  # None if its keys are not turned, or not in a way that we know

@@ -163,6 +163,9 @@ class Store:
                 index, relayout.join([layer.slots, other.layers.pop(0).slots]), layer.kernel
             )
 
+    def trim(self) -> None:
+        """Rows that leave free their slots at once."""
+
     def bytes_needed(self, prompts: np.ndarray, totals: np.ndarray) -> int:
         """The most that rows with these first prompts hold after `totals` tokens."""
         plan = self.plan

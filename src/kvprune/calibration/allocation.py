@@ -15,7 +15,7 @@ from kvprune.cache.plan import Plan, Setting, Stage
 from kvprune.cache.shape import Shape
 from kvprune.calibration.profile import Profile
 from kvprune.errors import KVPruneError
-from kvprune.kernels.layout import UNLIMITED
+from kvprune.kernels.layout import SUMMARY, UNLIMITED
 from kvprune.policies.budget import Amount
 
 _GROWTH = 1.25
@@ -65,5 +65,6 @@ def _stage(profile: Profile, windows: tuple[int | None, ...], slots: int, horizo
         [setting.limits(share) for setting, share in zip(profile._settings, shares, strict=True)]
     )
     tuning = np.array([setting.tuning() for setting in profile._settings])
+    tuning[caps < UNLIMITED, SUMMARY] = 0  # it would count tokens that have left the window
     grid = (len(windows), profile._heads, 3)
     return Stage(limits.reshape(grid), tuning.reshape(grid), until)

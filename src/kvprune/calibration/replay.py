@@ -71,4 +71,6 @@ def _slots_for(shape: Shape, cases: Sequence[_Case]) -> layout.Slots:
     tasks = [pair for case in cases for pair in zip(*case, strict=True)]
     slots.table[:, layout.LIMIT :] = [setting.limits(min(count, window or count)) for setting, count in tasks]
     slots.tuning[:] = [setting.tuning() for setting, _ in tasks]
+    if window is not None:
+        slots.tuning[:, layout.SUMMARY] = 0
     return relayout.resize(slots, slots.table[:, layout.LIMIT])

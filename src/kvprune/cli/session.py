@@ -85,7 +85,7 @@ class Session:
         sampling = {"do_sample": True, "temperature": temperature} if temperature else {"do_sample": False}
         with progress_bar() as bar:
             task = bar.add_task("Reading the prompt", total=unread)
-            self.cache._on_progress = lambda done, _: bar.update(task, completed=done)
+            self.cache.on_progress = lambda done, _: bar.update(task, completed=done)
             streamer = _Streamer(self.tokenizer, show, on_first=bar.stop)
             output = self.model.generate(
                 tokens,

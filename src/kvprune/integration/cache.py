@@ -36,7 +36,7 @@ class StoreCache(Cache):
         self._recording = False
         self._unfinished = False
         self._request: Request | None = None
-        self._on_progress: Callable[[int, int], None] | None = None
+        self.on_progress: Callable[[int, int], None] | None = None
 
     def __len__(self) -> int:
         return self._store.plan.shape.layers

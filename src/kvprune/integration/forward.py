@@ -179,8 +179,8 @@ def _read_pieces(
             output.logits = output.logits.new_empty((len(real), 0, output.logits.shape[2]))
         outputs.append(output)
         done = end
-        if cache._on_progress is not None and columns > 1:
-            cache._on_progress(done, columns)
+        if cache.on_progress is not None and columns > 1:
+            cache.on_progress(done, columns)
     return outputs
 
 
