@@ -19,17 +19,17 @@ from kvprune.loading import load_model
 
 def variants(profile):
     def each_setting(**changes):
-        return replace(profile, _settings=tuple(replace(setting, **changes) for setting in profile._settings))
+        return replace(profile, settings=tuple(replace(setting, **changes) for setting in profile.settings))
 
-    curves = profile._curves
+    curves = profile.curves
     alike = np.broadcast_to(1 / curves.slots, curves.text.shape)
     return {
         "Auto": profile,
         "no summary slot": each_setting(summary=0.0),
         "no novelty bonus": each_setting(novelty=0.0),
         "one setting for all heads": each_setting(**vars(BASE)),
-        "no repeated spans": replace(profile, _curves=replace(curves, recall=0 * curves.recall)),
-        "equal slots for all heads": replace(profile, _curves=replace(curves, text=alike, recall=0 * alike)),
+        "no repeated spans": replace(profile, curves=replace(curves, recall=0 * curves.recall)),
+        "equal slots for all heads": replace(profile, curves=replace(curves, text=alike, recall=0 * alike)),
     }
 
 

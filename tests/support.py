@@ -7,7 +7,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 import kvprune
 from kvprune.cache.gates import Gates
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 
 ROOT = Path(__file__).parent.parent
 VOCABULARY = 97
@@ -74,7 +74,7 @@ def random_gates(model, path, sets=2, bias=2.2):
     """Writes gates that drop a fair part of a tiny model's tokens."""
     random = torch.Generator().manual_seed(0)
     query, key = torch.randn(2, 2, sets, 64, 4, generator=random) / 8
-    Gates(query, key, torch.full((2, sets), bias), first=1, recent=3, fingerprint=Fingerprint.of(model)).save(
+    Gates(query, key, torch.full((2, sets), bias), first=1, recent=3, fingerprint=fingerprint_of(model)).save(
         path
     )
     return path

@@ -13,11 +13,12 @@ from kvprune.cache import saving
 from kvprune.cache.store import Store
 from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
+from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
 from kvprune.integration import attachment
 from kvprune.integration.architecture import describe, layer_devices, text_config, unwrap
 from kvprune.integration.cache import StoreCache
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.kernels import backends
 from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
@@ -113,7 +114,7 @@ class PrunedCache(StoreCache):
         """Write the cache and its policy to one safetensors file, atomically."""
         self._require_usable()
         plan, tensors = planning.write_plan(self._store.plan)
-        model = Fingerprint.of(self._living_model()).to_json()
+        model = fingerprint_of(self._living_model()).to_json()
         fields = {"model": model, "plan": plan, "columns": self._store.columns}
         _FORMAT.write_tensors(path, tensors | saving.to_tensors(self._store), fields)
 
@@ -126,7 +127,9 @@ class PrunedCache(StoreCache):
         _check_backend(backend)
         tensors, fields = _FORMAT.read_tensors(path)
         with _FORMAT.parsing(path):
-            Fingerprint.from_json(fields["model"]).require(model, str(path), "Load it with that model.")
+            Fingerprint.from_json(fields["model"]).require(
+                fingerprint_of(model), str(path), "Load it with that model."
+            )
             store = Store(
                 planning.read_plan(model, fields["plan"], tensors, policy),
                 backend,

@@ -16,7 +16,7 @@ from kvprune.calibration.allocation import CalibratedPlan
 from kvprune.calibration.library import find_profile
 from kvprune.errors import KVPruneError
 from kvprune.integration.architecture import describe, rotary_frequencies
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy, Step
 from kvprune.policies.budget import Amount, parse_budget
@@ -97,9 +97,9 @@ def _find_gates(model: Any, policy: Learned) -> Gates:
     )
     if policy.gates is not None:
         gates = Gates.load(policy.gates)
-        gates.fingerprint.require(model, str(policy.gates), f"Train its own: {command}")
+        gates.fingerprint.require(fingerprint_of(model), str(policy.gates), f"Train its own: {command}")
         return gates
-    fingerprint = Fingerprint.of(model)
+    fingerprint = fingerprint_of(model)
     for file in sorted(_SHIPPED_GATES.glob("*.safetensors")):
         if (gates := Gates.load(file)).fingerprint.matches(fingerprint):
             return gates
@@ -142,7 +142,7 @@ def read_plan(model: Any, fields: dict[str, Any], tensors: dict[str, Tensor], po
     if "gates" in fields:
         query, key, bias = (tensors[f"gates.{name}"] for name in ("query", "key", "bias"))
         return _gated_plan(
-            shape, budget, Gates(query, key, bias, **fields["gates"], fingerprint=Fingerprint.of(model))
+            shape, budget, Gates(query, key, bias, **fields["gates"], fingerprint=fingerprint_of(model))
         )
     return Plan(
         shape, budget, Setting(**fields["setting"]), dense, None if policy is None else _rule_of(policy)

@@ -70,7 +70,7 @@ def test_the_summary_slot_is_exact_where_attention_is_even(llama, tmp_path):
     for layer in llama.model.layers:
         layer.self_attn.q_proj.weight.data.zero_()
     profile = kvprune.calibrate(llama, length=32)
-    assert {setting.summary for setting in profile._settings} == {1}
+    assert {setting.summary for setting in profile.settings} == {1}
     tokens = random_tokens(1, 100)
     assert_close(
         read(llama, PrunedCache(llama, Auto(6, profile)), tokens, [70] + [1] * 30), read(llama, None, tokens)

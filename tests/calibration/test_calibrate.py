@@ -51,7 +51,7 @@ def test_calibration_leaves_the_model_and_the_random_state_alone(family, context
     state, attributes = torch.get_rng_state(), [set(vars(module)) for module in model.modules()]
     with context():
         profile = kvprune.calibrate(model, length=32)
-    assert (profile._curves.text[:, 0] > 0).all()
+    assert (profile.curves.text[:, 0] > 0).all()
     assert model.training
     assert all(weight.grad is None for weight in model.parameters())
     assert torch.equal(torch.get_rng_state(), state)
@@ -71,7 +71,7 @@ def test_frozen_bfloat16_and_quantised_weights_give_like_curves(distilgpt2, gpt2
     def measured(model):
         profile = kvprune.calibrate(model, gpt2_tokenizer, [document[:260]], length=32)
         PrunedCache(distilgpt2, Auto(0.2, profile))  # still the same model
-        return np.log(profile._curves.text[:, 0] + 1e-6)
+        return np.log(profile.curves.text[:, 0] + 1e-6)
 
     exact = measured(distilgpt2)
     model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2").requires_grad_(False).bfloat16()
@@ -147,3 +147,7 @@ def test_auto_beats_the_uniform_policies_on_real_text(gpt2, gpt2_tokenizer, docu
 
     full = loss(None)
     assert loss(Auto(0.2)) - full < 0.25 * (min(loss(each(0.2)) for each in (H2O, A2SF, Window)) - full)
+
+
+def test_a_sliding_window_profile_of_format_version_1_opens():
+    assert Profile.load(ROOT / "tests" / "fixtures" / "profile-v1-sliding.json").heads == (2, 2)

@@ -8,6 +8,7 @@ import kvprune
 from kvprune.cache.gates import Gates
 from kvprune.errors import KVPruneError
 from kvprune.formats import Format
+from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.training.settings import Settings
 from support import random_gates
 
@@ -27,7 +28,7 @@ def test_gates_survive_saving_even_beyond_the_range_of_float16(llama, path, scal
     loaded = Gates.load(path)
     assert all(torch.equal(getattr(loaded, name), getattr(gates, name)) for name in ("query", "key", "bias"))
     assert (loaded.first, loaded.recent, loaded.rank, loaded.training) == (1, 3, 4, {"steps": 3})
-    loaded.fingerprint.require(llama, "gates", "")
+    loaded.fingerprint.require(fingerprint_of(llama), "gates", "")
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
+from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
-from kvprune.integration.fingerprint import Fingerprint
 
 _FORMAT = Format("gates", 1)
 

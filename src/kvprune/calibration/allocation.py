@@ -32,7 +32,7 @@ class CalibratedPlan(Plan):
     def of(
         cls, shape: Shape, budget: Amount | None, profile: Profile, dense: bool, longest: int | None
     ) -> Any:
-        if (len(profile._settings), profile._heads) != (shape.layers * shape.heads, shape.heads):
+        if profile.heads != (shape.heads,) * shape.layers:
             raise KVPruneError("The profile does not list every head of this model. Calibrate again.")
         shape = Shape(
             shape.heads, shape.head_dim, shape.windows, shape.storage, mark_width=1, calibrated=True
@@ -59,12 +59,12 @@ class CalibratedPlan(Plan):
 
 @lru_cache(maxsize=256)
 def _stage(profile: Profile, windows: tuple[int | None, ...], slots: int, horizon: int, until: int) -> Stage:
-    caps = np.repeat([window or UNLIMITED for window in windows], profile._heads)
-    shares = profile._curves.share_out(slots, horizon, caps).tolist()
+    caps = np.repeat([window or UNLIMITED for window in windows], profile.heads)
+    shares = profile.curves.share_out(slots, horizon, caps).tolist()
     limits = np.array(
-        [setting.limits(share) for setting, share in zip(profile._settings, shares, strict=True)]
+        [setting.limits(share) for setting, share in zip(profile.settings, shares, strict=True)]
     )
-    tuning = np.array([setting.tuning() for setting in profile._settings])
+    tuning = np.array([setting.tuning() for setting in profile.settings])
     tuning[caps < UNLIMITED, SUMMARY] = 0  # it would count tokens that have left the window
-    grid = (len(windows), profile._heads, 3)
+    grid = (len(windows), profile.heads[0], 3)
     return Stage(limits.reshape(grid), tuning.reshape(grid), until)

@@ -11,7 +11,8 @@ from kvprune.calibration.measure import calibrate
 from kvprune.calibration.profile import Profile
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.files import PathLike, cache_folder
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 
 _SHIPPED = Path(__file__).parent.parent / "data" / "profiles"
 
@@ -28,9 +29,11 @@ def find_profile(model: Any, given: Profile | PathLike | None) -> Profile:
             raise KVPruneError(f"profile must be a Profile, a path or None; got {type(given).__name__}.")
         profile = given if isinstance(given, Profile) else Profile.load(given)
         what = "The profile" if isinstance(given, Profile) else f"The profile {given}"
-        profile._fingerprint.require(model, what, "Leave it out, or make one with `kvprune calibrate`.")
+        profile.fingerprint.require(
+            fingerprint_of(model), what, "Leave it out, or make one with `kvprune calibrate`."
+        )
         return profile
-    fingerprint = Fingerprint.of(model)
+    fingerprint = fingerprint_of(model)
     return _on_disk(fingerprint) or _calibrated_and_stored(model, fingerprint)
 
 
@@ -45,7 +48,7 @@ def _on_disk(fingerprint: Fingerprint) -> Profile | None:
         except (KVPruneError, OSError) as error:
             warnings.warn(f"Skipped a stored profile: {error}", KVPruneWarning, stacklevel=2)
             continue
-        if profile._fingerprint.matches(fingerprint):
+        if profile.fingerprint.matches(fingerprint):
             return profile
     return None
 

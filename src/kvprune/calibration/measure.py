@@ -19,7 +19,7 @@ from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.integration.architecture import describe, unwrap
 from kvprune.integration.dense import dense_attention
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.integration.routing import AttentionCall, Handler
 from kvprune.progress import progress_bar
 
@@ -62,7 +62,7 @@ def calibrate(
         pruned = partial(_attend_pruned, combined, search.pruned_slots(first.costs, length))
         second = _measure(model, late, [candidates[0], combined], 2, pruned, tick)
     curves, settings = search.conclude(first, second, combined, length)
-    return Profile(Fingerprint.of(model), curves, tuple(settings), found.heads)
+    return Profile(fingerprint_of(model), curves, tuple(settings), (found.heads,) * found.layers)
 
 
 def _probes(windows: Tensor, vocabulary: int, random: torch.Generator) -> list[Probe]:

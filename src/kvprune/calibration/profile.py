@@ -1,6 +1,7 @@
 """What calibration found out about a model, and its JSON file."""
 
 import json
+from collections import Counter
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -10,8 +11,8 @@ from kvprune.cache.plan import Setting
 from kvprune.calibration.curves import Curves
 from kvprune.errors import KVPruneError, require_int, require_share
 from kvprune.files import PathLike, atomic_path, read_text
+from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
-from kvprune.integration.fingerprint import Fingerprint
 
 _FORMAT = Format("profile", 1)
 
@@ -21,21 +22,22 @@ class Profile:
     """Each key-value head's best scoring rule, and what it costs to give the head fewer slots.
 
     One profile serves every budget and length. Get one from `kvprune.calibrate` or `Profile.load`.
+    Its attributes are internal, and may change between releases.
     """
 
-    _fingerprint: Fingerprint = field(repr=False)
-    _curves: Curves = field(repr=False)
-    _settings: tuple[Setting, ...] = field(repr=False)  # layer by layer, as the curves
-    _heads: int = field(repr=False)  # in a layer
+    fingerprint: Fingerprint = field(repr=False)
+    curves: Curves = field(repr=False)
+    settings: tuple[Setting, ...] = field(repr=False)  # layer by layer, as the curves
+    heads: tuple[int, ...] = field(repr=False)  # key-value heads in each stored layer
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Profile) and to_json(self) == to_json(other)
 
     def __hash__(self) -> int:
-        return hash(self._settings)
+        return hash(self.settings)
 
     def __repr__(self) -> str:
-        return f"Profile({self._fingerprint.name}, {len(self._settings)} heads, {self._curves.length} tokens)"
+        return f"Profile({self.fingerprint.name}, {len(self.settings)} heads, {self.curves.length} tokens)"
 
     def save(self, path: PathLike) -> None:
         """Write readable JSON, one head a line, atomically."""
@@ -55,13 +57,13 @@ class Profile:
 
 
 def to_json(profile: Profile) -> dict[str, Any]:
-    curves = profile._curves
+    curves = profile.curves
     heads = [
-        {"layer": index // profile._heads, "head": index % profile._heads, **asdict(setting)}
+        {"layer": layer, "head": head, **asdict(profile.settings[index])}
         | {"text_cost": curves.text[index].tolist(), "recall_cost": curves.recall[index].tolist()}
-        for index, setting in enumerate(profile._settings)
+        for index, (layer, head) in enumerate(_places(profile.heads))
     ]
-    model = profile._fingerprint.to_json()
+    model = profile.fingerprint.to_json()
     return _FORMAT.header(
         {"length": curves.length, "slots": curves.slots.tolist(), "heads": heads, "model": model}
     )
@@ -71,8 +73,8 @@ def from_json(content: Any, source: PathLike) -> Profile:
     _FORMAT.check(content, source)
     with _FORMAT.parsing(source):
         heads = sorted(content["heads"], key=lambda head: (head["layer"], head["head"]))
-        per_layer = heads[-1]["head"] + 1
-        if [(h["layer"], h["head"]) for h in heads] != [divmod(i, per_layer) for i in range(len(heads))]:
+        per_layer = tuple(Counter(head["layer"] for head in heads).values())
+        if [(h["layer"], h["head"]) for h in heads] != _places(per_layer):
             raise ValueError("some heads are missing or listed twice")
         text, recall = (
             np.array([head[name] for head in heads], float) for name in ("text_cost", "recall_cost")
@@ -81,6 +83,10 @@ def from_json(content: Any, source: PathLike) -> Profile:
         return Profile(
             Fingerprint.from_json(content["model"]), curves, tuple(map(_setting, heads)), per_layer
         )
+
+
+def _places(heads: tuple[int, ...]) -> list[tuple[int, int]]:
+    return [(layer, head) for layer, count in enumerate(heads) for head in range(count)]
 
 
 def _setting(head: dict[str, Any]) -> Setting:

@@ -34,11 +34,11 @@ def calibrate(
         check_writable(output)
 
     from kvprune.calibration import library, measure
-    from kvprune.integration.fingerprint import Fingerprint
+    from kvprune.integration.fingerprint import fingerprint_of
     from kvprune.loading import load_model
 
     decoder, tokenizer = load_model(model, device, dtype)
-    path = output or library.stored_path(Fingerprint.of(decoder))
+    path = output or library.stored_path(fingerprint_of(decoder))
     check_writable(path)
     start = time.perf_counter()
     measure.calibrate(decoder, tokenizer, texts, length).save(path)

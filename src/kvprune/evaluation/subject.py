@@ -18,7 +18,7 @@ from kvprune.api import PrunedCache
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.integration.architecture import describe
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.integration.versions import cache_argument
 
 
@@ -113,7 +113,7 @@ class Subject:
         return [
             self.setup(),
             [each.to_json() for each in self.candidates],
-            Fingerprint.of(self.model).to_json(),
+            fingerprint_of(self.model).to_json(),
             [(fields, list(map(_digest, tensors.values()))) for fields, tensors in plans],
         ]
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from kvprune.errors import KVPruneError
 from kvprune.files import check_writable
+from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.training.optimizer import Optimizer
 from kvprune.training.settings import Settings
 from kvprune.training.survey import Survey
@@ -25,7 +26,7 @@ class Checkpoint:
         check_writable(self.path)
         self.step: int | None = None  # of the file on disk, if there is one
         self._run = {**asdict(settings), "text": digest}
-        self._fingerprint = Fingerprint.of(model)
+        self._fingerprint = fingerprint_of(model)
         self._found: dict[str, Tensor] = {}
         if self.path.exists():
             self._read(model)
@@ -34,7 +35,7 @@ class Checkpoint:
         self._found, fields = _FORMAT.read_tensors(self.path)
         fix = "Repeat that run's command to resume it, or delete the file to start again."
         with _FORMAT.parsing(self.path):
-            Fingerprint.from_json(fields["fingerprint"]).require(model, str(self.path), fix)
+            Fingerprint.from_json(fields["fingerprint"]).require(fingerprint_of(model), str(self.path), fix)
             if changed := [name for name, value in self._run.items() if fields["run"][name] != value]:
                 raise KVPruneError(f"{self.path} is from a run with other {', '.join(changed)}. {fix}")
             self.step = int(fields["step"])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from kvprune.cache.gates import Gates
-from kvprune.integration.fingerprint import Fingerprint
+from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.training.attention import Interactions
 from kvprune.training.settings import Settings
 from kvprune.training.survey import Survey
@@ -70,4 +70,4 @@ class TrainableGates(nn.Module):
         assert self._settings.final, "a cache cannot bring a dropped token back"
         query, key = torch.stack([self._matrices(layer) for layer in range(len(self.bias))]).cpu().unbind(2)
         first, recent = self._settings.first, self._settings.recent
-        return Gates(query, key, self.bias.cpu().clone(), first, recent, Fingerprint.of(model), training)
+        return Gates(query, key, self.bias.cpu().clone(), first, recent, fingerprint_of(model), training)
