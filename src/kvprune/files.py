@@ -41,11 +41,29 @@ def cache_folder(name: str) -> Path:
     return Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / name
 
 
-def decode_text(data: bytes, source: str) -> str:
-    """Decode bytes in any common encoding to text with LF line ends and no byte-order mark."""
+def check_encoding(encoding: str | None) -> str | None:
     try:
-        text = data.decode(_encoding_of(data, source))
+        "a".encode(encoding if encoding is not None else "utf-8")
+    except (LookupError, UnicodeError):
+        raise KVPruneError(
+            f"There is no text encoding {encoding!r}. Name one such as utf-8, cp1250 or shift_jis."
+        ) from None
+    return encoding
+
+
+def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
+    """Decode bytes in any common encoding to text with LF line ends and no byte-order mark.
+
+    `encoding` replaces the guess, but not a byte-order mark: a folder may hold files of both kinds.
+    """
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    try:
+        text = data.decode(marked or encoding or _encoding_of(data, source))
     except UnicodeDecodeError as error:
+        if encoding and not marked:
+            raise KVPruneError(
+                f"{source} is not {encoding} at byte {error.start}. Name another --encoding, or leave it out."
+            ) from None
         raise KVPruneError(f"{source} is damaged at byte {error.start}. Save it again as UTF-8.") from None
     if "\0" in text:
         raise KVPruneError(f"{source} is not a text file. Save it as plain text in UTF-8.")
@@ -53,9 +71,6 @@ def decode_text(data: bytes, source: str) -> str:
 
 
 def _encoding_of(data: bytes, source: str) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
     if b"\0" in data:
         even, odd = data[::2].count(0), data[1::2].count(0)
         # UTF-16 without a mark has a zero in every ASCII character, always on the same side.
@@ -69,7 +84,8 @@ def _encoding_of(data: bytes, source: str) -> str:
             return "utf-8"  # and so it is refused, with the place of the damage
         encoding = _code_page_of(data)
         warnings.warn(
-            f"{source} is not UTF-8, so it was read as {encoding}. If that is wrong, save it as UTF-8.",
+            f"{source} is not UTF-8, so it was read as {encoding}. "
+            "If that is wrong, name its --encoding or save it as UTF-8.",
             KVPruneWarning,
             stacklevel=2,
         )
@@ -94,20 +110,20 @@ def _code_page_of(data: bytes) -> str:
     return match.encoding if match else "windows-1252"
 
 
-def read_text(path: PathLike) -> str:
-    return decode_text(existing_file(path).read_bytes(), str(path))
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    return decode_text(existing_file(path).read_bytes(), str(path), encoding)
 
 
-def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
+def numbered_lines(path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """The lines that are not blank, each with its number in the file."""
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
+    for number, line in enumerate(read_text(path, encoding).split("\n"), start=1):
         if line := line.lstrip("\ufeff").strip():
             yield number, line
 
 
-def read_jsonl(path: PathLike) -> Iterator[tuple[int, Any]]:
+def read_jsonl(path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, Any]]:
     """Each row with its line number."""
-    for number, line in numbered_lines(path):
+    for number, line in numbered_lines(path, encoding):
         try:
             yield number, json.loads(line)
         except json.JSONDecodeError as error:
@@ -116,11 +132,11 @@ def read_jsonl(path: PathLike) -> Iterator[tuple[int, Any]]:
             ) from None
 
 
-def read_documents(path: PathLike) -> list[str]:
+def read_documents(path: PathLike, encoding: str | None = None) -> list[str]:
     """The documents in a text file, a JSONL file with a "text" field, or a folder of such files."""
     root = Path(path)
     files = _visible_files(root) if root.is_dir() else [root]
-    documents = [text for file in files for text in _documents_in(file) if text.strip()]
+    documents = [text for file in files for text in _documents_in(file, encoding) if text.strip()]
     if not documents:
         raise KVPruneError(f"{root} holds no text. Name a text file, a JSONL file or a folder of them.")
     return documents
@@ -134,11 +150,11 @@ def _visible_files(folder: Path) -> list[Path]:
     ]
 
 
-def _documents_in(file: Path) -> Iterator[str]:
+def _documents_in(file: Path, encoding: str | None) -> Iterator[str]:
     if file.suffix.lower() not in _JSONL_SUFFIXES:
-        yield read_text(file)
+        yield read_text(file, encoding)
         return
-    for number, row in read_jsonl(file):
+    for number, row in read_jsonl(file, encoding):
         text = row.get("text") if isinstance(row, dict) else row
         if not isinstance(text, str):
             raise KVPruneError(f'{file}, line {number}: each row needs a string in its "text" field.')

@@ -1,7 +1,14 @@
-"""Progress bars, on standard error."""
+"""Progress, on standard error."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
+
+_PATIENCE_SECONDS = 1.5
 
 
 def progress_bar() -> Progress:
@@ -15,3 +22,15 @@ def progress_bar() -> Progress:
         redirect_stdout=False,
         disable=not (console.is_terminal or console.is_jupyter),
     )
+
+
+@contextmanager
+def announced(activity: str) -> Iterator[None]:
+    """Says in one line what is going on, if the block takes long enough for anyone to wonder."""
+    timer = threading.Timer(_PATIENCE_SECONDS, lambda: print(f"{activity}...", file=sys.stderr, flush=True))
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

@@ -43,7 +43,9 @@ def test_it_says_when_nothing_was_evicted(generate):
 def test_files_read_alike(generate, tmp_path, encoding):
     data = PROMPT.replace("\n", "\r\n").encode(encoding)
     (tmp_path / "prompt.txt").write_bytes(data)
-    assert generate("--file", tmp_path / "prompt.txt")[1] == generate(stdin=data)[1] == generate(PROMPT)[1]
+    assert (
+        generate("--file", tmp_path / "prompt.txt")[1] == generate(stdin=data)[1] == generate(PROMPT[:-1])[1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -61,14 +63,16 @@ def test_files_read_alike(generate, tmp_path, encoding):
         (["hi", "--dtype", "int3"], "dtype"),
         (["hi", "--model", "./no-such-model"], "does not exist"),
         (["--file", "no-such-file.txt"], "does not exist"),
+        (["hi", "--encoding", "klingon"], "no text encoding"),
+        (["hi", "--backend", "abacus"], "backend"),
         ([" "], "empty"),
         ([], "empty"),
     ],
 )
 def test_bad_input_gets_one_line(generate, arguments, message):
     code, output, error = generate(*arguments)
-    assert (code, output, error.count("\n")) == (1, "", 1)
-    assert message in error
+    (line,) = (line for line in error.splitlines() if not line.startswith("Loading "))
+    assert (code, output) == (1, "") and message in line
 
 
 def test_an_encoder_is_refused(generate, tmp_path):

@@ -5,12 +5,13 @@ from typing import Annotated, Any
 from typer import Option
 
 from kvprune.cli import options as o
+from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError
 from kvprune.files import read_text
 from kvprune.policies.budget import format_bytes
-from kvprune.policies.named import named_policy
 
 
+@with_groups
 def bench(
     batch_size: Annotated[int, Option(min=1, help="Sequences decoded at once.")] = 4,
     prompt_tokens: Annotated[int, Option(min=1, help="Tokens in each prompt.")] = 960,
@@ -30,26 +31,32 @@ def bench(
         bool, Option(help="Also decode as many pruned sequences as fit in the default cache's memory.")
     ] = False,
     as_json: o.Json = False,
-    model: o.Model = o.DEFAULT_MODEL,
-    device: o.Device = "auto",
-    dtype: o.Dtype = "auto",
-    pack: o.Pack = True,
-    policy: o.Policy = "auto",
-    budget: o.Budget = None,
-    storage: o.Storage = None,
-    profile: o.Profile = None,
-    gates: o.Gates = None,
-    prefill: o.Prefill = None,
+    encoding: o.Encoding = None,
+    *,
+    model: o.PackedModelOptions,
+    pruning: o.PrefillPruningOptions,
 ) -> None:
     """Measure speed and memory beside transformers' default and static caches. The default budget is 20%."""
-    chosen = named_policy(policy, budget, profile=profile, gates=gates, prefill=prefill)
-    text = None if file is None else read_text(file)
+    chosen = pruning.chosen()
+    text = None if file is None else read_text(file, encoding)
     if text is not None and not text.strip():
         raise KVPruneError(f"{file} is empty. Name a file with text.")
 
     from kvprune.evaluation.bench import Bench, run
 
-    setup = Bench(model, device, dtype, pack, chosen, storage, batch_size, prompt_tokens, new_tokens, text)
+    setup = Bench(
+        model.model,
+        model.device,
+        model.dtype,
+        model.pack,
+        chosen,
+        pruning.storage,
+        batch_size,
+        prompt_tokens,
+        new_tokens,
+        text,
+        pruning.backend,
+    )
     report = run(setup, baselines, repeats, peak_memory, equal_memory)
     if as_json:
         print(json.dumps(report, indent=2))

@@ -7,14 +7,15 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kvprune.cli import options as o
+from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError
 from kvprune.files import decode_text, read_text
-from kvprune.policies.named import named_policy
 
 # Without a budget, a short prompt is not starved: a fifth of ten tokens would be two slots.
 _LEAST_DEFAULT_SLOTS = 128
 
 
+@with_groups
 def generate(
     prompt: Annotated[
         str | None, Argument(help="The text to continue. Or use --file or standard input.")
@@ -24,41 +25,23 @@ def generate(
     temperature: o.Temperature = 0.0,
     seed: o.Seed = 0,
     as_json: o.Json = False,
-    model: o.Model = o.DEFAULT_MODEL,
-    device: o.Device = "auto",
-    dtype: o.Dtype = "auto",
-    pack: o.Pack = True,
-    policy: o.Policy = "auto",
-    budget: o.Budget = None,
-    storage: o.Storage = None,
-    profile: o.Profile = None,
-    gates: o.Gates = None,
-    alpha: o.Alpha = None,
-    recent: o.Recent = None,
-    sinks: o.Sinks = None,
-    prefill: o.Prefill = None,
+    encoding: o.Encoding = None,
+    *,
+    model: o.PackedModelOptions,
+    pruning: o.PrefillPruningOptions,
 ) -> None:
     """Continue a prompt. The default budget is 20% of it, and at least 128 slots."""
-    settings = {
-        "profile": profile,
-        "gates": gates,
-        "alpha": alpha,
-        "recent": recent,
-        "sinks": sinks,
-        "prefill": prefill,
-    }
-    named_policy(policy, budget, **settings)  # refuse bad options before the slow imports
-    text = _prompt(prompt, file)
+    pruning.chosen()  # refuse bad options before the slow imports
+    text = _prompt(prompt, file, encoding)
+    decoder, tokenizer = model.load()
 
     import torch
 
     from kvprune.cli.session import Session
-    from kvprune.loading import load_model
 
-    decoder, tokenizer = load_model(model, device, dtype, pack_for=int(pack))
     tokens = tokenizer(text, verbose=False)["input_ids"]
     default = "20%" if len(tokens) >= 5 * _LEAST_DEFAULT_SLOTS else str(_LEAST_DEFAULT_SLOTS)
-    session = Session(decoder, tokenizer, named_policy(policy, budget, default, **settings), storage)
+    session = Session(decoder, tokenizer, pruning.chosen(default), pruning.storage, pruning.backend)
     torch.manual_seed(seed)
     summary = session.write(tokens, max_new_tokens, temperature, show=not as_json)
     if as_json:
@@ -67,13 +50,14 @@ def generate(
         print(summary, file=sys.stderr)
 
 
-def _prompt(prompt: str | None, file: Path | None) -> str:
+def _prompt(prompt: str | None, file: Path | None, encoding: str | None) -> str:
     if prompt is not None and file is not None:
         raise KVPruneError("There is both a prompt and --file. Give one of them.")
+    # Editors and `echo` end a text with a newline that is no part of it.
     if file is not None:
-        prompt = read_text(file)
+        prompt = read_text(file, encoding).removesuffix("\n")
     elif prompt in (None, "-") and not sys.stdin.isatty():
-        prompt = decode_text(sys.stdin.buffer.read(), "Standard input")
+        prompt = decode_text(sys.stdin.buffer.read(), "Standard input", encoding).removesuffix("\n")
     elif prompt is not None:
         prompt = decode_text(prompt.encode(errors="surrogateescape"), "The prompt")
     if not prompt or not prompt.strip():

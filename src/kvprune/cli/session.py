@@ -64,14 +64,16 @@ class _Streamer(TextStreamer):
 
 
 class Session:
-    def __init__(self, model: Any, tokenizer: Any, policy: Policy | None, storage: str | None) -> None:
+    def __init__(
+        self, model: Any, tokenizer: Any, policy: Policy | None, storage: str | None, backend: str
+    ) -> None:
         if policy is None and storage is not None:
             raise KVPruneError("--storage needs a policy. Leave it out with --policy none.")
         self.model, self.tokenizer, self.architecture = model, tokenizer, describe(model)
         self.cache = (
             DynamicCache(config=model.config)
             if policy is None
-            else PrunedCache(model, policy, storage=storage)
+            else PrunedCache(model, policy, storage=storage, backend=backend)
         )
         self.tokens: list[int] = []
         if hasattr(sys.stdout, "reconfigure"):
@@ -118,7 +120,7 @@ class Session:
         held = full = found.dense_bytes(seen, self.model.dtype)
         kept = unpruned = sum(min(seen, window or seen) for window in found.windows) * found.heads
         if isinstance(self.cache, PrunedCache):
-            held, kept = self.cache.nbytes, self.cache._store.kept
+            held, kept = self.cache.nbytes, self.cache.kept
         start, first, *rest = streamer.times
         return Summary(
             text=streamer.text,

@@ -1,13 +1,14 @@
 import json
 import os
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from kvprune.cli import options as o
+from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError
 from kvprune.files import read_documents
 from kvprune.progress import progress_bar
@@ -23,6 +24,7 @@ def _option(panel: str, text: str, *names: str) -> object:
     return Option(*names, help=text, rich_help_panel=panel)
 
 
+@with_groups
 def train(
     data: Annotated[
         list[Path] | None, Option("--data", help="A text file, a JSONL file or a folder. Can be repeated.")
@@ -63,9 +65,9 @@ def train(
     save_every: Annotated[int, _option(_RUN, "Steps between checkpoints.")] = 20,
     seed: o.Seed = Settings.seed,
     as_json: o.Json = False,
-    model: o.Model = o.DEFAULT_MODEL,
-    device: o.Device = "auto",
-    dtype: o.Dtype = "auto",
+    encoding: o.Encoding = None,
+    *,
+    model: o.ModelOptions,
 ) -> None:
     """Train gates for --policy learned. Run the same command again to resume."""
     settings = Settings(
@@ -88,14 +90,13 @@ def train(
     )
     if bool(data) == bool(dataset):
         raise KVPruneError("Name the text to train on with either --data or --dataset.")
-    documents = [text for path in data or () for text in read_documents(path)]
+    documents = [text for path in data or () for text in read_documents(path, encoding)]
 
-    from kvprune.loading import load_model
     from kvprune.training import loop
     from kvprune.training.data import cut_windows, dataset_documents
     from kvprune.training.processes import Processes
 
-    decoder, tokenizer = load_model(model, _own_device(device), dtype)
+    decoder, tokenizer = replace(model, device=_own_device(model.device)).load()
     processes = Processes(decoder)
     if dataset:
         enough = settings.total_steps * (batch or processes.count) + validation_windows

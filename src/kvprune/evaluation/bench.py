@@ -32,6 +32,7 @@ class Bench:
     prompt_tokens: int
     new_tokens: int
     text: str | None  # None for random tokens
+    backend: str = "auto"
 
     def load(self) -> tuple[Any, torch.Tensor]:
         model, tokenizer = load_model(
@@ -51,7 +52,7 @@ class Bench:
         return self.prompt_tokens + self.new_tokens + speed.extra_steps(self.new_tokens)
 
     def run_of(self, kind: str, model: Any) -> speed.Run:
-        return speed.Run.of(kind, model, self.policy, self.storage, self.longest)
+        return speed.Run.of(kind, model, self.policy, self.storage, self.longest, self.backend)
 
 
 def run(

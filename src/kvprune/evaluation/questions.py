@@ -27,9 +27,9 @@ class _BadRow(Exception):
     pass
 
 
-def read_questions(path: PathLike) -> list[Question]:
+def read_questions(path: PathLike, encoding: str | None = None) -> list[Question]:
     questions: list[Question] = []
-    for number, row in _rows(path):
+    for number, row in _rows(path, encoding):
         try:
             questions.append(_question(row))
             if (len(questions[0].choices) == 1) != (len(questions[-1].choices) == 1):
@@ -39,9 +39,9 @@ def read_questions(path: PathLike) -> list[Question]:
     return questions
 
 
-def read_articles(path: PathLike) -> list[Article]:
+def read_articles(path: PathLike, encoding: str | None = None) -> list[Article]:
     articles = []
-    for number, row in _rows(path):
+    for number, row in _rows(path, encoding):
         try:
             articles.append(Article(_text(row, "article").strip(), _text(row, "summary").strip()))
         except _BadRow as error:
@@ -49,8 +49,8 @@ def read_articles(path: PathLike) -> list[Article]:
     return articles
 
 
-def _rows(path: PathLike) -> Iterator[tuple[int, dict[str, Any]]]:
-    rows = list(read_jsonl(path))
+def _rows(path: PathLike, encoding: str | None) -> Iterator[tuple[int, dict[str, Any]]]:
+    rows = list(read_jsonl(path, encoding))
     if not rows:
         raise KVPruneError(f"{path} has no rows. Give one JSON object a line.")
     for number, row in rows:

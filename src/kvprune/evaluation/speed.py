@@ -41,11 +41,19 @@ class Run:
     step_seconds: list[float] = field(default_factory=list)
 
     @classmethod
-    def of(cls, kind: str, model: Any, policy: Policy | None, storage: str | None, longest: int) -> "Run":
+    def of(
+        cls,
+        kind: str,
+        model: Any,
+        policy: Policy | None,
+        storage: str | None,
+        longest: int,
+        backend: str = "auto",
+    ) -> "Run":
         makers = {
             DEFAULT: lambda: DynamicCache(config=model.config),
             STATIC: lambda: StaticCache(config=model.config, max_cache_len=longest),
-            PRUNED: lambda: PrunedCache(model, policy, storage=storage),
+            PRUNED: lambda: PrunedCache(model, policy, storage=storage, backend=backend),
             LIMIT: lambda: None,
         }
         return cls(kind, model, makers[kind])

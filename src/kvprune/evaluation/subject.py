@@ -8,7 +8,6 @@ from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from transformers import DynamicCache
@@ -23,7 +22,9 @@ from kvprune.integration.versions import cache_argument
 
 
 class Subject:
-    def __init__(self, model: Any, tokenizer: Any, candidates: Sequence[Candidate]) -> None:
+    def __init__(
+        self, model: Any, tokenizer: Any, candidates: Sequence[Candidate], backend: str = "auto"
+    ) -> None:
         self.model, self.tokenizer, self.candidates = model, tokenizer, list(candidates)
         self.architecture = describe(model)
         self._trims_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
@@ -31,7 +32,7 @@ class Subject:
         self._blanks = [
             None
             if each.policy is None
-            else PrunedCache(model, each.policy, storage=each.options.get("storage"))
+            else PrunedCache(model, each.policy, storage=each.options.get("storage"), backend=backend)
             for each in candidates
         ]
 
@@ -42,7 +43,7 @@ class Subject:
             return DynamicCache(config=self.model.config)
         cache = copy.deepcopy(blank)
         if prompts:
-            cache._store.announce(np.array(prompts))
+            cache.expect(prompts)
         return cache
 
     @torch.no_grad()
