@@ -1,0 +1,140 @@
+"""From messages to tokens, so that a control token which a user spells out stays text."""
+
+import json
+import re
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from jinja2 import TemplateError
+from tokenizers import Tokenizer
+
+from kvprune.errors import KVPruneError
+
+Message = Mapping[str, Any]
+
+
+class ChatTemplate:
+    """Ordinary messages get exactly the tokens of `apply_chat_template`. Safe to call from any thread.
+
+    Control tokens are the special ones, and the added ones that the template writes, such as <tool_call>.
+    """
+
+    def __init__(self, tokenizer: Any, source: str | Mapping[str, str] | None = None) -> None:
+        """`source` replaces the tokenizer's own template, for a model whose processor holds it."""
+        self._tokenizer, self._source = tokenizer, source or tokenizer.chat_template
+        text = "".join(self._source.values()) if isinstance(self._source, Mapping) else self._source or ""
+        added = tokenizer.added_tokens_decoder
+        self._ids = {
+            token.content: index
+            for index, token in added.items()
+            if token.special or (token.content.strip() and token.content in text)
+        }
+        self.control_ids = frozenset(self._ids.values())
+        self._spellings = {index: spelling for spelling, index in self._ids.items()}
+        self._control = _any_of(self._ids)
+        # A model writes tags like <think> into its answers, and templates look for them there.
+        self._special = _any_of(token.content for token in added.values() if token.special)
+        # Digits pass through every filter of a template unchanged.
+        self._quote, self._alias = (str(10**23 + secrets.randbelow(9 * 10**23)) for _ in range(2))
+
+    @property
+    def exists(self) -> bool:
+        return bool(self._source)
+
+    def encode(self, messages: Sequence[Message], tools: Sequence[Message] = ()) -> list[int]:
+        """The prompt for the assistant's next answer."""
+        return self.tokenize(self.render(messages, tools))
+
+    def render(
+        self, messages: Sequence[Message], tools: Sequence[Message] = (), add_generation_prompt: bool = True
+    ) -> str:
+        """Text for `tokenize`, whole or cut. The messages' own control tokens are in it as placeholders."""
+        quoted = [
+            self._quoted(each, self._special if each.get("role") == "assistant" else self._control)
+            for each in messages
+        ]
+        source = self._source
+        if isinstance(source, Mapping):
+            source = source.get("tool_use" if tools else "default") or source.get("default")
+        try:
+            return self._tokenizer.apply_chat_template(
+                quoted,
+                tools=self._quoted(tools, self._control) or None,
+                chat_template=source,
+                tokenize=False,
+                add_generation_prompt=add_generation_prompt,
+            )
+        except (TemplateError, TypeError, LookupError, RecursionError) as error:
+            raise KVPruneError(f"The model's chat template refuses these messages: {error}") from None
+
+    def tokenize(self, rendered: str) -> list[int]:
+        if self._quote not in rendered:
+            tokens = self._tokenizer(rendered, add_special_tokens=False, verbose=False)["input_ids"]
+            # A normalizer can make a control token out of look-alike characters.
+            if sum(token in self.control_ids for token in tokens) <= len(self._control.findall(rendered)):
+                return tokens
+        if not self._tokenizer.is_fast:
+            return self._tokenize_in_parts(rendered)
+        twin, original = self._twin
+        aliased = self._control.sub(lambda found: f"{self._alias}{self._ids[found[0]]:07}", rendered)
+        tokens = []
+        for token in twin.encode(self._unquoted(aliased), add_special_tokens=False).ids:
+            if token in original:
+                tokens.append(original[token])
+            elif token in self.control_ids and token != self._tokenizer.unk_token_id:
+                # A unigram model has its control tokens among its pieces.
+                tokens += [each.id for char in self._spellings[token] for each in twin.model.tokenize(char)]
+            else:
+                tokens.append(token)
+        return tokens
+
+    def _tokenize_in_parts(self, rendered: str) -> list[int]:
+        tokens: list[int] = []
+        for part in re.split(f"({self._control.pattern})", rendered):
+            text = self._unquoted(part)
+            tokens += self._tokenizer.encode(
+                text, add_special_tokens=False, split_special_tokens=part not in self._ids
+            )
+        return tokens
+
+    @cached_property
+    def _twin(self) -> tuple[Tokenizer, dict[int, int]]:
+        """A tokenizer that knows the control tokens by secret names only, and its added tokens' true ids."""
+        spec = json.loads(self._tokenizer.backend_tokenizer.to_str())
+        for token in spec["added_tokens"]:
+            if token["id"] in self.control_ids:
+                token.update(content=f"{self._alias}{token['id']:07}", normalized=False)
+        twin = Tokenizer.from_str(json.dumps(spec | {"padding": None, "truncation": None}))
+        return twin, {twin.token_to_id(token["content"]): token["id"] for token in spec["added_tokens"]}
+
+    def _quoted(self, value: Any, tokens: re.Pattern[str]) -> Any:
+        if isinstance(value, str):
+            return tokens.sub(lambda found: f"{self._quote}{self._ids[found[0]]:07}", value)
+        if isinstance(value, Mapping):
+            return {self._quoted(name, tokens): self._quoted(each, tokens) for name, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._quoted(each, tokens) for each in _texts_joined(value)]
+        return value
+
+    def _unquoted(self, text: str) -> str:
+        return re.sub(rf"{self._quote}(\d{{7}})", lambda found: self._spellings[int(found[1])], text)
+
+
+def _any_of(spellings: Iterable[str]) -> re.Pattern[str]:
+    return re.compile("|".join(map(re.escape, sorted(spellings, key=len, reverse=True))) or "(?!)")
+
+
+def _texts_joined(parts: Sequence[Any]) -> list[Any]:
+    """Neighbouring text parts as one, or a token could be spelled half in each."""
+    joined: list[Any] = []
+    for part in parts:
+        if joined and _is_text(joined[-1]) and _is_text(part):
+            part = {"type": "text", "text": joined.pop()["text"] + part["text"]}
+        joined.append(part)
+    return joined
+
+
+def _is_text(part: Any) -> bool:
+    return isinstance(part, Mapping) and part.get("type") == "text" and isinstance(part.get("text"), str)
