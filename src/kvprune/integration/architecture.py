@@ -1,37 +1,59 @@
-"""What a model's attention looks like, and whether kvprune can honour it."""
+"""What a model's attention looks like, layer by layer."""
 
-import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import nn
-from transformers import GenerationMixin, PreTrainedModel
+from transformers import PreTrainedModel
 
+from kvprune.cache.shape import LayerShape, Rotary
 from kvprune.errors import KVPruneError
-
-# Families whose keys are known to rotate as two halves, which is how an endless stream moves them.
-_HALF_ROTARY = frozenset(
-    {"gemma", "gemma2", "gemma3_text", "gpt_neox", "llama", "mistral", "mixtral", "phi3", "qwen2", "qwen3"}
-)
+from kvprune.integration import layers, rotary
+from kvprune.integration.layers import attention_modules, text_config
+from kvprune.integration.obstacles import find_obstacle
 
 
 @dataclass(frozen=True)
 class Architecture:
+    """A stored layer is an attention layer with keys of its own. Only those are counted and numbered."""
+
     name: str
-    layers: int
     query_heads: int
-    heads: int  # key-value heads
-    head_dim: int
     hidden: int
-    windows: tuple[int | None, ...]  # each layer's sliding window
+    shapes: tuple[LayerShape, ...]  # one for each stored layer
+    sources: tuple[int, ...]  # for each attention module, the stored layer that it reads
+    recurrent: bool  # whether any layer carries a recurrent state
     max_positions: int | None
     endless: bool  # whether kept keys can be moved, so that a stream may pass `max_positions`
+    stretches_from: int | None  # see `rotary.stretches_from`
+
+    @property
+    def layers(self) -> int:
+        return len(self.shapes)
+
+    @property
+    def heads(self) -> int:
+        """The most key-value heads in a layer."""
+        return max(shape.heads for shape in self.shapes)
+
+    @property
+    def head_dim(self) -> int:
+        """The size of the largest head."""
+        return max(shape.dim for shape in self.shapes)
+
+    @property
+    def windows(self) -> tuple[int | None, ...]:
+        return tuple(shape.window for shape in self.shapes)
+
+    @property
+    def shares_keys(self) -> bool:
+        return len(self.sources) > len(self.shapes)
 
     def dense_bytes(self, tokens: int, dtype: torch.dtype) -> int:
-        """What the stock cache holds for one sequence."""
-        kept = sum(min(tokens, window or tokens) for window in self.windows)
-        return kept * self.heads * 2 * self.head_dim * dtype.itemsize
+        """The keys and values that the stock cache holds for one sequence."""
+        numbers = (min(tokens, s.window or s.chunk or tokens) * s.heads * 2 * s.dim for s in self.shapes)
+        return sum(numbers) * dtype.itemsize
 
 
 def unwrap(model: Any) -> PreTrainedModel:
@@ -47,117 +69,62 @@ def unwrap(model: Any) -> PreTrainedModel:
     )
 
 
-def text_config(model: PreTrainedModel) -> Any:
-    return model.config.get_text_config(decoder=True)
-
-
-def attention_modules(model: PreTrainedModel) -> list[nn.Module]:
-    """The decoder's self-attention modules, first layer first."""
-    config = text_config(model)
-    decoder = [m for m in model.modules() if isinstance(m, PreTrainedModel) and m.config is config][-1:]
-    return [
-        module
-        for module in (decoder[0] if decoder else model).modules()
-        if isinstance(getattr(module, "layer_idx", None), int)
-        and hasattr(module, "config")
-        and "ALL_ATTENTION_FUNCTIONS" in _names_used(module)
-    ]
-
-
-def _names_used(module: nn.Module) -> tuple[str, ...]:
-    code = getattr(inspect.unwrap(type(module).forward), "__code__", None)
-    return code.co_names if code else ()
+def unsupported(model: Any, reason: str) -> KVPruneError:
+    return KVPruneError(
+        f"{type(model).__name__} is not supported: {reason}. "
+        "Run it with its stock cache, or use a family such as Llama, Mistral, Qwen or Gemma."
+    )
 
 
 def describe(model: Any) -> Architecture:
     """Describe a model, or refuse it by name."""
     model = unwrap(model)
-    config = text_config(model)
-    if reason := _obstacle(model, config):
-        raise KVPruneError(
-            f"{type(model).__name__} is not supported: {reason}. "
-            "Use a decoder with ordinary attention, such as GPT-2, Llama, Mistral, Qwen or Gemma."
-        )
-    attention = attention_modules(model)[0]
-    query_heads = config.num_attention_heads
-    head_dim = getattr(attention, "head_dim", None) or config.hidden_size // query_heads
-    window = getattr(config, "sliding_window", None) or None
-    kinds = getattr(config, "layer_types", None) or ["sliding_attention"] * config.num_hidden_layers
-    rope = _rope_parameters(config)
+    config, modules = text_config(model), attention_modules(model)
+    if reason := find_obstacle(model, modules):
+        raise unsupported(model, reason)
+    kinds, configs = layers.layer_kinds(config), layers.layer_configs(config)
+    borrowers, rotaries = layers.borrowers(config), rotary.Rotaries(layers.decoder_of(model), config)
+    shapes: list[LayerShape] = []
+    sources, latest = [], {}
+    for module in modules:
+        index, kind = module.layer_idx, kinds[module.layer_idx]
+        if index not in borrowers:
+            latest[kind] = len(shapes)
+            shapes.append(_shape(module, configs[index], kind, rotaries.of(module, kind)))
+        sources.append(latest[kind])
+    # Without any positions, as in Jamba, there is nothing to move and no telling what a longer text does.
+    turned = any(shape.rotary for shape in shapes)
     return Architecture(
         name=config.model_type,
-        layers=config.num_hidden_layers,
-        query_heads=query_heads,
-        heads=getattr(config, "num_key_value_heads", None) or query_heads,
-        head_dim=head_dim,
+        query_heads=max(configs[module.layer_idx].num_attention_heads for module in modules),
         hidden=config.hidden_size,
-        windows=tuple(window if kind == "sliding_attention" else None for kind in kinds),
-        max_positions=_max_positions(config, rope),
-        endless=config.model_type in _HALF_ROTARY and rope.get("rope_type") != "longrope",
+        shapes=tuple(shapes),
+        sources=tuple(sources),
+        recurrent=bool(layers.RECURRENT & set(kinds)),
+        max_positions=rotary.max_positions(config),
+        endless=turned and not rotary.switches_frequencies(config),
+        stretches_from=rotary.stretches_from(config),
     )
 
 
-def _obstacle(model: PreTrainedModel, config: Any) -> str | None:
-    if model.config.is_encoder_decoder or getattr(config, "add_cross_attention", False):
-        return "it is an encoder-decoder"
-    if getattr(config, "alibi", False) or config.model_type in ("bloom", "mpt"):
-        return "it uses ALiBi position biases"
-    if getattr(config, "kv_lora_rank", None):
-        return "it uses latent attention"
-    kinds = set(getattr(config, "layer_types", None) or ()) - {"full_attention", "sliding_attention"}
-    if getattr(model, "_is_stateful", False) or kinds & {"linear_attention", "mamba", "conv", "hybrid"}:
-        return "it has recurrent layers"
-    if kinds:
-        return f"it has layers of the kind {', '.join(sorted(kinds))}"
-    modules = attention_modules(model)
-    if (
-        not all(getattr(module, "is_causal", True) for module in modules)
-        or getattr(config, "use_bidirectional_attention", False)
-        or not getattr(config, "is_causal", True)
-    ):
-        return "it is an encoder, whose attention looks both ways"
-    if not isinstance(model, GenerationMixin):
-        return "it is an encoder, or a decoder loaded without its head (use AutoModelForCausalLM)"
-    if [module.layer_idx for module in modules] != list(range(getattr(config, "num_hidden_layers", -1))):
-        return "its layers do not each call transformers' attention interface"
-    if getattr(config, "num_kv_shared_layers", 0):
-        return "its layers share keys and values"
-    return None
-
-
-def _rope_parameters(config: Any) -> dict[str, Any]:
-    rope = getattr(config, "rope_parameters", None) or {}
-    return rope.get("full_attention") or rope
-
-
-def _max_positions(config: Any, rope: dict[str, Any]) -> int | None:
-    declared = getattr(config, "max_position_embeddings", None)
-    original = rope.get("original_max_position_embeddings") or declared
-    if rope.get("rope_type") == "longrope":
-        # Past this point the model changes its frequencies and must read the whole text again.
-        return original
-    if rope.get("rope_type") == "yarn" and declared and original:
-        return max(declared, int(original * (rope.get("factor") or 1)))
-    return declared
-
-
-def rotary_frequencies(model: PreTrainedModel, layer: int) -> torch.Tensor:
-    """The angle per position of each rotated pair of a layer's key."""
-    config = text_config(model)
-    kinds = getattr(config, "layer_types", None)
-    names = [f"{kinds[layer]}_original_inv_freq"] if kinds else []
-    for module in model.modules():
-        if getattr(module, "config", None) is config:
-            for name in [*names, "original_inv_freq"]:
-                if hasattr(module, name):
-                    return getattr(module, name)
-    raise KVPruneError(f"Cannot find the rotary frequencies of {type(model).__name__}.")
+def _shape(module: nn.Module, config: Any, kind: str, turned: Rotary | None) -> LayerShape:
+    dim = getattr(module, "head_dim", None) or config.hidden_size // config.num_attention_heads
+    declared = getattr(config, "num_key_value_heads", None) or config.num_attention_heads
+    return LayerShape(
+        heads=getattr(getattr(module, "k_proj", None), "out_features", 0) // dim or declared,
+        dim=dim,
+        window=(config.sliding_window or None) if kind in layers.SLIDING else None,
+        chunk=config.attention_chunk_size if kind == "chunked_attention" else None,
+        rotary=turned,
+    )
 
 
 def layer_devices(model: nn.Module) -> list[torch.device]:
-    """Where each layer's attention runs."""
-    devices = []
+    """Where each stored layer's attention runs."""
+    devices, borrowers = [], layers.borrowers(text_config(model))
     for module in attention_modules(model):
+        if module.layer_idx in borrowers:
+            continue
         # accelerate keeps offloaded weights on the meta device, and notes the real one in its hook.
         planned = getattr(getattr(module, "_hf_hook", None), "execution_device", None)
         own = next(
@@ -165,3 +132,9 @@ def layer_devices(model: nn.Module) -> list[torch.device]:
         )
         devices.append(own if planned is None else torch.device(planned))
     return devices
+
+
+def rotary_frequencies(model: PreTrainedModel, layer: int) -> torch.Tensor:
+    """The angle per position of each rotated pair of a layer's key."""
+    turned = describe(model).shapes[layer].rotary
+    return torch.tensor(turned.frequencies if turned else ())

@@ -56,6 +56,8 @@ class _Reader:
     def _check(self, call: routing.AttentionCall) -> None:
         if call.dropout:
             raise KVPruneError("A pruned cache does not apply attention dropout. Call model.eval() first.")
+        if call.sinks is not None or call.chunk or call.shared:
+            raise KVPruneError("A pruned cache cannot honour: s_aux, chunked attention or shared keys.")
         shape, (key, value) = self.cache._store.plan.shape, self.expected
         size = (len(self.piece.seen), shape.heads, self.piece.positions.shape[1], shape.head_dim)
         as_stored = call.key is key and call.value is value and key.shape == value.shape == size

@@ -13,8 +13,10 @@ import torch
 from torch import Tensor, nn
 from transformers import AttentionInterface
 
+from kvprune.cache.shape import LayerShape
 from kvprune.errors import KVPruneError
-from kvprune.integration.architecture import attention_modules, describe, unwrap
+from kvprune.integration.architecture import describe, unwrap
+from kvprune.integration.layers import attention_modules
 from kvprune.integration.versions import default_scaling
 
 _NAME = "kvprune"
@@ -23,7 +25,9 @@ _NAME = "kvprune"
 _HARMLESS = frozenset(
     {
         "cache_position",
+        "labels",
         "logits_to_keep",
+        "mm_token_type_ids",
         "num_items_in_batch",
         "output_hidden_states",
         "output_router_logits",
@@ -37,7 +41,7 @@ _HARMLESS = frozenset(
 
 
 class AttentionCall(NamedTuple):
-    layer: int
+    layer: int  # the stored layer whose keys these are
     query: Tensor  # [rows, query heads, tokens, head_dim]
     key: Tensor  # [rows, key-value heads, tokens, head_dim]
     value: Tensor
@@ -46,6 +50,9 @@ class AttentionCall(NamedTuple):
     softcap: float | None
     window: int | None
     dropout: float
+    sinks: Tensor | None = None  # [query heads]: a logit that joins each softmax and has no value
+    chunk: int | None = None
+    shared: bool = False  # whether an earlier module made the keys and has attended to them already
 
 
 # Returns [rows, tokens, query heads, head_dim]. Causality is the handler's job: no mask is built.
@@ -62,9 +69,9 @@ lock = threading.RLock()
 
 
 class _RoutedConfig:
-    def __init__(self, config: Any, window: int | None) -> None:
+    def __init__(self, config: Any, layer: int, shape: LayerShape, shared: bool) -> None:
         self.kvprune_original = config
-        self.kvprune_window = window
+        self.kvprune_place = (layer, shape.window, shape.chunk, shared)
 
     @property
     def _attn_implementation(self) -> str:
@@ -93,9 +100,10 @@ def _attend(
     softcap: float | None = None,
     sliding_window: int | None = None,
     is_causal: bool | None = None,
+    s_aux: Tensor | None = None,
     **others: Any,
 ) -> tuple[Tensor, None]:
-    window = module.config.kvprune_window
+    layer, window, chunk, shared = module.config.kvprune_place
     unknown = [
         n for n, given in others.items() if n not in _HARMLESS and given is not None and given is not False
     ]
@@ -113,7 +121,7 @@ def _attend(
     assert _thread.handler is not None
     scaling = default_scaling(module, query.shape[-1]) if scaling is None else scaling
     call = AttentionCall(
-        module.layer_idx, query, key, value, _thread.hidden, scaling, softcap, window, dropout
+        layer, query, key, value, _thread.hidden, scaling, softcap, window, dropout, s_aux, chunk, shared
     )
     return _thread.handler(call), None
 
@@ -125,8 +133,10 @@ class Routing:
         AttentionInterface.register(_NAME, _attend)
         self._modules: list[Any] = attention_modules(model)
         self._hooks = []
-        for module, window in zip(self._modules, describe(model).windows, strict=True):
-            vars(module)["config"] = _RoutedConfig(module.config, window)
+        found = describe(model)
+        for index, (module, layer) in enumerate(zip(self._modules, found.sources, strict=True)):
+            shared = layer in found.sources[:index]
+            vars(module)["config"] = _RoutedConfig(module.config, layer, found.shapes[layer], shared)
             self._hooks.append(module.register_forward_pre_hook(_remember_input, with_kwargs=True))
 
     def remove(self) -> None:

@@ -4,7 +4,11 @@ import inspect
 from collections.abc import Collection
 from typing import Any
 
+from transformers import Cache
+
 CACHE_KEYWORDS = ("cache", "past_key_values")
+# In early releases each hybrid model has a cache class of its own.
+CACHES_RECURRENT_STATE = hasattr(Cache, "get_recurrent_state")
 
 
 def cache_keyword(parameters: Collection[str]) -> str:
