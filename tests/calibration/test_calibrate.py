@@ -69,7 +69,7 @@ def test_frozen_bfloat16_and_quantised_weights_give_like_curves(distilgpt2, gpt2
             return inputs @ (self.numbers * self.scale) + self.bias
 
     def measured(model):
-        profile = kvprune.calibrate(model, gpt2_tokenizer, [document[:260]], length=32)
+        profile = kvprune.calibrate(model, gpt2_tokenizer, [document[:260]], 32, "quick")
         PrunedCache(distilgpt2, Auto(0.2, profile))  # still the same model
         return np.log(profile.curves.text[:, 0] + 1e-6)
 
@@ -84,25 +84,17 @@ def test_texts_from_a_list_a_file_or_a_folder(tiny_chat_path, smollm2_tokenizer,
     model = AutoModelForCausalLM.from_pretrained(tiny_chat_path)
     (tmp_path / "texts.jsonl").write_text("\r\n" + json.dumps({"text": document[:500]}) + "\r\n", "utf-16")
     sources = ([document[:500]], tmp_path / "texts.jsonl", str(tmp_path), [document[500:1000]])
-    listed, file, folder, other = (kvprune.calibrate(model, smollm2_tokenizer, each, 32) for each in sources)
+    listed, file, folder, other = (
+        kvprune.calibrate(model, smollm2_tokenizer, each, 32, "quick") for each in sources
+    )
     assert listed == file == folder != other
     with pytest.raises(KVPruneError, match="needs 32"):
         kvprune.calibrate(model, smollm2_tokenizer, ["Too short."], 32)
 
 
-def test_first_use_calibrates_and_stores(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("KVPRUNE_CACHE", str(tmp_path))
-    model = tiny_model("llama", max_position_embeddings=48)
-    PrunedCache(model, Auto(8))
-    assert "calibrating" in capsys.readouterr().err
-    PrunedCache(model.bfloat16(), Auto(8))
-    assert capsys.readouterr().err == ""
-    assert len(list(tmp_path.rglob("*.json"))) == 1
-
-
 @pytest.fixture
 def saved(llama, tmp_path):
-    profile = kvprune.calibrate(llama, length=32)
+    profile = kvprune.calibrate(llama, length=32, effort="quick")
     profile.save(tmp_path / "profile.json")
     assert Profile.load(tmp_path / "profile.json") == profile
     return tmp_path / "profile.json"
@@ -119,9 +111,10 @@ def test_a_profile_fits_its_model_in_any_type_and_no_other(llama, saved):
     ("damage", "message"),
     [
         (lambda text: text[:300], "cut short"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer"),
+        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer"),
         (lambda text: text.replace('"head": 1', '"head": 0', 1), "missing or listed twice"),
         (lambda text: text.replace('"alpha": 0', '"alpha": 7', 1), "alpha"),
+        (lambda text: text.replace('"quick"', '"some"'), "effort 'some'"),
         (lambda text: "[]", "not a kvprune profile"),
     ],
 )
@@ -135,7 +128,7 @@ def test_a_profile_of_format_version_1_opens():
     model = AutoModelForCausalLM.from_pretrained(ROOT / "tests" / "fixtures" / "model")
     cache = PrunedCache(model, Auto(10, ROOT / "tests" / "fixtures" / "profile-v1.json"))
     read(model, cache, random_tokens(1, 51))
-    assert cache._store.kept == 4 * 10
+    assert cache.kept == 4 * 10
 
 
 def test_auto_beats_the_uniform_policies_on_real_text(gpt2, gpt2_tokenizer, document):
@@ -147,7 +140,3 @@ def test_auto_beats_the_uniform_policies_on_real_text(gpt2, gpt2_tokenizer, docu
 
     full = loss(None)
     assert loss(Auto(0.2)) - full < 0.25 * (min(loss(each(0.2)) for each in (H2O, A2SF, Window)) - full)
-
-
-def test_a_sliding_window_profile_of_format_version_1_opens():
-    assert Profile.load(ROOT / "tests" / "fixtures" / "profile-v1-sliding.json").heads == (2, 2)

@@ -1,65 +1,144 @@
-"""Finding a model's profile: given, shipped, stored, or newly made."""
+"""Finding a model's profile: given, stored, shipped, or newly made."""
 
 import hashlib
 import os
+import shlex
 import sys
 import warnings
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from kvprune.calibration.measure import calibrate
-from kvprune.calibration.profile import Profile
+from kvprune.calibration import measure
+from kvprune.calibration.profile import EFFORTS, Profile
 from kvprune.errors import KVPruneError, KVPruneWarning
-from kvprune.files import PathLike, cache_folder
+from kvprune.files import PathLike, cache_folder, existing_file
 from kvprune.fingerprint import Fingerprint
+from kvprune.integration.architecture import describe, unwrap
 from kvprune.integration.fingerprint import fingerprint_of
 
 _SHIPPED = Path(__file__).parent.parent / "data" / "profiles"
 
+_unstored: list[Profile] = []  # made in this process, with nowhere to write them
 
-def stored_path(fingerprint: Fingerprint) -> Path:
-    """Where `Auto` finds this model's profile."""
-    digest = hashlib.sha256(repr(fingerprint.weights).encode()).hexdigest()[:12]
-    return cache_folder("profiles") / f"{fingerprint.shape}-{digest}.json"
+
+def stored_path(fingerprint: Fingerprint, effort: str) -> Path:
+    """Where `Auto` finds this model's profile. A quick one never overwrites a thorough one."""
+    suffix = "" if effort == "thorough" else f"-{effort}"
+    return cache_folder("profiles") / f"{fingerprint.shape}-{_digest(fingerprint)}{suffix}.json"
 
 
 def find_profile(model: Any, given: Profile | PathLike | None) -> Profile:
-    if given is not None:
-        if not isinstance(given, Profile | str | os.PathLike):
-            raise KVPruneError(f"profile must be a Profile, a path or None; got {type(given).__name__}.")
-        profile = given if isinstance(given, Profile) else Profile.load(given)
-        what = "The profile" if isinstance(given, Profile) else f"The profile {given}"
-        profile.fingerprint.require(
-            fingerprint_of(model), what, "Leave it out, or make one with `kvprune calibrate`."
-        )
-        return profile
     fingerprint = fingerprint_of(model)
-    return _on_disk(fingerprint) or _calibrated_and_stored(model, fingerprint)
+    profile = _found_or_made(model, fingerprint) if given is None else _checked(given, model, fingerprint)
+    if not profile.fingerprint.is_same(fingerprint):
+        _say_once(
+            f"using the profile of {profile.fingerprint.name}, since the weights show that this model is a "
+            f"fine-tuned, adapted or quantised relative. For one of its own, run: {_command(model)}",
+            _digest(fingerprint),
+        )
+    return profile
 
 
-def _on_disk(fingerprint: Fingerprint) -> Profile | None:
-    """The user's newest matching profile, or else the shipped one."""
-    stored = sorted(
-        cache_folder("profiles").glob(f"{fingerprint.shape}-*.json"), key=os.path.getmtime, reverse=True
+def warn_if_faulty(profile: Profile, model: Any, what: str) -> None:
+    if _is_faulty(profile, model):
+        warnings.warn(
+            f"{what} was measured by a release that mishandled sliding windows, so it shares out this "
+            f"model's slots badly. Calibrate again: {_command(model)}",
+            KVPruneWarning,
+            stacklevel=2,
+        )
+
+
+def _is_faulty(profile: Profile, model: Any) -> bool:
+    return profile.version == 1 and any(describe(model).windows)
+
+
+def _checked(given: Profile | PathLike, model: Any, fingerprint: Fingerprint) -> Profile:
+    if isinstance(given, Profile):
+        profile, what = given, "The profile"
+    elif isinstance(given, str | os.PathLike):
+        profile, what = _read(existing_file(given)), f"The profile {given}"
+    else:
+        raise KVPruneError(f"profile must be a Profile, a path or None; got {type(given).__name__}.")
+    if not profile.fingerprint.is_related(fingerprint):
+        profile.fingerprint.require(fingerprint, what, "Leave it out, or make one with `kvprune calibrate`.")
+    warn_if_faulty(profile, model, what)
+    return profile
+
+
+def _found_or_made(model: Any, fingerprint: Fingerprint) -> Profile:
+    if profile := _best(model, fingerprint):
+        return profile
+    with measure.lock:  # another thread may be making it
+        return _best(model, fingerprint) or _made(model, fingerprint)
+
+
+def _best(model: Any, fingerprint: Fingerprint) -> Profile | None:
+    """Its own before a relative's, then thorough before quick, then the newest stored, then the shipped."""
+
+    def rank(profile: Profile) -> tuple[bool, bool, int]:
+        theirs = profile.fingerprint
+        return theirs.is_same(fingerprint), theirs.matches(fingerprint), EFFORTS.index(profile.effort)
+
+    stored = cache_folder("profiles").glob(f"{fingerprint.shape}-*.json")
+    files = [*sorted(stored, key=_changed_at, reverse=True), *sorted(_SHIPPED.glob("*.json"))]
+    known = [*filter(None, map(_readable, files)), *_unstored]
+    usable = (
+        profile
+        for profile in known
+        if profile.fingerprint.is_related(fingerprint) and not _is_faulty(profile, model)
     )
-    for file in (*stored, *sorted(_SHIPPED.glob("*.json"))):
-        try:
-            profile = Profile.load(file)
-        except (KVPruneError, OSError) as error:
-            warnings.warn(f"Skipped a stored profile: {error}", KVPruneWarning, stacklevel=2)
-            continue
-        if profile.fingerprint.matches(fingerprint):
-            return profile
-    return None
+    return max(usable, key=rank, default=None)
 
 
-def _calibrated_and_stored(model: Any, fingerprint: Fingerprint) -> Profile:
-    path = stored_path(fingerprint)
-    print(f"kvprune: calibrating {fingerprint.name}, once. The profile goes to {path}", file=sys.stderr)
-    profile = calibrate(model)
+def _made(model: Any, fingerprint: Fingerprint) -> Profile:
+    _say(f"calibrating {fingerprint.name} quickly, once. For a thorough profile, run: {_command(model)}")
+    profile = measure.calibrate(model, effort="quick")
     try:
-        profile.save(path)
+        # Written whole or not at all, so processes that start together each leave a good file.
+        profile.save(stored_path(fingerprint, profile.effort))
     except OSError as error:
+        _unstored.append(profile)
         message = f"Could not store the profile: {error} Set KVPRUNE_CACHE to a writable folder."
         warnings.warn(message, KVPruneWarning, stacklevel=2)
     return profile
+
+
+def _readable(file: Path) -> Profile | None:
+    try:
+        return _read(file)
+    except (KVPruneError, OSError) as error:
+        warnings.warn(f"Skipped a stored profile: {error}", KVPruneWarning, stacklevel=2)
+        return None
+
+
+def _changed_at(file: Path) -> float:
+    return file.stat().st_mtime if file.exists() else 0
+
+
+def _read(file: Path) -> Profile:
+    status = file.stat()
+    return _parsed(file, (status.st_ino, status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(maxsize=64)
+def _parsed(file: Path, stamp: tuple[int, ...]) -> Profile:
+    return Profile.load(file)
+
+
+def _digest(fingerprint: Fingerprint) -> str:
+    return hashlib.sha256(repr(fingerprint.weights).encode()).hexdigest()[:12]
+
+
+def _command(model: Any) -> str:
+    return f"kvprune calibrate --model {shlex.quote(str(unwrap(model).config.name_or_path or 'MODEL'))}"
+
+
+def _say(notice: str) -> None:
+    print(f"kvprune: {notice}", file=sys.stderr, flush=True)
+
+
+@lru_cache(maxsize=64)
+def _say_once(notice: str, about: str) -> None:
+    _say(notice)

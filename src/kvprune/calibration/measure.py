@@ -1,115 +1,153 @@
 """Calibration from start to end."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
+from rich.progress import Progress
 from torch import Tensor
 
 from kvprune.cache.plan import Setting
-from kvprune.calibration import probes, replay, search
-from kvprune.calibration.gradients import visit_layers
-from kvprune.calibration.joint import squared
-from kvprune.calibration.probes import Probe
-from kvprune.calibration.profile import Profile
-from kvprune.errors import KVPruneError, require_int
+from kvprune.calibration import corpus, gradients, replay, search
+from kvprune.calibration.curves import Curves
+from kvprune.calibration.effects import Meter, Trial
+from kvprune.calibration.probes import Probe, with_repeats
+from kvprune.calibration.profile import EFFORTS, Profile
+from kvprune.errors import KVPruneError, KVPruneWarning, require_int
 from kvprune.files import PathLike
 from kvprune.integration.architecture import describe, unwrap
-from kvprune.integration.dense import dense_attention
 from kvprune.integration.fingerprint import fingerprint_of
-from kvprune.integration.routing import AttentionCall, Handler
-from kvprune.progress import progress_bar
+from kvprune.integration.routing import AttentionCall
+from kvprune.progress import announced, progress_bar
 
-_TEXTS = 8  # half for each round
-_REPEATS = 2  # more sequences in each round, with repeated spans
+_WINDOWS = {"quick": 2, "thorough": 8}
 _SHORTEST = 16
+
+# Calibration wraps the model's layers for a while, which two threads must not do at once.
+lock = threading.RLock()
 
 
 def calibrate(
-    model: Any, tokenizer: Any = None, texts: Iterable[str] | PathLike | None = None, length: int = 1024
+    model: Any,
+    tokenizer: Any = None,
+    texts: Iterable[str] | PathLike | None = None,
+    length: int = 1024,
+    effort: str = "thorough",
 ) -> Profile:
     """Measure what each head of a model needs. The model is left as it was.
 
     Args:
         model: A decoder from `AutoModelForCausalLM`.
-        tokenizer: The model's tokenizer. Needed only with `texts`.
+        tokenizer: The model's tokenizer. Needed with `texts`; otherwise it is looked for beside the weights.
         texts: Strings, or the path of a text file, a JSONL file with a "text" field or a folder of them.
-            None measures on text that the model writes itself.
+            With None, a thorough calibration measures on text that the model writes itself, and a quick one
+            on a text in the package.
         length: Tokens in each measured sequence, at most the model's limit. Longer ones are served too.
+        effort: "thorough" also finds each head's best scoring rule. "quick" gives all heads one rule, and
+            takes about as long as ten forward passes.
     """
     model = unwrap(model)
     require_int("length", length, _SHORTEST)
-    found = describe(model)
-    length = min(length, found.max_positions or length)
-    with torch.inference_mode(False), _evaluating(model), progress_bar() as bar:
-        random = torch.Generator().manual_seed(0)
-        if texts is None:
-            tick = partial(bar.advance, bar.add_task("Sampling text", total=length - 1))
-            windows = probes.sample(model, _TEXTS, length, random, tick)
+    if effort not in EFFORTS:
+        raise KVPruneError(f'effort must be "quick" or "thorough"; got {effort!r}.')
+    length = min(length, describe(model).max_positions or length)
+    with lock, torch.inference_mode(False), _evaluating(model), progress_bar() as bar:
+        run = _Run(model, tokenizer, texts, length, effort, bar)
+        try:
+            curves, settings = run.thorough() if effort == "thorough" else run.quick(gradients.with_gradients)
+        except gradients.NoGradient as error:
+            reason = str(error)  # and go on outside, so that the failed pass's memory is freed first
         else:
-            windows = probes.windows_of(texts, tokenizer, _TEXTS, length)
-        vocabulary = model.get_input_embeddings().weight.shape[0]
+            return Profile(fingerprint_of(model), curves, tuple(settings), run.heads, effort)
+        warnings.warn(
+            f"Calibrating without gradients, which gives a rougher profile, since they failed: {reason}. "
+            "For a better one, calibrate the unquantised model in bfloat16 or float32, and pass its profile.",
+            KVPruneWarning,
+            stacklevel=2,
+        )
+        curves, settings = run.quick(gradients.with_noise)
+        return Profile(fingerprint_of(model), curves, tuple(settings), run.heads, "quick")
+
+
+class _Run:
+    def __init__(
+        self, model: Any, tokenizer: Any, texts: Any, length: int, effort: str, bar: Progress
+    ) -> None:
+        self.heads = tuple(shape.heads for shape in describe(model).shapes)
+        self._model, self._length, self._bar = model, length, bar
+        self._random, self._grid = torch.Generator().manual_seed(0), search.grid_for(length)
+        self._base = [search.BASE] * sum(self.heads)
+        self._vocabulary = corpus.vocabulary_of(model)
+        with announced("Preparing text to calibrate on"):
+            self._tokenizer = (
+                corpus.local_tokenizer(model) if tokenizer is None and texts is None else tokenizer
+            )
+            self._windows = self._text(texts, effort)
+
+    def _text(self, texts: Any, effort: str) -> Tensor:
+        count, length = _WINDOWS[effort], self._length
+        if texts is not None:
+            return corpus.given_windows(texts, self._tokenizer, count, length)
+        if effort == "quick":
+            return corpus.bundled_windows(self._model, self._tokenizer, count, length, self._random)
+        tick = partial(self._bar.advance, self._bar.add_task("Sampling text", total=count * (length - 1)))
+        return corpus.sample(self._model, count, length, self._random, tick)
+
+    def quick(self, walk: gradients.Walk) -> tuple[Curves, list[Setting]]:
+        """One text and one sequence with repeats, under one rule."""
+        text, repeats = self._probes(self._windows[:1], self._windows[-1:], 1)
+        meter, trial = self._meter(walk, 2), Trial([self._base], self._grid, detailed=True)
+        with announced("Measuring heads"):
+            effects = [meter.measure(probes, [trial])[0].effects[0] for probes in (text, repeats)]
+            return search.curves_of(effects, self._length), self._base
+
+    def thorough(self) -> tuple[Curves, list[Setting]]:
+        """The two rounds that `search` describes, each on half of the windows."""
+        windows, repeats = self._windows, 2 if self._tokenizer is None else 3
         halves = (windows[::2], windows[1::2] if len(windows) > 1 else windows)
-        early, late = (_probes(half, vocabulary, random) for half in halves)
+        early, late = (self._probes(half, half, repeats) for half in halves)
+        meter = self._meter(gradients.with_gradients, sum(map(len, early + late)))
+        with announced("Measuring heads, round 1 of 2"):
+            first = self._first_round(meter, early)
+        with announced("Measuring heads, round 2 of 2"):
+            combined = search.combine(first.costs, self._length)
+            slots = search.pruned_slots(first.costs, self._length)
 
-        tick = partial(bar.advance, bar.add_task("Measuring heads", total=len(early + late) * found.layers))
-        candidates = search.first_candidates(found.layers * found.heads)
-        first = _measure(model, early, candidates, 1, dense_attention, tick)
-        combined = search.combine(first.costs, length)
-        pruned = partial(_attend_pruned, combined, search.pruned_slots(first.costs, length))
-        second = _measure(model, late, [candidates[0], combined], 2, pruned, tick)
-    curves, settings = search.conclude(first, second, combined, length)
-    return Profile(fingerprint_of(model), curves, tuple(settings), (found.heads,) * found.layers)
+            def pruned(call: AttentionCall) -> Tensor:
+                heads = meter.heads_of(call)
+                return replay.pruned_attention(call, combined[heads], slots[heads])
 
+            trials = [Trial([self._base, combined], self._grid, detailed=True)]
+            # A repeat counts only if the model gets it right, so those are always read densely.
+            (text,), (recall,) = meter.measure(late[0], trials, pruned), meter.measure(late[1], trials)
+            second = search.Round(*map(search.Measured, text, recall))
+            return search.conclude(first, second, combined, self._length)
 
-def _probes(windows: Tensor, vocabulary: int, random: torch.Generator) -> list[Probe]:
-    repeats = [probes.with_repeats(windows[i % len(windows)], vocabulary, random) for i in range(_REPEATS)]
-    return [Probe(window, None) for window in windows] + repeats
+    def _first_round(self, meter: Meter, groups: tuple[list[Probe], list[Probe]]) -> search.Round:
+        changes = [[setting] * len(self._base) for setting in search.changed_settings()]
+        trials = [Trial([self._base], self._grid, True), Trial(changes, search.coarse(self._grid), False)]
+        outcomes = [meter.measure(probes, trials) for probes in groups]
+        costs = [search.on_whole_grid(base.costs, changed.costs, self._grid) for base, changed in outcomes]
+        return search.Round(search.Measured(*costs), search.Measured(*(base.effects for base, _ in outcomes)))
 
+    def _probes(self, texts: Tensor, fillers: Tensor, repeats: int) -> tuple[list[Probe], list[Probe]]:
+        plain = [Probe(window, None) for window in texts]
+        repeating = [
+            with_repeats(fillers[index % len(fillers)], self._vocabulary, self._tokenizer, self._random)
+            for index in range(repeats)
+        ]
+        if max(probe.tokens.max() for probe in plain + repeating) >= self._vocabulary:
+            raise KVPruneError("The text has tokens that the model does not know. Pass its own tokenizer.")
+        return plain, repeating
 
-def _heads_of(call: AttentionCall) -> slice:
-    return slice(call.layer * call.key.shape[1], (call.layer + 1) * call.key.shape[1])
-
-
-def _attend_pruned(settings: Sequence[Setting], slots: Sequence[int], call: AttentionCall) -> Tensor:
-    return replay.pruned_attention(call, settings[_heads_of(call)], slots[_heads_of(call)])
-
-
-def _measure(
-    model: Any,
-    sequences: list[Probe],
-    candidates: Sequence[Sequence[Setting]],
-    detailed: int,
-    attend_to_text: Handler,
-    tick: Callable[[], None],
-) -> search.Round:
-    """The costs of all candidates, and the effects of the first `detailed`."""
-    length = len(sequences[0].tokens)
-    grid = search.grid_for(length)
-
-    def visit(totals: np.ndarray, details: np.ndarray, call: AttentionCall, gradient: Tensor) -> None:
-        heads = _heads_of(call)
-        effects = replay.effects(call, gradient, [each[heads] for each in candidates], grid)
-        totals[:, heads] += squared(effects)
-        details[:, heads] = effects[:detailed]
-        tick()
-
-    def measured(group: list[Probe], attend: Handler) -> tuple[np.ndarray, np.ndarray]:
-        totals = np.zeros((len(candidates), len(candidates[0]), len(grid)))
-        details = np.zeros((detailed, *totals.shape[1:], len(group), length), np.float32)
-        for index, probe in enumerate(group):
-            visit_layers(model, probe, partial(visit, totals, details[..., index, :]), attend)
-            if not np.isfinite(totals).all():
-                raise KVPruneError("The model's gradients are not finite. Calibrate in bfloat16 or float32.")
-        return totals, details.reshape(*details.shape[:3], -1)
-
-    text = measured([probe for probe in sequences if probe.repeated is None], attend_to_text)
-    # A repeat counts only if the model gets it right, so these are always read densely.
-    recall = measured([probe for probe in sequences if probe.repeated is not None], dense_attention)
-    return search.Round(*map(search.Measured, text, recall))
+    def _meter(self, walk: gradients.Walk, sequences: int) -> Meter:
+        task = self._bar.add_task("Measuring heads", total=sequences * len(describe(self._model).sources))
+        tick: Callable[[], None] = partial(self._bar.advance, task)
+        return Meter(self._model, self.heads, walk, tick)
 
 
 @contextmanager

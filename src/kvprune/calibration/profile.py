@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from kvprune.files import PathLike, atomic_path, read_text
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
 
-_FORMAT = Format("profile", 1)
+_FORMAT = Format("profile", 2)
+
+EFFORTS = ("quick", "thorough")  # the better one last
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Profile:
     curves: Curves = field(repr=False)
     settings: tuple[Setting, ...] = field(repr=False)  # layer by layer, as the curves
     heads: tuple[int, ...] = field(repr=False)  # key-value heads in each stored layer
+    effort: str = field(default="thorough", repr=False)
+    version: int = field(default=_FORMAT.version, repr=False)  # of the format that it was first written in
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Profile) and to_json(self) == to_json(other)
@@ -37,7 +41,8 @@ class Profile:
         return hash(self.settings)
 
     def __repr__(self) -> str:
-        return f"Profile({self.fingerprint.name}, {len(self.settings)} heads, {self.curves.length} tokens)"
+        size = f"{len(self.settings)} heads, {self.curves.length} tokens"
+        return f"Profile({self.fingerprint.name}, {self.effort}, {size})"
 
     def save(self, path: PathLike) -> None:
         """Write readable JSON, one head a line, atomically."""
@@ -63,9 +68,10 @@ def to_json(profile: Profile) -> dict[str, Any]:
         | {"text_cost": curves.text[index].tolist(), "recall_cost": curves.recall[index].tolist()}
         for index, (layer, head) in enumerate(_places(profile.heads))
     ]
-    model = profile.fingerprint.to_json()
-    return _FORMAT.header(
-        {"length": curves.length, "slots": curves.slots.tolist(), "heads": heads, "model": model}
+    content = {"effort": profile.effort, "length": curves.length, "slots": curves.slots.tolist()}
+    # The version tells how it was measured, so saving an old profile again must not make it look new.
+    return replace(_FORMAT, version=profile.version).header(
+        content | {"heads": heads, "model": profile.fingerprint.to_json()}
     )
 
 
@@ -80,9 +86,10 @@ def from_json(content: Any, source: PathLike) -> Profile:
             np.array([head[name] for head in heads], float) for name in ("text_cost", "recall_cost")
         )
         curves = Curves(int(content["length"]), np.array(content["slots"], int), text, recall)
-        return Profile(
-            Fingerprint.from_json(content["model"]), curves, tuple(map(_setting, heads)), per_layer
-        )
+        if (effort := content.get("effort", "thorough")) not in EFFORTS:
+            raise ValueError(f"the effort {effort!r} is unknown")
+        fingerprint, settings = Fingerprint.from_json(content["model"]), tuple(map(_setting, heads))
+        return Profile(fingerprint, curves, settings, per_layer, effort, int(content["format_version"]))
 
 
 def _places(heads: tuple[int, ...]) -> list[tuple[int, int]]:

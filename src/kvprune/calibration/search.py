@@ -1,8 +1,8 @@
 """From measured costs to each head's setting and curves.
 
-Round one tries a base setting and each change to one of its fields. Round two, on other sequences, tries
-each head's combination of the changes that helped, and keeps it if it still does. Its texts are read with
-all heads pruned, so that the gradient also points to what only the full cache made easy.
+Round one tries a base setting and, at every other budget, each change to one of its fields. Round two, on
+other sequences, tries each head's combination of the changes that helped, and keeps it if it still does. Its
+texts are read with all heads pruned, so that the gradient also points to what only the full cache made easy.
 """
 
 from dataclasses import replace
@@ -27,8 +27,10 @@ CHANGES: tuple[tuple[str, Any], ...] = (
     ("novelty", 0.0),
     ("novelty", 0.015),
 )
-_SHARES = (0.1, 0.2)  # the budgets for which settings are judged
+_SHARES = (0.1, 0.25)  # the budgets for which settings are judged
 _LEAST_GAIN = 0.01
+_FEWEST_MEASURED = 24  # a head holds about this many between two reviews, whatever its share
+_MOST_POINTS = 10
 _PRUNED_SHARE = 0.12  # of the model in round two
 
 
@@ -45,12 +47,27 @@ class Round(NamedTuple):
 
 
 def grid_for(length: int) -> np.ndarray:
-    doubling = [length >> halvings for halvings in range(1, 9)]
-    return np.unique([slots for slots in (*doubling, length * 3 // 4) if slots >= FEWEST_SLOTS])
+    """The budgets to measure: halvings of three quarters of the length."""
+    fewest = min(_FEWEST_MEASURED, max(FEWEST_SLOTS, length // 8))
+    halvings = [length * 3 // 4 >> times for times in range(_MOST_POINTS)]
+    return np.unique([slots for slots in halvings if slots >= fewest])
 
 
-def first_candidates(heads: int) -> list[list[Setting]]:
-    return [[setting] * heads for setting in (BASE, *(replace(BASE, **{name: v}) for name, v in CHANGES))]
+def coarse(grid: np.ndarray) -> np.ndarray:
+    """Where the changes are tried. A replay takes time in proportion to its slots."""
+    return grid[-2::-2][::-1]
+
+
+def changed_settings() -> list[Setting]:
+    return [replace(BASE, **{name: value}) for name, value in CHANGES]
+
+
+def on_whole_grid(base: np.ndarray, changed: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """[1 + changes, heads, grid]. Between the coarse points, a change keeps its ratio to the base's cost."""
+    known, floor = coarse(grid), 1e-6 * base.max(2, keepdims=True) + 1e-30
+    ratios = np.log((changed + floor) / (base[..., np.isin(grid, known)] + floor))
+    spread = np.stack([np.interp(np.log(grid), np.log(known), row) for row in np.eye(len(known))])
+    return np.concatenate((base, base * np.exp(ratios @ spread)))
 
 
 def combine(first: Measured, length: int) -> list[Setting]:
@@ -81,12 +98,16 @@ def conclude(
         floor = 0.1 * early_cost[0] + 1e-30
         gain = np.sqrt((late_cost[chosen] + floor) / (late_cost[0] + floor)).astype(np.float32)
         pooled.append(np.concatenate((early[0] * gain[:, :, None], late[chosen]), axis=2))
-    for effects, weight in zip(pooled, _weights(*map(squared, pooled)), strict=True):
-        effects *= np.sqrt(weight)
-    grid = grid_for(length)
-    text, recall = map(_rounded, joint_costs(pooled, grid, length))
     settings = [setting if kept else BASE for setting, kept in zip(combined, better, strict=True)]
-    return Curves(length, grid, text, recall), settings
+    return curves_of(pooled, length), settings
+
+
+def curves_of(effects: list[np.ndarray], length: int) -> Curves:
+    """From the [heads, grid, tokens] effects on text and on recall, which are scaled in place."""
+    for each, weight in zip(effects, _weights(*map(squared, effects)), strict=True):
+        each *= np.sqrt(weight)
+    grid = grid_for(length)
+    return Curves(length, grid, *map(_rounded, joint_costs(effects, grid, length)))
 
 
 def _weights(text: np.ndarray, recall: np.ndarray) -> tuple[float, float]:
