@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from kvprune import H2O, Policy, Step
-from kvprune.evaluation import intervals
+from kvprune.evaluation import statistics
 from kvprune.evaluation.candidates import FULL, Candidate
+from kvprune.evaluation.measures.survival import dense_calls
 from kvprune.evaluation.scoring import judge
 from kvprune.evaluation.subject import Subject
-from kvprune.evaluation.survival import dense_calls
 from kvprune.evaluation.sweep import Record, column, sweep
 from kvprune.evaluation.windows import windows_of
 from kvprune.files import read_text
@@ -92,7 +92,7 @@ def main() -> None:
     losses = np.array([column(records, "loss") for records in results])
     print(f"{given.model}: {len(windows)} windows of {len(windows[0])} tokens, 95% intervals")
     for candidate, ours in zip(subject.candidates, losses, strict=True):
-        changes = (intervals.mean(ours - other, math.expm1) for other in losses[:2])
+        changes = (statistics.mean(ours - other, math.expm1) for other in losses[:2])
         full, h2o = (" ".join(f"{x:+.1%}" for x in each.values() if x is not None) for each in changes)
         print(f"{candidate.name:20} {math.exp(ours.mean()):9.2f}   against full {full}   against H2O {h2o}")
 

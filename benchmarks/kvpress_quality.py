@@ -12,12 +12,12 @@ import numpy as np
 from kvpress_link import kvpress
 
 from kvprune import Auto
-from kvprune.evaluation import intervals
+from kvprune.evaluation import statistics
 from kvprune.evaluation.candidates import FULL, Candidate
-from kvprune.evaluation.facts import make_contexts
 from kvprune.evaluation.scoring import judge
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record, sweep
+from kvprune.evaluation.tasks.contexts import make_contexts
 from kvprune.files import read_text
 from kvprune.loading import load_model
 
@@ -64,7 +64,7 @@ def show(cases: list[Record], results: dict[str, list[Record]]) -> None:
     hits = {name: found[:, :-1, 1].ravel() for name, found in answers.items()}
     losses = {name: -found[:, -1, 0] / lengths for name, found in answers.items()}
 
-    def written(estimate: intervals.Estimate) -> str:
+    def written(estimate: statistics.Estimate) -> str:
         return " ".join(f"{each:+.1%}" for each in estimate.values() if each is not None)
 
     for name in results:
@@ -72,8 +72,8 @@ def show(cases: list[Record], results: dict[str, list[Record]]) -> None:
         print(f"{name}: holds {held[name] / held['full']:.1%}, recalls {recalled}")
         print(f"  perplexity {math.exp(losses[name].mean()):.2f}")
         for other in ("full", "Auto"):
-            recall = written(intervals.proportion_change(hits[name], hits[other]))
-            perplexity = written(intervals.mean(losses[name] - losses[other], math.expm1))
+            recall = written(statistics.proportion_change(hits[name], hits[other]))
+            perplexity = written(statistics.mean(losses[name] - losses[other], math.expm1))
             print(f"  against {other}: recall {recall}, perplexity {perplexity}")
 
 

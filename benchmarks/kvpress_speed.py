@@ -10,7 +10,7 @@ import torch
 from kvpress_link import kvpress
 
 from kvprune import Auto
-from kvprune.evaluation import bench, speed
+from kvprune.evaluation.speed import benchmark, timing
 from kvprune.loading import load_model
 
 BUDGET = 0.2
@@ -19,7 +19,7 @@ TURNS, STEPS_A_TURN = 10, 4
 
 def decode(given, model, tokenizer):
     prompt = torch.randint(len(tokenizer), (given.batch_size, given.prompt_tokens))
-    ours, theirs = speed.Run.of(speed.PRUNED, model, Auto(BUDGET), None, 0), []
+    ours, theirs = timing.Run.of(timing.PRUNED, model, Auto(BUDGET), None, 0), []
     with kvpress(given.python, given.model, tokenizer, given.batch_size) as call:
         pressed = call("read", "SnapKV", BUDGET, prompt.tolist())
         ours.read(prompt)
@@ -36,7 +36,7 @@ def decode(given, model, tokenizer):
 
 
 def peak_memory(given, tokenizer):
-    setup = bench.Bench(
+    setup = benchmark.Bench(
         given.model, "cpu", "float32", True, Auto(BUDGET), None, 1, given.long_prompt, 4, None
     )
     with kvpress(given.python, given.model, tokenizer, 1) as call:
@@ -44,7 +44,7 @@ def peak_memory(given, tokenizer):
         for _ in range(setup.new_tokens):
             call("step")
         peaks = {"SnapKV": call("peak")}
-    peaks |= {kind: bench.peak_bytes(setup, kind) for kind in (speed.PRUNED, speed.DEFAULT)}
+    peaks |= {kind: benchmark.peak_bytes(setup, kind) for kind in (timing.PRUNED, timing.DEFAULT)}
     for name, peak in peaks.items():
         print(f"Peak memory on {given.long_prompt:,} tokens, {name}: {peak / 1e6:,.0f} MB")
 

@@ -10,8 +10,8 @@ import torch
 from kvpress import AdaKVPress, ExpectedAttentionPress, KVzipPress, SnapKVPress
 from transformers import AutoModelForCausalLM, AutoTokenizer, DynamicCache
 
-from kvprune.evaluation.resident import peak_resident_bytes
 from kvprune.evaluation.scoring import judge
+from kvprune.evaluation.speed.resident import peak_resident_bytes
 from kvprune.integration.packing import pack_weights
 
 PRESSES = {

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
-from kvprune.evaluation.speed import DEFAULT, PRUNED, Run
+from kvprune.evaluation.speed.timing import DEFAULT, PRUNED, Run
 from kvprune.integration.architecture import describe
 from kvprune.loading import load_model
 from kvprune.policies.named import named_policy

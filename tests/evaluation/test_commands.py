@@ -31,6 +31,10 @@ def test_options_multiply_only_the_policies_that_have_them():
         ("perplexity --plot plot.doc", ".png"),
         ("attention --prefill dense", "Leave it out"),
         ("recall --length 0", "at least 2"),
+        ("recall --kind poems", "no --kind 'poems'"),
+        ("ruler --task ruler_qa_squad", "Choose from niah_single_1"),
+        ("ruler --length 100", "at least 256"),
+        ("perplexity --every often", "whole numbers"),
         ("tasks", "line 1: not valid JSON"),
     ],
 )

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import kvprune
-from kvprune.evaluation import perplexity
+from kvprune.evaluation.measures import perplexity
 from kvprune.evaluation.windows import windows_of
 from support import ROOT
 
@@ -28,6 +28,10 @@ def test_figures_equal_a_direct_computation(subject_for, document, last, prefill
     agreement = (ours.argmax(1) == full.argmax(1)).float().mean().item()
     assert rows[1]["agreement"]["value"] == pytest.approx(agreement, abs=0.011)
     assert rows[1]["bytes"] == cache.nbytes
+    late = torch.nn.functional.kl_div(ours[-192:], full[-192:], log_target=True, reduction="batchmean")
+    assert rows[1]["tail_divergence"]["value"] == pytest.approx(late.item(), rel=1e-3)
+    at_16_bits = 399 * 2 * 2 * 2 * 16 * 2
+    assert [row["factor"] for row in rows] == pytest.approx([0.5, at_16_bits / cache.nbytes])
 
 
 def test_windows_are_spread_and_never_overlap(subject_for):
@@ -50,7 +54,8 @@ def test_a_short_file_is_one_window(evaluated, tmp_path):
 
 def test_the_smallest_budget_within_the_tolerance_is_named():
     def row(label, size, value, high):
-        return {"label": label, "budget": str(size), "bytes": size, "change": {"value": value, "high": high}}
+        change = {"value": value, "high": high}
+        return {"label": label, "budget": str(size), "bytes": size, "factor": 100 / size, "change": change}
 
     rows = [row("a", 40, 0, 0.01), row("a", 30, 0.01, 0.03), row("a", 10, 0.2, 0.3), row("b", 20, 0, 0.01)]
     found = perplexity.smallest_within([*rows, row("c", 5, 0.5, 0.6)], 0.02)

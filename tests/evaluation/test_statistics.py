@@ -2,24 +2,24 @@ import numpy as np
 import pytest
 from rouge_score.rouge_scorer import RougeScorer
 
-from kvprune.evaluation import intervals
-from kvprune.evaluation.accuracy import calibration_error, compare_calibration, confidence_of
-from kvprune.evaluation.rouge import rouge
+from kvprune.evaluation import statistics
+from kvprune.evaluation.measures.accuracy import calibration_error, compare_calibration, confidence_of
+from kvprune.evaluation.measures.rouge import rouge
 
 
 @pytest.mark.parametrize(("degrees", "printed"), [(1, 12.706), (3, 3.182), (30, 2.042), (100_000, 1.960)])
 def test_t_matches_the_printed_tables(degrees, printed):
-    assert intervals.t_quantile(degrees) == pytest.approx(printed, abs=1e-3)
+    assert statistics.t_quantile(degrees) == pytest.approx(printed, abs=1e-3)
 
 
 def test_a_mean_has_students_interval_unless_there_is_one_sample():
-    assert list(intervals.mean([1, 2, 3, 6]).values()) == pytest.approx([3, -0.437, 6.437], abs=1e-3)
-    assert intervals.mean([4]) == {"value": 4, "low": None, "high": None}
+    assert list(statistics.mean([1, 2, 3, 6]).values()) == pytest.approx([3, -0.437, 6.437], abs=1e-3)
+    assert statistics.mean([4]) == {"value": 4, "low": None, "high": None}
 
 
 def test_proportions_have_a_width_when_all_samples_agree():
-    assert list(intervals.proportion([1] * 10).values()) == pytest.approx([1, 0.7225, 1], abs=1e-4)
-    same = intervals.proportion_change([1, 0] * 9, [1, 0] * 9)
+    assert list(statistics.proportion([1] * 10).values()) == pytest.approx([1, 0.7225, 1], abs=1e-4)
+    same = statistics.proportion_change([1, 0] * 9, [1, 0] * 9)
     assert list(same.values()) == pytest.approx([0, -0.098, 0.098], abs=1e-3)
 
 
@@ -27,7 +27,7 @@ def test_paired_intervals_cover_the_true_change():
     chance, covered = np.random.default_rng(0), 0
     for _ in range(1000):
         full = chance.random(60) < 0.5
-        found = intervals.proportion_change(full & (chance.random(60) < 0.7), full)
+        found = statistics.proportion_change(full & (chance.random(60) < 0.7), full)
         covered += found["low"] <= -0.15 <= found["high"]
     assert 920 <= covered <= 985
 

@@ -1,8 +1,8 @@
 import torch
 
 import kvprune
-from kvprune.evaluation import summaries
-from kvprune.evaluation.questions import Article
+from kvprune.evaluation.tasks import summaries
+from kvprune.evaluation.tasks.questions import Article
 
 
 def test_summaries_are_what_generate_writes_on_the_pruned_cache(subject_for, document):

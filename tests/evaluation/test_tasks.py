@@ -7,7 +7,7 @@ import torch
 import kvprune
 from kvprune import KVPruneError
 from kvprune.evaluation import scoring
-from kvprune.evaluation.questions import Question, pose, read_articles, read_questions
+from kvprune.evaluation.tasks.questions import Question, pose, read_articles, read_questions
 
 GOOD = {"query": "It fell, because", "choices": ["it slipped.", "it sang."], "gold": 0}
 BLANK = {

@@ -42,7 +42,7 @@ def bench(
     if text is not None and not text.strip():
         raise KVPruneError(f"{file} is empty. Name a file with text.")
 
-    from kvprune.evaluation.bench import Bench, run
+    from kvprune.evaluation.speed.benchmark import Bench, run
 
     setup = Bench(
         model.model,
@@ -68,7 +68,7 @@ def _print_table(report: dict[str, Any]) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from kvprune.evaluation.speed import DEFAULT, PRUNED, STATIC, WIDER
+    from kvprune.evaluation.speed.timing import DEFAULT, PRUNED, STATIC, WIDER
 
     headings = ("prompt s", "step ms", "attention ms", "tokens/s", "cache", "peak memory")
     table = Table("cache", *(Column(heading, justify="right") for heading in headings), box=None)

@@ -61,7 +61,9 @@ class Comparison(o.PackedModelOptions):
     sinks: Annotated[list[str] | None, _several("sinks")] = None
     prefill: Annotated[list[str] | None, _several("prefill")] = None
 
-    def candidates(self, default_budgets: Sequence[str] = ("20%",)) -> list[Candidate]:
+    def candidates(
+        self, default_budgets: Sequence[str] = ("20%",), default_factors: Sequence[str] = ()
+    ) -> list[Candidate]:
         """Also checks the other options, so that mistakes show before the slow imports."""
         if self.plot is not None:
             check_plot(self.plot)
@@ -69,6 +71,7 @@ class Comparison(o.PackedModelOptions):
             listed("policy", self.policy, str) or _DEFAULT_POLICIES,
             listed("budget", self.budget, str),
             default_budgets,
+            default_factors,
             profile=self.profile or (),
             gates=self.gates or (),
             alpha=listed("alpha", self.alpha, float),

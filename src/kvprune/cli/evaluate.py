@@ -1,4 +1,5 @@
 import math
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -8,15 +9,20 @@ from kvprune.cli import options as o
 from kvprune.cli.comparison import Comparison, listed
 from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError, require_extra, require_int
-from kvprune.evaluation.questions import pose, read_articles, read_questions, short_names, subsample
+from kvprune.evaluation.measures import TAIL
+from kvprune.evaluation.tasks.facts import KINDS
+from kvprune.evaluation.tasks.haystacks import NEEDLE_TASKS, SHORTEST, TASKS, needs_prose
+from kvprune.evaluation.tasks.questions import pose, read_articles, read_questions, short_names, subsample
 
 app = Typer(help="Measure what pruning costs, beside the full cache.", no_args_is_help=True)
 
 _BUDGETS_TO_SEARCH = ("5%", "10%", "20%", "40%", "80%")
+_FACTORS_TO_SEARCH = ("30x", "20x", "15x", "10x", "5x")
 
 Text = Annotated[Path, Option("--file", "-f", help='A text file, JSONL with a "text" field, or a folder.')]
 Windows = Annotated[int, Option(min=1, help="Evenly spaced windows of the text, if it has that many.")]
 Length = Annotated[int | None, Option(min=2, help="Tokens in a window. By default 1,024, if the model can.")]
+Tail = Annotated[int, Option(min=1, help="KL is also given for this many last tokens, where a budget binds.")]
 
 
 @app.command()
@@ -31,19 +37,25 @@ def perplexity(
     ] = None,
     tolerance: Annotated[
         str | None,
-        Option(help="Name the smallest budget whose perplexity is at most this much higher, such as 2%."),
+        Option(help="Name the smallest budget or factor that raises perplexity by at most this: 2%."),
     ] = None,
+    tail: Tail = TAIL,
 ) -> None:
     """Perplexity, divergence from the full cache, top-1 agreement and bytes held."""
     allowed = None if tolerance is None else _share(tolerance)
-    candidates = comparison.candidates() if allowed is None else comparison.candidates(_BUDGETS_TO_SEARCH)
+    candidates = (
+        comparison.candidates()
+        if allowed is None
+        else comparison.candidates(_BUDGETS_TO_SEARCH, _FACTORS_TO_SEARCH)
+    )
     if last is None and any(each.options.get("prefill") == "dense" for each in candidates):
         raise KVPruneError("--prefill dense prunes only after the prompt. Say where that ends, with --last.")
     text = comparison.text(file)
+    subject = comparison.subject(candidates)
 
-    from kvprune.evaluation.perplexity import evaluate
+    from kvprune.evaluation.measures.perplexity import evaluate
 
-    comparison.show(evaluate(comparison.subject(candidates), text, windows, length, last, allowed))
+    comparison.show(evaluate(subject, text, windows, length, last, allowed, tail))
 
 
 def _share(tolerance: str) -> float:
@@ -62,21 +74,76 @@ def _share(tolerance: str) -> float:
 def recall(
     comparison: Comparison,
     file: Text,
-    contexts: Annotated[int, Option(min=1, help="Contexts of each length. Each hides five facts.")] = 8,
+    contexts: Annotated[
+        int, Option(min=1, help="Contexts of each length. Each has five questions of a kind.")
+    ] = 8,
     length: Annotated[
         list[str] | None, Option(help="Tokens in a context with its question, such as 512,1024.")
     ] = None,
+    kind: Annotated[
+        list[str] | None, Option(help=f"What to hide and ask for: {', '.join(KINDS)}. By default facts.")
+    ] = None,
+    tail: Tail = TAIL,
     seed: o.Seed = 0,
 ) -> None:
-    """Recall of made-up numbers and names, hidden in the text at every depth."""
-    candidates, lengths = comparison.candidates(), listed("length", length, int)
-    for each in lengths:
-        require_int("--length", each, 2)
+    """Recall of made-up facts, rows of a table or needles, hidden in the text at every depth."""
+    kinds = _among("kind", kind, KINDS) or ["facts"]
+    candidates, lengths = comparison.candidates(), _lengths(length, 2)
     text = comparison.text(file)
+    subject = comparison.subject(candidates)
 
-    from kvprune.evaluation.recall import evaluate
+    from kvprune.evaluation.tasks.recall import evaluate
 
-    comparison.show(evaluate(comparison.subject(candidates), text, contexts, lengths or [None], seed))
+    comparison.show(evaluate(subject, text, contexts, lengths, seed, kinds, tail))
+
+
+def _among(option: str, given: list[str] | None, known: Collection[str]) -> list[str]:
+    names = list(dict.fromkeys(name.lower() for name in listed(option, given, str)))
+    if stray := [name for name in names if name not in known]:
+        raise KVPruneError(f"There is no --{option} {stray[0]!r} here. Choose from {', '.join(known)}.")
+    return names
+
+
+def _lengths(given: list[str] | None, least: int) -> Sequence[int | None]:
+    lengths = listed("length", given, int)
+    for each in lengths:
+        require_int("--length", each, least)
+    return lengths or [None]
+
+
+@app.command()
+@with_groups
+def ruler(
+    comparison: Comparison,
+    task: Annotated[
+        list[str] | None,
+        Option(help=f"{', '.join(TASKS)}. By default the niah tasks that can run."),
+    ] = None,
+    file: Annotated[
+        Path | None, Option("--file", "-f", help="The haystack, for the tasks that hide needles in prose.")
+    ] = None,
+    samples: Annotated[int, Option(min=1, help="Contexts of each task and length.")] = 8,
+    length: Annotated[
+        list[str] | None, Option(help="The most tokens of a context and its answer. By default 2,048.")
+    ] = None,
+    max_new_tokens: Annotated[
+        int | None, Option("--max-new-tokens", "-n", min=1, help="By default the task's own, up to 128.")
+    ] = None,
+    seed: o.Seed = 0,
+) -> None:
+    """RULER's tasks, from lm-evaluation-harness's generators. A context is pruned before its question."""
+    names, lengths = _among("task", task, TASKS), _lengths(length, SHORTEST)
+    if file is None and (in_prose := [name for name in names if needs_prose(name)]):
+        raise KVPruneError(f"{in_prose[0]} hides its needles in prose. Give a long text with --file.")
+    names = names or [name for name in NEEDLE_TASKS if file or not needs_prose(name)]
+    candidates = comparison.candidates()
+    require_extra("tasks", "lm_eval", "nltk", "wonderwords")
+    text = "" if file is None else comparison.text(file)
+    subject = comparison.subject(candidates)
+
+    from kvprune.evaluation.tasks.ruler import evaluate
+
+    comparison.show(evaluate(subject, names, text, samples, lengths, max_new_tokens, seed))
 
 
 @app.command()
@@ -107,7 +174,7 @@ def tasks(
             raise KVPruneError(f"{path} has too few rows for {shots} examples and a question. Lower --shots.")
         files[path] = pose(questions, limit, shots or 0, seed)
 
-    from kvprune.evaluation.tasks import evaluate
+    from kvprune.evaluation.tasks.choices import evaluate
 
     named = dict(zip(short_names(list(files)), files.values(), strict=True))
     comparison.show(
@@ -132,10 +199,11 @@ def summaries(
         comparison.candidates(),
         subsample(read_articles(file, comparison.encoding), limit, seed),
     )
+    subject = comparison.subject(candidates)
 
-    from kvprune.evaluation.summaries import evaluate
+    from kvprune.evaluation.tasks.summaries import evaluate
 
-    comparison.show(evaluate(comparison.subject(candidates), articles, length, max_new_tokens, seed))
+    comparison.show(evaluate(subject, articles, length, max_new_tokens, seed))
 
 
 @app.command()
@@ -146,7 +214,8 @@ def attention(comparison: Comparison, file: Text, windows: Windows = 4, length: 
     if any(each.options.get("prefill") == "dense" for each in candidates):
         raise KVPruneError("--prefill dense prunes nothing while a text is read. Leave it out.")
     text = comparison.text(file)
+    subject = comparison.subject(candidates)
 
-    from kvprune.evaluation.attention import evaluate
+    from kvprune.evaluation.measures.coverage import evaluate
 
-    comparison.show(evaluate(comparison.subject(candidates), text, windows, length))
+    comparison.show(evaluate(subject, text, windows, length))

@@ -35,9 +35,16 @@ FULL = Candidate("full")
 
 
 def combine(
-    names: Sequence[str], budgets: Sequence[str], default_budgets: Sequence[str], **options: Sequence[Any]
+    names: Sequence[str],
+    budgets: Sequence[str],
+    default_budgets: Sequence[str],
+    default_factors: Sequence[str] = (),
+    **options: Sequence[Any],
 ) -> list[Candidate]:
-    """The full cache, then each policy with each value of the options that it has, at each budget."""
+    """The full cache, then each policy with each value of the options that it has, at each budget.
+
+    Without `budgets`, Auto also gets the `default_factors`, for which it picks the bits itself.
+    """
     found = [FULL]
     used: set[str] = set()
     for name in dict.fromkeys(name.lower() for name in names):
@@ -48,7 +55,8 @@ def combine(
             option: dict.fromkeys(values) for option, values in options.items() if option in known and values
         }
         used |= own.keys()
-        sizes: Sequence[str | None] = budgets or ([None] if name == "learned" else default_budgets)
+        defaults: dict[str, Sequence[Any]] = {"learned": [None], "auto": [*default_factors, *default_budgets]}
+        sizes = budgets or defaults.get(name, default_budgets)
         for *values, budget in product(*own.values(), dict.fromkeys(sizes)):
             given: dict[str, Any] = dict(zip(own, values, strict=True))
             policy = named_policy(name, budget, **given | {"storage": None})

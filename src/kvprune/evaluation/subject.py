@@ -3,19 +3,23 @@
 import copy
 import hashlib
 import inspect
+import json
 from collections.abc import Sequence
 from functools import cached_property
 from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
+from safetensors import safe_open
 from torch import Tensor
 from transformers import DynamicCache
 
-from kvprune import planning
 from kvprune.api import PrunedCache
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
+from kvprune.evaluation.sizes import recurrent_bytes
 from kvprune.integration.architecture import describe
 from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.integration.versions import cache_argument
@@ -27,6 +31,7 @@ class Subject:
     ) -> None:
         self.model, self.tokenizer, self.candidates = model, tokenizer, list(candidates)
         self.architecture = describe(model)
+        self.recurrent_bytes = recurrent_bytes(model)
         self._trims_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
         # Made now, so that a wrong profile or a budget that is too small stops the run before it starts.
         self._blanks = [
@@ -64,17 +69,20 @@ class Subject:
             raise KVPruneError("The model's output is not a number. Try --dtype bfloat16 or float32.")
         return (logits if ids.ndim == 2 else logits[0]).float().log_softmax(-1)
 
+    def full_bytes(self, tokens: int) -> int:
+        return self.architecture.dense_bytes(tokens, self.model.dtype) + self.recurrent_bytes
+
     def held_bytes(self, cache: Any) -> int:
         """What a cache of one row holds now."""
         if isinstance(cache, PrunedCache):
             return cache.nbytes
-        return self.architecture.dense_bytes(cache.get_seq_length(), self.model.dtype)
+        return self.full_bytes(cache.get_seq_length())
 
     def held_bytes_by_row(self, cache: Any, lengths: Sequence[int]) -> list[float]:
         """For rows with this many tokens. The full cache is not charged for padding."""
         if isinstance(cache, PrunedCache):
             return [cache.nbytes / len(lengths)] * len(lengths)
-        return [self.architecture.dense_bytes(length, self.model.dtype) for length in lengths]
+        return [self.full_bytes(length) for length in lengths]
 
     def encode(self, text: str) -> list[int]:
         text = text.encode(errors="replace").decode()  # JSON can spell half of a surrogate pair
@@ -109,15 +117,26 @@ class Subject:
 
     @cached_property
     def identity(self) -> list[Any]:
-        """All that the results depend on here: the weights, and the content of profiles and gates."""
-        plans = [planning.write_plan(blank._store.plan) for blank in self._blanks if blank is not None]
-        return [
-            self.setup(),
-            [each.to_json() for each in self.candidates],
-            fingerprint_of(self.model).to_json(),
-            [(fields, list(map(_digest, tensors.values()))) for fields, tensors in plans],
-        ]
+        """All that the results depend on here."""
+        return [self.identity_of(each) for each in self.candidates]
+
+    def identity_of(self, candidate: Candidate) -> list[Any]:
+        """All that one candidate's results depend on: the weights, and the content of profiles and gates."""
+        blank = self._blanks[self.candidates.index(candidate)]
+        saved = None if blank is None else _digest(blank)
+        return [self.setup(), self._fingerprint, candidate.to_json(), saved]
+
+    @cached_property
+    def _fingerprint(self) -> Any:
+        return fingerprint_of(self.model).to_json()
 
 
-def _digest(tensor: Tensor) -> str:
-    return hashlib.sha256(tensor.detach().float().cpu().numpy().tobytes()).hexdigest()
+def _digest(blank: PrunedCache) -> str:
+    """A saved cache holds its whole policy."""
+    with TemporaryDirectory() as folder:
+        blank.save(path := Path(folder, "blank.safetensors"))
+        with safe_open(path, "pt") as saved:
+            digest = hashlib.sha256(json.dumps(saved.metadata(), sort_keys=True).encode())
+            for name in sorted(saved.keys()):
+                digest.update(saved.get_tensor(name).double().numpy().tobytes())
+    return digest.hexdigest()

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 from rich.markup import escape
 
 from kvprune.errors import KVPruneError, KVPruneWarning
-from kvprune.evaluation.candidates import Candidate
+from kvprune.evaluation.candidates import FULL, Candidate
+from kvprune.evaluation.sizes import factor_of
 from kvprune.evaluation.subject import Subject
 from kvprune.files import atomic_path, cache_folder
 from kvprune.formats import Format
@@ -148,4 +149,12 @@ def column(records: Sequence[Record], name: str) -> list[Any]:
 
 
 def report(subject: Subject, measure: str, settings: Record, rows: list[Record], **more: Any) -> Record:
-    return _REPORT.header({"measure": measure, **subject.setup(), "settings": settings, "rows": rows, **more})
+    """Each row gets its size against the full cache's row before it, were that one held at 16 bits."""
+    recurrent, at_16_bits = subject.recurrent_bytes, 0.0
+    for row in rows:
+        if row["policy"] == FULL.name:
+            at_16_bits = max(0, row["bytes"] - recurrent) * 2 / subject.model.dtype.itemsize
+        row["full_16_bit_bytes"] = round(at_16_bits)
+        row["factor"] = factor_of(row["bytes"], at_16_bits, recurrent) if at_16_bits else None
+    fields = {"measure": measure, **subject.setup(), "recurrent_bytes": recurrent, "settings": settings}
+    return _REPORT.header(fields | {"rows": rows} | more)

@@ -19,6 +19,7 @@ _MARKERS = "os^Dv"
 _HEADLINES = {
     "perplexity": ("change", "Perplexity above the full cache's", ""),
     "recall": ("recall", "Facts recalled", ", {length} tokens"),
+    "ruler": ("score", "RULER score", ", {task}, {length} tokens"),
     "tasks": ("score", "Score", ", {task}, {metric}"),
     "summaries": ("rougeL", "ROUGE-L", ""),
     "attention": ("cosine", "Cosine to the ideal mask", ""),
@@ -67,7 +68,7 @@ def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
     axes.axhline(level, color="0.3", linestyle="--", linewidth=1, label="full cache")
     for (label, curve), colour, marker in zip(curves.items(), cycle(_COLOURS), cycle(_MARKERS)):
         curve = sorted(curve, key=lambda row: row["bytes"])
-        shares = [row["bytes"] / max(1, full["bytes"]) for row in curve]
+        shares = [1 / (row["factor"] or 1) for row in curve]
         axes.plot(shares, [row[name]["value"] for row in curve], color=colour, marker=marker, label=label)
         for share, row in zip(shares, curve, strict=True):
             if row[name]["low"] is not None:
@@ -82,7 +83,7 @@ def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
         axes.yaxis.set_major_formatter(percent)
         axes.yaxis.set_minor_formatter(percent)
     axes.set_xlim(left=0)
-    axes.set_xlabel("Bytes held, as a share of the full cache's")
+    axes.set_xlabel("Bytes held, as a share of the stock cache's at 16 bits")
     axes.grid(alpha=0.25, which="both")
     axes.spines[["top", "right"]].set_visible(False)
     for text in axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():

@@ -28,8 +28,12 @@ def _interval(name: str, form: str) -> Cell:
     return cell
 
 
-def _percentages(shares: Sequence[float]) -> str:
-    return " ".join(f"{100 * share:3.0f}" for share in shares)
+def _percentages(shares: Sequence[float | None]) -> str:
+    return " ".join("  -" if share is None else f"{100 * share:3.0f}" for share in shares)
+
+
+def _kept(row: Row) -> str:
+    return "{count}/{of}".format_map(row["kept"]) if "kept" in row and row["policy"] != "full" else ""
 
 
 _DENSE: dict[str, Cell] = {
@@ -48,14 +52,25 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
         "perplexity": _value("perplexity", ",.2f"),
         "change": _interval("change", "+.1%"),
         "KL": _value("divergence", ".3f"),
+        "tail KL": _value("tail_divergence", ".3f"),
         "top-1": _value("agreement", ".1%"),
     },
     "recall": {
         "length": lambda row: str(row["length"]),
         "recalled": lambda row: f"{row['recalled']}/{len(row['cases'])}",
         "change": _interval("change", "+.0%"),
+        "kept": _kept,
+        "tail KL": _value("tail_divergence", ".3f"),
         "log p": _value("log_probability", ".2f"),
         "% by depth, start to end": lambda row: _percentages(row["by_depth"]),
+    },
+    "ruler": {
+        "task": lambda row: row["task"],
+        "length": lambda row: str(row["length"]),
+        "tokens": lambda row: str(row["tokens"]),
+        "score": _value("score", ".1%"),
+        "change": _interval("change", "+.0%"),
+        "kept": _kept,
     },
     "tasks": {
         "task": lambda row: row["task"],
@@ -63,6 +78,7 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
         "samples": lambda row: str(row["samples"] or ""),
         "score": _value("score", ",.3f"),
         "change": _interval("change", "+,.3f"),
+        "kept": _kept,
         "confidence": _value("confidence", ".3f"),
         "ECE": lambda row: f"{row['calibration_error']:.3f}" if "calibration_error" in row else "",
     },
@@ -87,6 +103,7 @@ def print_report(report: Row) -> None:
     columns = {
         "budget": lambda row: row["budget"] or "",
         "cache": lambda row: format_bytes(row["bytes"]) if row.get("bytes") else "",
+        "factor": lambda row: f"{row['factor']:.1f}x" if row["factor"] else "",
         **_COLUMNS[report["measure"]],
     }
     table = Table(
@@ -117,6 +134,14 @@ def _notes(report: Row) -> list[str]:
     notes = [
         f"Brackets: 95% intervals; changes are paired with the full cache. {_listed(report['versions'])}"
     ]
+    legend = "Factor: how many times smaller than the stock cache at 16 bits"
+    if recurrent := report["recurrent_bytes"]:
+        legend += f"; {format_bytes(recurrent)} of recurrent state is outside it"
+    if "tail" in report:
+        legend += f". Tail: a context's last {report['tail']} tokens"
+    if any("kept" in row for row in report["rows"]):
+        legend += ". Kept: of the answers that the full cache gets right"
+    notes.append(f"{legend}.")
     if "smallest" in report:
         tolerance = f"{100 * report['settings']['tolerance']:g}%"
         if not report["smallest"]:
@@ -124,5 +149,6 @@ def _notes(report: Row) -> list[str]:
         for found in report["smallest"]:
             doubt = "" if found["interval_within"] else "; more windows are needed to be sure"
             name = found["label"] + (f" at {found['budget']}" if found["budget"] else "")
-            notes.append(f"Smallest within {tolerance}: {name} ({format_bytes(found['bytes'])}{doubt})")
+            size = f"{format_bytes(found['bytes'])}, a factor of {found['factor']:.1f}"
+            notes.append(f"Smallest within {tolerance}: {name} ({size}{doubt})")
     return notes

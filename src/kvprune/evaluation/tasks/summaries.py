@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from kvprune.errors import KVPruneError
-from kvprune.evaluation import intervals
-from kvprune.evaluation.questions import Article
-from kvprune.evaluation.rouge import rouge
+from kvprune.evaluation import statistics
+from kvprune.evaluation.measures.rouge import rouge
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record, column, report, sweep
+from kvprune.evaluation.tasks.questions import Article
 from kvprune.evaluation.writing import Prompt, write
 
 _PLACE = "<<article>>"
@@ -56,8 +56,8 @@ def _summary(records: list[Record], full: list[str], references: list[str]) -> R
     likeness = [1.0 if a == b else rouge(a, b)["rougeL"] for a, b in zip(texts, full, strict=True)]
     return {
         "bytes": round(np.mean(column(records, "bytes"))),
-        **{name: intervals.mean(column(ours, name)) for name in ours[0]},
-        "change": intervals.mean(np.subtract(column(ours, "rougeL"), column(theirs, "rougeL"))),
-        "likeness": intervals.mean(likeness),
+        **{name: statistics.mean(column(ours, name)) for name in ours[0]},
+        "change": statistics.mean(np.subtract(column(ours, "rougeL"), column(theirs, "rougeL"))),
+        "likeness": statistics.mean(likeness),
         "texts": texts,
     }

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from kvprune.errors import KVPruneError
-from kvprune.evaluation import intervals
+from kvprune.evaluation import statistics
 from kvprune.evaluation.candidates import FULL, Candidate
+from kvprune.evaluation.measures.survival import dense_calls, of_head, survival
 from kvprune.evaluation.subject import Subject
-from kvprune.evaluation.survival import dense_calls, of_head, survival
 from kvprune.evaluation.sweep import Record, column, report, sweep
 from kvprune.evaluation.windows import windows_of
 from kvprune.integration.dense import dense_weights
@@ -44,7 +44,7 @@ def _averaged(records: list[Record]) -> Record:
     averaged: Record = {"bytes": round(np.mean(column(records, "bytes")))}
     for name in (name for name in records[0] if name != "bytes"):
         if values := [value for value in column(records, name) if value is not None]:
-            averaged[name] = np.mean(values, 0).tolist() if np.ndim(values[0]) else intervals.mean(values)
+            averaged[name] = np.mean(values, 0).tolist() if np.ndim(values[0]) else statistics.mean(values)
     return averaged
 
 
@@ -54,7 +54,7 @@ def _prepare(subject: Subject, window: list[int]) -> Callable[[Candidate], Recor
 
     def measure(candidate: Candidate) -> Record:
         if candidate is FULL:
-            held = subject.architecture.dense_bytes(len(window), subject.model.dtype)
+            held = subject.full_bytes(len(window))
             found = _mean_of([describe_weights(weights) for _, _, weights in _heads(calls)])
             return found | {"punctuation": marks.mean(), "bytes": held}
         last, held = survival(subject, candidate, window)

@@ -14,9 +14,9 @@ from lm_eval.tasks import TaskManager
 from transformers import set_seed
 
 from kvprune.errors import KVPruneError
-from kvprune.evaluation.accuracy import compare_calibration, compare_scores, confidence_of
 from kvprune.evaluation.harness import SubjectLM
-from kvprune.evaluation.intervals import Estimate
+from kvprune.evaluation.measures.accuracy import compare_calibration, compare_scores, confidence_of
+from kvprune.evaluation.statistics import Estimate
 from kvprune.evaluation.sweep import Record, Sweeps
 from kvprune.files import existing_file
 

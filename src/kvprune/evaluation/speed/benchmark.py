@@ -12,8 +12,8 @@ import torch
 
 from kvprune.cache import memory
 from kvprune.errors import KVPruneError
-from kvprune.evaluation import speed
-from kvprune.evaluation.resident import peak_resident_bytes
+from kvprune.evaluation.speed import timing
+from kvprune.evaluation.speed.resident import peak_resident_bytes
 from kvprune.integration.architecture import describe, layer_devices
 from kvprune.loading import load_model
 from kvprune.policies.base import Policy
@@ -49,28 +49,28 @@ class Bench:
 
     @property
     def longest(self) -> int:
-        return self.prompt_tokens + self.new_tokens + speed.extra_steps(self.new_tokens)
+        return self.prompt_tokens + self.new_tokens + timing.extra_steps(self.new_tokens)
 
-    def run_of(self, kind: str, model: Any) -> speed.Run:
-        return speed.Run.of(kind, model, self.policy, self.storage, self.longest, self.backend)
+    def run_of(self, kind: str, model: Any) -> timing.Run:
+        return timing.Run.of(kind, model, self.policy, self.storage, self.longest, self.backend)
 
 
 def run(
     bench: Bench, baselines: bool, repeats: int, peak_memory: bool, equal_memory: bool = False
 ) -> dict[str, Any]:
-    kinds = [speed.DEFAULT, speed.STATIC] * baselines + [speed.PRUNED] * (bench.policy is not None)
+    kinds = [timing.DEFAULT, timing.STATIC] * baselines + [timing.PRUNED] * (bench.policy is not None)
     if not kinds:
         raise KVPruneError("--policy none with --no-baselines leaves nothing to measure. Drop one of them.")
     if equal_memory and len(kinds) < 3:
         raise KVPruneError("--equal-memory needs a policy and the baselines. Drop one of these options.")
     model, prompt = bench.load()
     _check_fits(bench, model, 2 * baselines + equal_memory)
-    runs = [bench.run_of(kind, model) for kind in kinds + [speed.LIMIT] * baselines]
+    runs = [bench.run_of(kind, model) for kind in kinds + [timing.LIMIT] * baselines]
     for each in runs:
         each.make_cache()  # any calibration shows its own progress, so it comes first
     with progress_bar() as bar:
         task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peak_memory)
-        caches = speed.compare(
+        caches = timing.compare(
             runs, prompt, bench.new_tokens, repeats, lambda: bar.advance(task), equal_memory
         )
         report = {
@@ -87,7 +87,7 @@ def run(
                 "threads": torch.get_num_threads(),
             },
             "versions": {name: version(name) for name in ("kvprune", "torch", "transformers", "numba")},
-            "copy_bytes_per_second": speed.copy_bytes_per_second(model.device),
+            "copy_bytes_per_second": timing.copy_bytes_per_second(model.device),
             "caches": caches,
         }
         del model, runs, each

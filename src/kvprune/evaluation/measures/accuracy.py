@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kvprune.evaluation import intervals
+from kvprune.evaluation import statistics
 from kvprune.evaluation.sweep import Record
 
 _BINS = 10
@@ -21,11 +22,18 @@ def calibration_error(confidences: np.ndarray, hits: np.ndarray) -> float:
     return float(np.abs(np.bincount(bins, confidences - hits)).sum() / len(hits))
 
 
+def answers_kept(hits: ArrayLike, full: ArrayLike) -> Record:
+    """Of the answers that the full cache gets right, those that stay right. Lucky gains do not count."""
+    still = np.asarray(hits, bool)[np.asarray(full, bool)]
+    share = statistics.proportion(still) if len(still) else None
+    return {"count": int(still.sum()), "of": len(still), "share": share}
+
+
 def compare_scores(ours: Sequence[float], full: Sequence[float]) -> Record:
     if set(ours) | set(full) <= {0, 1}:
-        score, change = intervals.proportion(ours), intervals.proportion_change(ours, full)
-    else:
-        score, change = intervals.mean(ours), intervals.mean(np.subtract(ours, full))
+        score, change = statistics.proportion(ours), statistics.proportion_change(ours, full)
+        return {"samples": len(ours), "score": score, "change": change, "kept": answers_kept(ours, full)}
+    score, change = statistics.mean(ours), statistics.mean(np.subtract(ours, full))
     return {"samples": len(ours), "score": score, "change": change}
 
 
@@ -37,8 +45,8 @@ def compare_calibration(ours: Sequence[tuple[float, float]], full: Sequence[tupl
         return calibration_error(*sample.T[:2]) - calibration_error(*sample.T[2:])
 
     return {
-        "confidence": intervals.mean(pairs[:, 0]),
-        "confidence_change": intervals.mean(pairs[:, 0] - pairs[:, 2]),
+        "confidence": statistics.mean(pairs[:, 0]),
+        "confidence_change": statistics.mean(pairs[:, 0] - pairs[:, 2]),
         "calibration_error": calibration_error(*pairs.T[:2]),
-        "calibration_change": intervals.resampled(pairs, change),
+        "calibration_change": statistics.resampled(pairs, change),
     }

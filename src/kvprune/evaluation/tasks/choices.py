@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kvprune.evaluation.accuracy import compare_calibration, compare_scores, confidence_of
-from kvprune.evaluation.questions import Question
+from kvprune.evaluation.measures.accuracy import compare_calibration, compare_scores, confidence_of
 from kvprune.evaluation.scoring import Score, batches_of, by_request, encode_request, score_batch
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record, Sweeps, report
+from kvprune.evaluation.tasks.questions import Question
 
 
 class _Answer(NamedTuple):
@@ -32,7 +32,7 @@ def evaluate(
     rows, harness_rows = [], []
     with Sweeps(subject) as sweeps:
         if harness_tasks:  # first, so that a wrong name shows at once
-            from kvprune.evaluation.harness_tasks import run_tasks
+            from kvprune.evaluation.tasks.harness_tasks import run_tasks
 
             harness_rows = run_tasks(sweeps, harness_tasks, shots, limit, seed)
         answers = _answer_all(sweeps, files)

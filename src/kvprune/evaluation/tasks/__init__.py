@@ -1,0 +1,1 @@
+"""What a model is asked: hidden facts, RULER, multiple choice, summaries."""
