@@ -15,13 +15,16 @@ from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
-from kvprune.integration import attachment
-from kvprune.integration.architecture import describe, layer_devices, text_config, unwrap
+from kvprune.integration import adapters, attachment, trial
+from kvprune.integration.architecture import describe, layer_devices, unwrap
 from kvprune.integration.cache import StoreCache
 from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.integration.state import State, row_overhead
 from kvprune.kernels import backends
 from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
+from kvprune.policies.h2o import H2O
+from kvprune.policies.learned import Learned
 
 _FORMAT = Format("cache", 1)
 
@@ -30,7 +33,7 @@ class PrunedCache(StoreCache):
     """A bounded key-value cache. Pass it as `cache=` to `model.generate()` or to the model itself.
 
     Args:
-        model: A decoder from `AutoModelForCausalLM`, bare or wrapped by PEFT.
+        model: From `AutoModelForCausalLM` or `AutoModelForImageTextToText`, bare or wrapped by PEFT.
         policy: What to keep. The default is `Auto(budget=0.2)`.
         storage: "bfloat16", "float16", "float32" or "int8". The default is the model's type.
         backend: "cpu" and "triton" are the fused kernels for CPUs and CUDA, and "torch" is the plain
@@ -41,17 +44,16 @@ class PrunedCache(StoreCache):
         self, model: Any, policy: Policy | None = None, *, storage: str | None = None, backend: str = "auto"
     ) -> None:
         model = unwrap(model)
-        self._attach(model, _blank_store(model, policy, storage, backend))
+        self._attach(model, State.of(model, _blank_store(model, policy, storage, backend)))
 
-    def _attach(self, model: Any, store: Store) -> None:
+    def _attach(self, model: Any, state: State) -> None:
         self._model = weakref.ref(model)
-        switches_rope = hasattr(text_config(model), "original_max_position_embeddings")
-        super().__init__(store, attachment.hold(model, self), hide_from_generate=switches_rope)
+        super().__init__(state, attachment.hold(model, self))
 
     @classmethod
-    def _around(cls, model: Any, store: Store) -> "PrunedCache":
+    def _around(cls, model: Any, held: Store | State) -> "PrunedCache":
         cache = cls.__new__(cls)
-        cache._attach(model, store)
+        cache._attach(model, held if isinstance(held, State) else State.of(model, held))
         return cache
 
     def _living_model(self) -> Any:
@@ -63,8 +65,8 @@ class PrunedCache(StoreCache):
 
     @property
     def nbytes(self) -> int:
-        """Every byte that the cache holds: keys, values, scores, positions and spare room."""
-        return self._store.nbytes + (self._journal.nbytes if self._journal else 0)
+        """Every byte that the cache holds: keys, values, scores, positions, recurrent state and spare room."""
+        return self._state.nbytes
 
     @property
     def kept(self) -> int:
@@ -77,23 +79,21 @@ class PrunedCache(StoreCache):
             raise KVPruneError("This cache has read its first prompt already. Call reset() first.")
         for length in prompts:
             require_int("A prompt's length", length, 1)
-        self._store = self._store.blank()
+        self._state.store = self._store.blank()
         self._store.announce(np.array(prompts))
 
     def max_nbytes(self, tokens: int, prompt: int | None = None) -> int:
         """The most that one row holds up to `tokens` tokens, if the first `prompt` are its first prompt."""
-        return self._store.plan.max_bytes(prompt or tokens, tokens)
+        return self._store.plan.max_bytes(prompt or tokens, tokens) + row_overhead(self._living_model())
 
     def extend(self, other: "PrunedCache") -> None:
-        """Take over the rows of a copy of this cache, or of the cache that this is a copy of, and empty it."""
-        other._require_usable()
+        """Take over the rows of a cache that is related to this one by copying, and empty it."""
+        other._state.require_usable()
         if other is self or other._store.plan is not self._store.plan:
             raise KVPruneError("Only copies of one cache can be joined. Make both with copy.deepcopy.")
         if not self._store.columns or not other._store.columns:
             raise KVPruneError("Both caches must have read something before they are joined.")
-        with self._changing():
-            self._journal = None
-            self._store.absorb(other._store)
+        self._state.absorb(other._state)
         other.reset()
 
     def trim(self) -> None:
@@ -102,7 +102,7 @@ class PrunedCache(StoreCache):
 
     def positions(self, layer: int, head: int, row: int = 0) -> list[int]:
         """The sorted positions that a key-value head keeps now. Padding is not counted."""
-        self._require_usable()
+        self._state.require_usable()
         store = self._store
         sizes = {"layer": len(self), "head": store.plan.shape.heads, "row": max(1, self.batch_size)}
         for (name, size), index in zip(sizes.items(), (layer, head, row), strict=True):
@@ -112,11 +112,18 @@ class PrunedCache(StoreCache):
 
     def save(self, path: PathLike) -> None:
         """Write the cache and its policy to one safetensors file, atomically."""
-        self._require_usable()
+        self._state.require_usable()
         plan, tensors = planning.write_plan(self._store.plan)
         model = fingerprint_of(self._living_model()).to_json()
-        fields = {"model": model, "plan": plan, "columns": self._store.columns}
-        _FORMAT.write_tensors(path, tensors | saving.to_tensors(self._store), fields)
+        fields = {
+            "model": model,
+            "plan": plan,
+            "columns": self._store.columns,
+            "adapters": self._state.adapters,
+        }
+        _FORMAT.write_tensors(
+            path, tensors | saving.to_tensors(self._store) | self._state.to_tensors(), fields
+        )
 
     @classmethod
     def load(
@@ -136,11 +143,16 @@ class PrunedCache(StoreCache):
                 planning.make_drift(model),
             )
             saving.restore(store, tensors, int(fields["columns"]), layer_devices(model))
-        return cls._around(model, store)
+            state = State.of(model, store)
+            state.restore(tensors, model)
+            state.adapters = fields.get("adapters")
+            if state.adapters is not None:
+                adapters.require_same(state.adapters, model, str(path))
+        _try_out(model)
+        return cls._around(model, state)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PrunedCache":
-        self._require_usable()
-        return self._around(self._living_model(), self._store.clone())
+        return self._around(self._living_model(), self._state.clone())
 
     def __copy__(self) -> "PrunedCache":
         return copy.deepcopy(self)  # slots change in place, so two caches cannot share them
@@ -160,10 +172,23 @@ def _check_backend(backend: str) -> None:
 
 
 def _blank_store(model: Any, policy: Policy | None, storage: str | None, backend: str) -> Store:
-    describe(model)
+    if describe(model).shares_keys and isinstance(policy, Learned):
+        raise KVPruneError(
+            f"Learned does not work with {type(model).__name__}, whose layers share keys and values. Use Auto."
+        )
     _check_backend(backend)
-    plan = planning.make_plan(model, Auto() if policy is None else policy, storage)
-    return Store(plan, backend, planning.make_drift(model))
+    _try_out(model)
+    return _store_for(model, Auto() if policy is None else policy, storage, backend)
+
+
+def _store_for(model: Any, policy: Policy, storage: str | None, backend: str) -> Store:
+    return Store(planning.make_plan(model, policy, storage), backend, planning.make_drift(model))
+
+
+def _try_out(model: Any) -> None:
+    trial.check_first_use(
+        model, lambda: PrunedCache._around(model, _store_for(model, H2O(128), None, "torch"))
+    )
 
 
 @dataclass(frozen=True)

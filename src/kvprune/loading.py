@@ -1,14 +1,17 @@
 """Loading a model and its tokenizer by name or path, with errors that say what to do."""
 
+import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText, AutoTokenizer
 
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, require_extra
 from kvprune.integration.architecture import describe
 from kvprune.integration.packing import pack_weights
 
@@ -16,11 +19,11 @@ _DTYPES = {"auto": "auto", "float32": torch.float32, "bfloat16": torch.bfloat16,
 
 
 def load_model(
-    name: str, device: str = "auto", dtype: str = "auto", pack_for: int | None = None
+    name: str, device: str = "auto", dtype: str = "auto", pack_for: int | None = None, images: bool = False
 ) -> tuple[Any, Any]:
     """A supported decoder in evaluation mode, and its tokenizer. `name` may be a GGUF file.
 
-    `pack_for` is the batch size to pack the weights for, if any.
+    `pack_for` is the batch size to pack the weights for, if any. With `images`, the model must take them.
     """
     if dtype not in _DTYPES:
         raise KVPruneError(f"--dtype must be one of {', '.join(_DTYPES)}; got {dtype!r}.")
@@ -33,11 +36,28 @@ def load_model(
             f"The model {name} does not exist. Give a folder, a GGUF file or a Hugging Face name."
         )
     source, extra = (str(path.parent), {"gguf_file": path.name}) if path.is_file() else (name, {})
-    try:
-        _refuse_early(AutoConfig.from_pretrained(source, **extra), name)
+    with _explained(name):
+        loader = _loader(AutoConfig.from_pretrained(source, **extra), name, images)
         formats: dict[str, Any] = extra or {"use_safetensors": True}  # never a pickle
-        model = AutoModelForCausalLM.from_pretrained(source, dtype=kind, **formats)
+        model = loader.from_pretrained(source, dtype=kind, **formats)
         tokenizer = AutoTokenizer.from_pretrained(source, **extra)
+    model.to(target).eval()
+    if pack_for:
+        pack_weights(model, pack_for)
+    return model, tokenizer
+
+
+def load_processor(name: str) -> Any:
+    """What turns text and pictures into the input of a model that was loaded with `images`."""
+    require_extra("images", "PIL")
+    with _explained(name):
+        return transformers.AutoProcessor.from_pretrained(os.path.expanduser(name))
+
+
+@contextmanager
+def _explained(name: str) -> Iterator[None]:
+    try:
+        yield
     except KVPruneError:
         raise
     except (OSError, ValueError, ImportError) as error:
@@ -46,24 +66,26 @@ def load_model(
             f"Cannot load the model {name}: {reason}. "
             "Check the name or path; a gated model needs `hf auth login`."
         ) from None
-    model.to(target).eval()
-    if pack_for:
-        pack_weights(model, pack_for)
-    return model, tokenizer
 
 
-def _refuse_early(config: Any, name: str) -> None:
+def _loader(config: Any, name: str, images: bool) -> Any:
     """Checks a weightless copy, so that nobody downloads gigabytes only to be refused."""
     if config.is_encoder_decoder:
         raise KVPruneError(
             f"{name} is an encoder-decoder, which is not supported. Use a decoder, such as GPT-2 or Llama."
         )
-    if type(config) not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
+    writes = type(config) in transformers.MODEL_FOR_CAUSAL_LM_MAPPING
+    sees = type(config) in transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
+    if images and not sees:
+        raise KVPruneError(f"{name} takes no images. Use a model such as SmolVLM, Gemma 3 or Qwen3-VL.")
+    if not writes and not sees:
         raise KVPruneError(
             f"{name} is an encoder or another model that writes no text. Use a decoder, such as GPT-2."
         )
+    loader = AutoModelForCausalLM if writes and not images else AutoModelForImageTextToText
     with torch.device("meta"), warnings.catch_warnings(action="ignore"):
-        describe(AutoModelForCausalLM.from_config(config))
+        describe(loader.from_config(config))
+    return loader
 
 
 def _device(name: str) -> torch.device:

@@ -1,5 +1,6 @@
 """The checks that an input passes before it changes a cache."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,15 @@ from torch import Tensor, nn
 
 from kvprune.cache import memory
 from kvprune.cache.store import Store
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.integration import trial
 from kvprune.integration.architecture import Architecture, layer_devices
+from kvprune.integration.state import State, row_overhead
 
 _REFUSED = {
     "output_attentions": "each head attends to other tokens; see cache.positions() or `kvprune inspect`",
     "output_router_logits": "they are for training",
     "encoder_hidden_states": "cross-attention is not pruned",
-    "pixel_values": "only text is supported",
 }
 
 
@@ -57,11 +59,13 @@ def real_tokens(mask: Any, rows: int, columns: int, store: Store) -> np.ndarray:
     return (mask[:, -columns:] != 0).cpu().numpy()
 
 
-def check_length(architecture: Architecture, store: Store, coming: np.ndarray) -> None:
-    if architecture.endless or architecture.max_positions is None:
-        return
+def check_length(model: nn.Module, architecture: Architecture, store: Store, coming: np.ndarray) -> None:
     longest = int((store.rows.seen + coming if store.columns else coming).max())
-    if longest > architecture.max_positions:
+    if architecture.max_positions is None or longest <= architecture.max_positions:
+        return
+    if architecture.endless:
+        trial.check_rotation(model, architecture)
+    else:
         raise KVPruneError(
             f"The sequence would reach {longest:,} tokens, but this {architecture.name} model has a limit of "
             f"{architecture.max_positions:,} positions, which pruning cannot extend. Shorten the "
@@ -69,13 +73,39 @@ def check_length(architecture: Architecture, store: Store, coming: np.ndarray) -
         )
 
 
-def check_memory(model: nn.Module, store: Store, coming: np.ndarray, later: int = 0, copies: int = 1) -> None:
+def check_memory(model: nn.Module, state: State, coming: np.ndarray, later: int = 0, copies: int = 1) -> None:
     """`coming` tokens for each row now and `later` more afterwards, in `copies` of each row."""
-    known = store.columns and len(coming) == len(store.rows.seen)
-    prompts = store.rows.prompt if known else coming
-    needed = (
-        copies * store.bytes_needed(prompts, (store.rows.seen if known else 0) + coming + later)
-        - store.nbytes
+    store = state.store
+    known = store.columns and len(coming) == state.rows
+    prompts, totals = (
+        store.rows.prompt if known else coming,
+        (store.rows.seen if known else 0) + coming + later,
     )
+    needed = copies * (store.bytes_needed(prompts, totals) + len(coming) * row_overhead(model)) - state.nbytes
     if needed > memory.ALWAYS_FITS:
         memory.require_room(needed, layer_devices(model))
+
+
+def check_prefix(state: State, tokens: Tensor, mask: Tensor | None) -> None:
+    """A whole text, passed to go on from the cache, must start with what the cache has read."""
+    seen, rows = state.store.columns, max(len(tokens), state.rows)
+    if not seen or rows % len(tokens) or rows % state.rows:
+        return
+    own = np.arange(state.rows).repeat(rows // state.rows)
+    start = tokens[:, :seen].repeat_interleave(rows // len(tokens), 0)
+    if (changed := state.known_digest().picked(own).differs(start)).any():
+        raise KVPruneError(
+            f"The text has changed: the first {seen:,} tokens of row {changed.argmax() * len(tokens) // rows} "
+            "are not the prefix that this cache has read, and it cannot go back. A chat template "
+            "that rewrites earlier turns does this, as can tokenising a reply again. Append new tokens to "
+            "those that generate() returned, or make a new cache."
+        )
+    if mask is not None and len(mask) == rows:
+        counted = mask[:, :seen].count_nonzero(1).cpu().numpy()
+        if ((counted != state.store.rows.seen[own]) & (state.known_digest().start[own] == 0)).any():
+            warnings.warn(
+                f"attention_mask has changed for the {seen:,} tokens that this cache has read. They stay as "
+                "they were read. To mask them anew, make a new cache.",
+                KVPruneWarning,
+                stacklevel=2,
+            )

@@ -121,17 +121,10 @@ def _shape(module: nn.Module, config: Any, kind: str, turned: Rotary | None) -> 
 
 def layer_devices(model: nn.Module) -> list[torch.device]:
     """Where each stored layer's attention runs."""
-    devices, borrowers = [], layers.borrowers(text_config(model))
-    for module in attention_modules(model):
-        if module.layer_idx in borrowers:
-            continue
-        # accelerate keeps offloaded weights on the meta device, and notes the real one in its hook.
-        planned = getattr(getattr(module, "_hf_hook", None), "execution_device", None)
-        own = next(
-            (weight.device for weight in module.parameters() if not weight.is_meta), torch.device("cpu")
-        )
-        devices.append(own if planned is None else torch.device(planned))
-    return devices
+    borrowers = layers.borrowers(text_config(model))
+    return [
+        layers.device_of(module) for module in attention_modules(model) if module.layer_idx not in borrowers
+    ]
 
 
 def rotary_frequencies(model: PreTrainedModel, layer: int) -> torch.Tensor:

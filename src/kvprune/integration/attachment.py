@@ -5,6 +5,7 @@ They are attributes of the one model, not of its class, and pass every call with
 
 import functools
 import inspect
+import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +13,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneWarning
 from kvprune.integration import forward, generate, routing, versions
 from kvprune.integration.architecture import describe
-from kvprune.integration.cache import StoreCache
+from kvprune.integration.cache import StoreCache, state_of
+from kvprune.integration.layers import decoder_of
+from kvprune.integration.state import State
 
 _ATTRIBUTE = "_kvprune"
 
@@ -45,14 +48,14 @@ class _Wrapper:
         else:
             setattr(self.module, self.name, self.shadowed)
 
-    def check_owner(self, cache: StoreCache) -> None:
-        if cache._owner is not self.attachment.identity:
-            raise KVPruneError(
-                "This cache was made for another model. Make one with PrunedCache(model, policy)."
-            )
-
 
 class _Forward(_Wrapper):
+    def __init__(self, attachment: "Attachment", module: nn.Module, name: str) -> None:
+        super().__init__(attachment, module, name)
+        model, is_decoder = attachment.model, module is attachment.decoder
+        self.target = forward.Target(model, self.stock, self.parameters, attachment.architecture, is_decoder)
+        self.keyword = versions.cache_keyword(self.parameters)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         arguments = self.named(args, kwargs)
         cache = versions.given_cache(arguments)
@@ -66,11 +69,9 @@ class _Forward(_Wrapper):
 
     @torch.compiler.disable
     def _read(self, cache: StoreCache, arguments: dict[str, Any]) -> Any:
-        self.check_owner(cache)
-        target = forward.Target(self.module, self.stock, self.parameters, self.attachment.architecture)
-        return forward.read(
-            target, cache, versions.with_cache(arguments, versions.cache_keyword(self.parameters), cache)
-        )
+        state = state_of(cache, self.attachment.identity)
+        arguments = versions.with_cache(arguments, self.keyword, cache)
+        return forward.read(self.target, state, arguments, cache.on_progress)
 
 
 class _Generate(_Wrapper):
@@ -80,11 +81,10 @@ class _Generate(_Wrapper):
         # A draft model crops further back than a pruned cache can undo, so it keeps the stock one.
         if cache is None and make_cache and not generate.option(self.module, arguments, "is_assistant"):
             cache = make_cache(self.module)
-        if not isinstance(cache, StoreCache) or attachment.removed:
+        if (state := attachment.state_of(cache)) is None:
             return self.stock(*args, **kwargs)
-        self.check_owner(cache)
         arguments = versions.with_cache(arguments, attachment.cache_keyword, cache)
-        return generate.generate(self.module, self.stock, attachment.architecture, cache, arguments)
+        return generate.generate(self.module, self.stock, attachment.architecture, state, arguments)
 
 
 class _PrepareCache(_Wrapper):
@@ -92,11 +92,41 @@ class _PrepareCache(_Wrapper):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         config, prepared, mode = (self.named(args, kwargs)[name] for name in self.positional[:3])
-        cache = versions.given_cache(prepared)
-        if isinstance(cache, StoreCache) and cache._request is None and not self.attachment.removed:
-            self.check_owner(cache)
-            generate.join(self.module, self.attachment.architecture, cache, config, prepared, mode)
+        state = self.attachment.state_of(versions.given_cache(prepared))
+        if state is not None and state.request is None:
+            generate.join(self.module, self.attachment.architecture, state, config, prepared, mode)
         return self.stock(*args, **kwargs)
+
+
+class _Processors(_Wrapper):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        arguments = self.named(args, kwargs)
+        state = self.attachment.state_of(versions.given_cache(arguments.get("model_kwargs") or {}))
+        return (
+            self.stock(*args, **kwargs)
+            if state is None
+            else generate.processors(self.stock, state, arguments)
+        )
+
+
+class _ContinuousBatching(_Wrapper):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self.attachment.make_cache is not None:
+            warnings.warn(
+                "generate_batch() and continuous batching keep a cache of their own, which is not pruned. "
+                "Use generate(), `kvprune batch` or `kvprune serve`.",
+                KVPruneWarning,
+                stacklevel=2,
+            )
+        return self.stock(*args, **kwargs)
+
+
+_METHODS = {
+    "generate": _Generate,
+    "_prepare_cache_for_generation": _PrepareCache,
+    "_get_logits_processor": _Processors,
+    "init_continuous_batching": _ContinuousBatching,
+}
 
 
 class Attachment:
@@ -107,12 +137,16 @@ class Attachment:
         self.removed = False
         self._holders = 0
         self._routing = routing.Routing(model)
-        self._wrappers = [_Forward(self, model, "forward"), _Generate(self, model, "generate")]
-        self._wrappers.append(_PrepareCache(self, model, "_prepare_cache_for_generation"))
-        if model.base_model is not model:
-            self._wrappers.append(_Forward(self, model.base_model, "forward"))
+        self.decoder = decoder_of(model)
+        parts = dict.fromkeys((model, model.base_model, self.decoder))
+        self._wrappers: list[_Wrapper] = [_Forward(self, part, "forward") for part in parts]
+        self._wrappers += [kind(self, model, name) for name, kind in _METHODS.items() if hasattr(model, name)]
         self.cache_keyword = versions.cache_keyword(self._wrappers[0].parameters)
         setattr(model, _ATTRIBUTE, self)
+
+    def state_of(self, cache: Any) -> State | None:
+        """What a cache holds, if it is a pruned one."""
+        return state_of(cache, self.identity) if isinstance(cache, StoreCache) and not self.removed else None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_holders": 0}  # a copy of the model has no caches yet

@@ -1,8 +1,6 @@
-"""A store, dressed as the cache that transformers expects."""
+"""A state, dressed as the cache that transformers expects."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,57 +11,37 @@ from transformers import Cache
 from kvprune.cache.journal import Journal
 from kvprune.cache.store import Store
 from kvprune.errors import KVPruneError
-from kvprune.integration import routing, versions
-
-
-@dataclass
-class Request:
-    """What the `generate()` in progress knows and its forward calls do not."""
-
-    prompt_columns: int  # counted from the start of the cache
-    chunk: int | None
-    own_positions: bool  # whether the user gave position_ids
-    speculative: bool
+from kvprune.integration import recurrent, routing, versions
+from kvprune.integration.state import State
 
 
 class StoreCache(Cache):
-    def __init__(self, store: Store, owner: object, hide_from_generate: bool) -> None:
-        super().__init__(layers=[])
-        self._store = store
+    def __init__(self, state: State, owner: object) -> None:
+        self._state = state
         self._owner = owner  # identifies the model without holding it
-        self._hide_from_generate = hide_from_generate
-        self._journal: Journal | None = None
-        self._recording = False
-        self._unfinished = False
-        self._request: Request | None = None
         self.on_progress: Callable[[int, int], None] | None = None
+        super().__init__(layers=state.layers)
+
+    @property
+    def _store(self) -> Store:
+        return self._state.store
+
+    @property
+    def _journal(self) -> Journal | None:
+        return self._state.journal
 
     def __len__(self) -> int:
         return self._store.plan.shape.layers
 
     def __bool__(self) -> bool:
         # Phi-3's generate() throws away a truthy cache at its trained length and goes on unpruned.
-        return not self._hide_from_generate
+        return not hasattr(self._state.config, "original_max_position_embeddings")
 
     def __iter__(self) -> Iterator[Any]:
-        raise KVPruneError(
-            "A pruned cache has no per-layer tensors, as each head keeps other tokens. See positions()."
-        )
+        raise recurrent.no_tensors()
 
-    def _require_usable(self) -> None:
-        if self._unfinished:
-            raise KVPruneError(
-                "This cache was interrupted in the middle of a step, or another thread is using it, so its "
-                "layers disagree. Make a new cache, load a saved one, or call reset()."
-            )
-
-    @contextmanager
-    def _changing(self) -> Iterator[None]:
-        """A change that leaves the cache refusing further use unless it completes."""
-        self._require_usable()
-        self._unfinished = True
-        yield
-        self._unfinished = False
+    def __getitem__(self, layer: int) -> Any:
+        raise recurrent.no_tensors()
 
     @torch.compiler.disable
     def update(
@@ -71,7 +49,7 @@ class StoreCache(Cache):
     ) -> Any:
         """Hands the new keys and values straight back: the attention function stores them."""
         reader: Any = routing.current_handler()
-        if getattr(reader, "cache", None) is not self:
+        if getattr(reader, "state", None) is not self._state:
             raise KVPruneError(
                 "This cache was made for another model, or the model was not called as a whole. "
                 "Make one with PrunedCache(model, policy) and pass it to that model."
@@ -81,7 +59,7 @@ class StoreCache(Cache):
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
         """Tokens seen, padding included; not tokens kept."""
-        return self._store.columns
+        return self._state.store.columns
 
     def get_mask_sizes(self, query_length: Any, layer_idx: int = 0) -> tuple[int, int]:
         return versions.mask_sizes(query_length, self._store.columns)
@@ -89,9 +67,20 @@ class StoreCache(Cache):
     def get_max_length(self, layer_idx: int | None = None) -> int:
         return -1
 
+    def has_previous_state(self, layer_idx: int | None = None, *args: Any, **kwargs: Any) -> bool:
+        if layer_idx is None:
+            return self.is_initialized
+        return super().has_previous_state(layer_idx, *args, **kwargs)
+
+    def is_recording_past(self, layer_idx: int) -> bool:
+        return self._state.recording
+
+    def get_recurrent_states_to_keep(self, layer_idx: int | None = None) -> int:
+        return 0
+
     @property
     def batch_size(self) -> int:
-        return len(self._store.rows.seen) or -1
+        return self._state.rows or -1
 
     @property
     def is_initialized(self) -> bool:
@@ -99,20 +88,22 @@ class StoreCache(Cache):
 
     @property
     def is_croppable(self) -> bool:
-        return self._recording
+        # On MPS, plain generate() would crop a croppable cache at each step, and so end the user's recording.
+        request = self._state.request
+        return self._state.recording and (request is None or request.speculative)
 
     def reset(self) -> None:
         """Forget all tokens. The next input is a first prompt again."""
-        self._store, self._journal = self._store.blank(), None
-        self._recording = self._unfinished = False
+        self._state = self._state.blank()
+        self.layers = self._state.layers
 
     def activate_past_recording(self, **kwargs: Any) -> None:
         """Let `crop` undo what is read from now on. Holds a second copy of the cache between crops."""
-        self._recording = True
+        self._state.start_recording()
 
     def crop(self, tokens_to_remove: int) -> None:
         """`crop(-n)` undoes the last n tokens, and brings back what they evicted."""
-        self._require_usable()
+        self._state.require_usable()
         undone = versions.columns_to_crop(int(tokens_to_remove), self._store.columns)
         recorded = self._journal.columns if self._journal else 0
         if undone > recorded:
@@ -121,20 +112,21 @@ class StoreCache(Cache):
                 "Call activate_past_recording() before the tokens that you may take back, or keep a "
                 "copy.deepcopy of the cache."
             )
-        journal, self._journal = self._journal, None
-        if journal and undone:
-            with self._changing():
-                self._store = journal.rewound(undone)
+        self._state.undo(undone)
 
     def batch_select_indices(self, indices: Any) -> None:
         if self._store.columns:
-            rows = np.arange(self.batch_size)[torch.as_tensor(indices).cpu().numpy()]
-            with self._changing():
-                self._journal = None
-                self._store.pick(rows)
+            self._state.pick(np.arange(self.batch_size)[torch.as_tensor(indices).cpu().numpy()])
 
     def reorder_cache(self, beam_idx: Tensor) -> None:
         self.batch_select_indices(beam_idx)
 
     def batch_repeat_interleave(self, repeats: int) -> None:
         self.batch_select_indices(np.arange(max(self.batch_size, 0)).repeat(repeats))
+
+
+def state_of(cache: StoreCache, owner: object) -> State:
+    """What a cache holds, for the model that `owner` identifies."""
+    if cache._owner is not owner:
+        raise KVPruneError("This cache was made for another model. Make one with PrunedCache(model, policy).")
+    return cache._state

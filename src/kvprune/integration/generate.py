@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from transformers import LogitsProcessor, LogitsProcessorList
 
 from kvprune.errors import KVPruneError, require_int
-from kvprune.integration import admission
+from kvprune.integration import admission, columns
 from kvprune.integration.architecture import Architecture
-from kvprune.integration.cache import Request, StoreCache
+from kvprune.integration.state import Request, State
 
 _SPECULATIVE = ("assistant_model", "prompt_lookup_num_tokens", "assistant_early_exit")
 
@@ -27,13 +29,13 @@ def generate(
     model: Any,
     stock: Callable[..., Any],
     architecture: Architecture,
-    cache: StoreCache,
+    state: State,
     arguments: dict[str, Any],
 ) -> Any:
     """Calls the stock method with these keyword arguments, which include the cache."""
-    cache._require_usable()
+    state.require_usable()
     request = Request(
-        prompt_columns=_admit(model, architecture, cache, arguments),
+        prompt_columns=_admit(model, architecture, state, arguments),
         chunk=option(model, arguments, "prefill_chunk_size"),
         own_positions=arguments.get("position_ids") is not None,
         speculative=any(option(model, arguments, name) is not None for name in _SPECULATIVE),
@@ -41,27 +43,34 @@ def generate(
     if request.chunk is not None:
         require_int("prefill_chunk_size", request.chunk, 1)
     arguments = arguments | _overrides(model, arguments)
-    was_recording = cache._recording
-    cache._request, cache._recording = request, was_recording or request.speculative
+    was_recording = _begin(state, request)
     try:
         return stock(**arguments)
     finally:
-        _end(cache, request, was_recording)
+        _end(state, request, was_recording)
 
 
-def _end(cache: StoreCache, request: Request, was_recording: bool) -> None:
-    if cache._request is request:
+def _begin(state: State, request: Request) -> bool:
+    was_recording = state.recording
+    if request.speculative:
+        state.start_recording()
+    state.request = request
+    return was_recording
+
+
+def _end(state: State, request: Request, was_recording: bool) -> None:
+    if state.request is request:
         # Drafted tokens that an interruption left unchecked must not pass for part of the text.
-        cache._unfinished |= request.speculative and cache._journal is not None
-        cache._request, cache._recording = None, was_recording
+        state.unfinished |= request.speculative and state.journal is not None
+        state.request, state.recording = None, was_recording
         if not was_recording:
-            cache._journal = None
+            state.forget_recording()
 
 
 def join(
     model: Any,
     architecture: Architecture,
-    cache: StoreCache,
+    state: State,
     config: Any,
     prepared: dict[str, Any],
     mode: str,
@@ -70,20 +79,53 @@ def join(
 
     In `model.generate(cache=PrunedCache(model))`, Python looks the method up before the cache wraps it.
     """
-    mask = prepared.get("attention_mask")
+    mask, positions = prepared.get("attention_mask"), prepared.get("position_ids")
     if mask is None:  # generate() drops a mask of ones
-        mask = torch.ones_like(prepared["position_ids"])
+        mask = torch.ones(prepared["position_ids"].shape[-2:], dtype=torch.long)
+    own_positions = False
+    if positions is not None and positions.ndim == 2:
+        own_positions = bool(((positions.cpu() != mask.cpu().cumsum(1) - 1) & mask.cpu().bool()).any())
     mask = mask[:: max(config.num_beams or 1, config.num_return_sequences or 1)]
     arguments = {"input_ids": mask.long(), "attention_mask": mask, "generation_config": config}
     request = Request(
-        prompt_columns=_admit(model, architecture, cache, arguments),
+        prompt_columns=_admit(model, architecture, state, arguments),
         chunk=config.prefill_chunk_size,
-        own_positions=bool(mask[:, -1].all()),  # only then are generate()'s own right
+        own_positions=own_positions,
         speculative=mode == "assisted_generation",
     )
     config.prefill_chunk_size, config.use_cache = None, True
-    weakref.finalize(config, _end, cache, request, cache._recording)  # the copy lives as long as the call
-    cache._request, cache._recording = request, cache._recording or request.speculative
+    # The copy lives as long as the call.
+    weakref.finalize(config, _end, state, request, _begin(state, request))
+
+
+def processors(stock: Callable[..., Any], state: State, arguments: dict[str, Any]) -> Any:
+    """generate()'s logits processors. This is also where every call shows us its prompt with its mask."""
+    prompt, prepared, request = arguments["encoder_input_ids"], arguments["model_kwargs"], state.request
+    mask, width = prepared.get("attention_mask"), arguments["input_ids_seq_length"]
+    if request is not None and prompt.ndim == 2 and prompt.shape[1] == request.prompt_columns:
+        admission.check_prefix(state, prompt, mask)
+    if (
+        mask is None
+        or not width
+        or (order := columns.left_padded(mask[:, -width:].bool().cpu().numpy())) is None
+    ):
+        return stock(**arguments)
+    prepared = prepared | {"attention_mask": columns.reordered(mask[:, -width:], order)}
+    return LogitsProcessorList(
+        _LeftPadded(each, order) for each in stock(**arguments | {"model_kwargs": prepared})
+    )
+
+
+class _LeftPadded(LogitsProcessor):
+    """Shows a processor each row as the model has read it, with no padding between prompt and output."""
+
+    def __init__(self, processor: Any, order: np.ndarray) -> None:
+        self.processor, self.order = processor, order
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        width = self.order.shape[1]
+        prompt = columns.reordered(input_ids[:, :width], self.order)
+        return self.processor(torch.cat((prompt, input_ids[:, width:]), 1), scores)
 
 
 def _overrides(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -101,19 +143,19 @@ def _overrides(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     return overrides | ({"use_cache": True} if option(model, arguments, "use_cache") is False else {})
 
 
-def _admit(model: Any, architecture: Architecture, cache: StoreCache, arguments: dict[str, Any]) -> int:
+def _admit(model: Any, architecture: Architecture, state: State, arguments: dict[str, Any]) -> int:
     """Checks the prompt before anything is allocated. Returns the cache's length once it is read."""
-    store, mask = cache._store, arguments.get("attention_mask")
+    store, mask = state.store, arguments.get("attention_mask")
     if admission.given_input(arguments) is None and not store.columns:
         return 1  # generate() starts from the model's first token
     inputs = admission.checked_input(arguments)
-    columns = inputs.shape[1] if mask is None else mask.shape[-1]
-    if columns <= store.columns:
+    width = inputs.shape[1] if mask is None else mask.shape[-1]
+    if width <= store.columns:
         raise KVPruneError(
-            f"The cache has read {store.columns} tokens and the input has only {columns}. To continue, "
+            f"The cache has read {store.columns} tokens and the input has only {width}. To continue, "
             "pass the whole text so far and at least one new token. For another text, make a new cache."
         )
-    coming = np.full(len(inputs), columns - store.columns)
+    coming = np.full(len(inputs), width - store.columns)
     if mask is not None and mask.ndim == 2:
         coming = mask[:, store.columns :].count_nonzero(1).cpu().numpy()
     if not coming.all():
@@ -122,10 +164,10 @@ def _admit(model: Any, architecture: Architecture, cache: StoreCache, arguments:
         )
 
     later = option(model, arguments, "max_new_tokens") or max(
-        0, (option(model, arguments, "max_length") or 0) - columns
+        0, (option(model, arguments, "max_length") or 0) - width
     )
     if not architecture.endless and architecture.max_positions:
         later = min(later, architecture.max_positions)
     copies = max(option(model, arguments, name) or 1 for name in ("num_beams", "num_return_sequences"))
-    admission.check_memory(model, store, coming, min(later, 2**40), copies)
-    return columns
+    admission.check_memory(model, state, coming, min(later, 2**40), copies)
+    return width

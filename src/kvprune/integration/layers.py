@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+import torch
 from torch import nn
 from transformers import PreTrainedModel
 
@@ -62,3 +63,15 @@ def borrowers(config: Any) -> set[int]:
     """The layers that attend to an earlier layer's keys."""
     modes = getattr(config, "kv_sharing_modes", None) or ()
     return {index for index, mode in enumerate(modes) if mode == "reuse"}
+
+
+def device_of(module: nn.Module) -> torch.device:
+    """Where a module computes."""
+    # accelerate keeps offloaded weights on the meta device, and notes the real one in its hook.
+    planned = getattr(getattr(module, "_hf_hook", None), "execution_device", None)
+    own = next((weight.device for weight in module.parameters() if not weight.is_meta), torch.device("cpu"))
+    return own if planned is None else torch.device(planned)
+
+
+def input_device(model: PreTrainedModel) -> torch.device:
+    return device_of(model.get_input_embeddings())

@@ -4,6 +4,7 @@ Each attention module looks its function up by `config._attn_implementation`. We
 of its configuration that answers with our function's name only inside `routed()`.
 """
 
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ _NAME = "kvprune"
 # Models pass these along to every attention function, but they do not change what attention computes.
 _HARMLESS = frozenset(
     {
+        "assistant_tokenizer",
         "cache_position",
         "labels",
         "logits_to_keep",
@@ -35,9 +37,11 @@ _HARMLESS = frozenset(
         "position_ids",
         "return_dict",
         "token_type_ids",
+        "tokenizer",
         "use_cache",
     }
 )
+_OF_MEDIA = ("image_", "pixel_", "second_per_grid", "video_", "vision_")
 
 
 class AttentionCall(NamedTuple):
@@ -105,7 +109,12 @@ def _attend(
 ) -> tuple[Tensor, None]:
     layer, window, chunk, shared = module.config.kvprune_place
     unknown = [
-        n for n, given in others.items() if n not in _HARMLESS and given is not None and given is not False
+        name
+        for name, given in others.items()
+        if name not in _HARMLESS
+        and given is not None
+        and given is not False
+        and not name.startswith(_OF_MEDIA)
     ]
     if is_causal is False:
         unknown.append("is_causal=False")
@@ -170,6 +179,8 @@ def current_handler() -> Handler | None:
     return _thread.handler
 
 
+@functools.cache
+@torch.inference_mode(False)
 def no_mask(device: torch.device) -> Tensor:
     """Pass as `attention_mask`, with `position_ids`: given a 4D mask, transformers builds none."""
     return torch.ones((1, 1, 1, 1), dtype=torch.bool, device=device)

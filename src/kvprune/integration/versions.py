@@ -46,3 +46,10 @@ def columns_to_crop(argument: int, columns: int) -> int:
 def mask_sizes(query: Any, columns: int) -> tuple[int, int]:
     """Early releases pass the query's positions, later ones its length."""
     return columns + (query if isinstance(query, int) else len(query)), 0
+
+
+def last_logits(model: Any, count: int) -> dict[str, int]:
+    """The argument that spares a model all logits but the last, if it takes one."""
+    return (
+        {"logits_to_keep": count} if "logits_to_keep" in inspect.signature(model.forward).parameters else {}
+    )
