@@ -65,7 +65,7 @@ class PrunedCache(StoreCache):
 
     @property
     def nbytes(self) -> int:
-        """Every byte that the cache holds: keys, values, scores, positions, recurrent state and spare room."""
+        """Every byte that the cache holds: keys, values, scores, recurrent state and spare room."""
         return self._state.nbytes
 
     @property
@@ -174,7 +174,7 @@ def _check_backend(backend: str) -> None:
 def _blank_store(model: Any, policy: Policy | None, storage: str | None, backend: str) -> Store:
     if describe(model).shares_keys and isinstance(policy, Learned):
         raise KVPruneError(
-            f"Learned does not work with {type(model).__name__}, whose layers share keys and values. Use Auto."
+            f"Learned does not work with {type(model).__name__}, whose layers share keys. Use Auto."
         )
     _check_backend(backend)
     _try_out(model)

@@ -143,7 +143,7 @@ def test_a_cache_made_in_the_call_itself(llama, options):
     expected, held = generate(tiny_model("llama"), H2O(0.2), tokens, **options)
     output = llama.generate(tokens, past_key_values=(cache := PrunedCache(llama, H2O(0.2))), **options)
     assert torch.equal(output, expected)
-    assert (kept(cache), cache.nbytes, cache._request) == (kept(held), held.nbytes, None)
+    assert (kept(cache), cache.nbytes, cache._state.request) == (kept(held), held.nbytes, None)
 
 
 def test_long_prompts_are_read_in_chunks_unasked():

@@ -94,8 +94,9 @@ def check_prefix(state: State, tokens: Tensor, mask: Tensor | None) -> None:
     own = np.arange(state.rows).repeat(rows // state.rows)
     start = tokens[:, :seen].repeat_interleave(rows // len(tokens), 0)
     if (changed := state.known_digest().picked(own).differs(start)).any():
+        row = changed.argmax() * len(tokens) // rows
         raise KVPruneError(
-            f"The text has changed: the first {seen:,} tokens of row {changed.argmax() * len(tokens) // rows} "
+            f"The text has changed: the first {seen:,} tokens of row {row} "
             "are not the prefix that this cache has read, and it cannot go back. A chat template "
             "that rewrites earlier turns does this, as can tokenising a reply again. Append new tokens to "
             "those that generate() returned, or make a new cache."
