@@ -4,13 +4,12 @@ python benchmarks/calibration.py --model HuggingFaceTB/SmolLM2-135M-Instruct
 """
 
 import argparse
-import resource
-import sys
 import time
 
 import torch
 
 import kvprune
+from kvprune.evaluation.speed.resident import peak_resident_bytes
 from kvprune.loading import load_model
 
 
@@ -31,13 +30,13 @@ def main():
     arguments = parser.parse_args()
 
     model, tokenizer = load_model(arguments.model, "cpu", arguments.dtype)
-    kvprune.calibrate(model, tokenizer, length=16, effort="quick")  # compiles the kernel
+    kvprune.calibrate(model, tokenizer, length=16, effort="quick")  # compiles the kernel, reads the weights
     profile, wall, cpu = timed(
         lambda: kvprune.calibrate(model, tokenizer, length=arguments.length, effort=arguments.effort)
     )
     if arguments.output:
         profile.save(arguments.output)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_resident_bytes()
     weights = sum(weight.nbytes for weight in model.parameters())
     print(f"{profile}: {wall:.1f} s, {cpu:.1f} CPU-seconds on {torch.get_num_threads()} threads")
     print(f"The process's peak: {peak / 1e9:.2f} GB, of which the weights are {weights / 1e9:.2f} GB")

@@ -17,6 +17,8 @@ from kvprune.calibration.passes import exact_attention
 from kvprune.calibration.probes import Probe, with_repeats
 from kvprune.integration import dense, routing
 from kvprune.integration.architecture import describe
+from kvprune.integration.layers import attention_modules
+from kvprune.integration.obstacles import find_obstacle
 from support import random_tokens, tiny_model
 
 UNUSUAL = [
@@ -40,7 +42,10 @@ def seeded():
 def built(name):
     if name.partition(":")[0] not in CONFIG_MAPPING:
         pytest.skip("this release of transformers lacks the family")
-    return families.build(name)[0]
+    model = families.build(name)[0]
+    if "newer transformers" in (find_obstacle(model, attention_modules(model)) or ""):
+        pytest.skip("this release of transformers is too old for the family")
+    return model
 
 
 def gradients_of(model, probe):
@@ -96,17 +101,17 @@ def test_a_layer_that_reads_anothers_keys_adds_to_its_effects(monkeypatch):
     assert outcome.costs[0, :, 0].tolist() == (20 * readers**2).tolist()
 
 
-@pytest.mark.parametrize("failure", ["silent", "raising"])
+@pytest.mark.parametrize("failure", ["detached", "raising", "zeros"])
 def test_without_gradients_the_heads_that_matter_are_still_found(llama, failure):
     class Opaque(torch.autograd.Function):
         @staticmethod
         def forward(ctx, output):
             return output.clone()
 
+    cuts = {"detached": torch.Tensor.detach, "raising": Opaque.apply, "zeros": lambda x: x.detach() + 0 * x}
     for layer in llama.model.layers:
         layer.self_attn.v_proj.weight.data[:16] *= 0.01
-        cut = torch.Tensor.detach if failure == "silent" else Opaque.apply
-        layer.self_attn.o_proj.register_forward_hook(lambda module, args, output, cut=cut: cut(output))
+        layer.self_attn.o_proj.register_forward_hook(lambda module, args, output: cuts[failure](output))
     with pytest.warns(KVPruneWarning, match="without gradients"):
         profile = kvprune.calibrate(llama, length=32)
     faint, strong = profile.curves.text[:, 0].reshape(2, 2).T
@@ -146,6 +151,12 @@ def test_what_counts_as_repeated_stands_earlier(length, with_identifiers, gpt2_t
     earlier = tokens[: edges[0, 0]]
     for start, end in edges:
         assert (earlier.unfold(0, end - start + 2, 1) == tokens[start - 2 : end]).all(1).any()
+
+
+def test_recall_is_replayed_at_shares_of_what_was_read_before_the_question():
+    grid, position = np.array([10, 40, 80]), torch.arange(100)
+    assert Probe(position, position == 50).slots_for(grid).tolist() == [10, 20, 40]
+    assert Probe(position, None).slots_for(grid).tolist() == [10, 40, 80]
 
 
 def test_identifiers_are_asked_for_among_distractors(gpt2_tokenizer):

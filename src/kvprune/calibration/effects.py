@@ -66,9 +66,8 @@ class Meter:
         def visit(call: AttentionCall, gradient: Tensor) -> None:
             heads = self.heads_of(call)
             for trial, total in zip(trials, totals, strict=True):
-                effects = replay.effects(
-                    call, gradient, [each[heads] for each in trial.candidates], trial.grid
-                )
+                candidates = [each[heads] for each in trial.candidates]
+                effects = replay.effects(call, gradient, candidates, probe.slots_for(trial.grid))
                 # Added, since a layer that reads another's keys counts for that layer's heads.
                 total[:, heads] += folded(effects, total.shape[-1])
             self._tick()

@@ -44,13 +44,12 @@ class _Tap(torch.autograd.Function):
 def with_gradients(model: Any, probe: Probe, visit: Visitor, attend: routing.Handler) -> None:
     """Calls `visit` for each attention call, last first. The weights get no gradients."""
     # Asking for this one's gradient takes the backward pass through every tap, and through nothing else.
-    anchor, unvisited = torch.zeros((), requires_grad=True), len(attention_modules(model))
+    anchor, nonzero = torch.zeros((), requires_grad=True), []
 
     def checked(call: AttentionCall, gradient: Tensor) -> None:
-        nonlocal unvisited
         if not gradient.isfinite().all():
             raise NoGradient(f"its gradients are not finite in {gradient.dtype}")
-        unvisited -= 1
+        nonzero.append(bool(gradient.any()))
         visit(call, gradient)
 
     def handler(call: AttentionCall) -> Tensor:
@@ -65,7 +64,8 @@ def with_gradients(model: Any, probe: Probe, visit: Visitor, attend: routing.Han
             torch.autograd.grad(states, anchor, gradient, allow_unused=True)
         except RuntimeError as error:  # a kernel without a derivative, or too little memory
             raise NoGradient(str(error).partition("\n")[0].rstrip(".")) from error
-    if unvisited > 0:
+    # Some quantised layers answer with zeros. So do repeats, if the model gets none of them right.
+    if len(nonzero) < len(attention_modules(model)) or not (any(nonzero) or probe.repeated is not None):
         raise NoGradient("its layers pass no gradients on")
 
 
@@ -94,7 +94,7 @@ def _objective_gradient(model: Any, states: Tensor, probe: Probe) -> Tensor:
         logits = passes.logits_of(model, part).float()
         targets = probe.tokens[positions + 1].to(logits.device)
         objective = _loss(logits, targets) if probe.repeated is None else _log_odds(logits, targets)
-        gradient[:, positions] = torch.autograd.grad(objective, part)[0]
+        gradient[:, positions] = torch.autograd.grad(objective, part, materialize_grads=True)[0]
     return gradient
 
 

@@ -18,6 +18,7 @@ from kvprune.integration.architecture import describe, unwrap
 from kvprune.integration.fingerprint import fingerprint_of
 
 _SHIPPED = Path(__file__).parent.parent / "data" / "profiles"
+_FIRST_USE_LENGTH = 768  # somebody is waiting for a first token
 
 _unstored: list[Profile] = []  # made in this process, with nowhere to write them
 
@@ -94,7 +95,7 @@ def _best(model: Any, fingerprint: Fingerprint) -> Profile | None:
 
 def _made(model: Any, fingerprint: Fingerprint) -> Profile:
     _say(f"calibrating {fingerprint.name} quickly, once. For a thorough profile, run: {_command(model)}")
-    profile = measure.calibrate(model, effort="quick")
+    profile = measure.calibrate(model, length=_FIRST_USE_LENGTH, effort="quick")
     try:
         # Written whole or not at all, so processes that start together each leave a good file.
         profile.save(stored_path(fingerprint, profile.effort))

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from random import Random
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,13 @@ _STATED, _ASKED = 1 / 4, 1 / 7
 class Probe(NamedTuple):
     tokens: Tensor  # [length]
     repeated: Tensor | None  # [length] bool: the tokens that can be known only by looking far back
+
+    def slots_for(self, grid: np.ndarray) -> np.ndarray:
+        """Where to replay. Recall hangs on the share of the text that is kept when the question comes."""
+        if self.repeated is None:
+            return grid
+        read = self.repeated.nonzero().float().mean().item() / len(self.tokens)
+        return np.maximum(grid[0], grid * read).round().astype(grid.dtype)
 
 
 def with_repeats(text: Tensor, vocabulary: int, tokenizer: Any, random: torch.Generator) -> Probe:
