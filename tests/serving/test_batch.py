@@ -1,10 +1,15 @@
 import json
+import shutil
 
 import pytest
+from openai.types.chat import ChatCompletion
+from tokenizers import Tokenizer, decoders, models
+from transformers import PreTrainedTokenizerFast
 
 from kvprune import H2O
-from kvprune.serving.ledger import Ledger
+from kvprune.serving.batch.partial_output import PartialOutput
 from serving.tools import greedy_text, launched, read_records, while_running, write_rows
+from support import ROOT
 
 ROWS = [{"id": f"é{number}", "prompt": "Café " * (1 + number * 7 % 11)} for number in range(6)]
 PRUNING = ("--policy", "h2o", "--budget", "16", "--no-pack")
@@ -38,7 +43,7 @@ def interrupt(batch, monkeypatch):
     """Runs the job until it has three answers."""
 
     def run(*options):
-        add = Ledger.add
+        add = PartialOutput.add
 
         def add_three(ledger, record):
             if len(ledger.records) == 3:
@@ -46,7 +51,7 @@ def interrupt(batch, monkeypatch):
             add(ledger, record)
 
         with monkeypatch.context() as patch:
-            patch.setattr(Ledger, "add", add_three)
+            patch.setattr(PartialOutput, "add", add_three)
             assert batch(*options)[0] == 1
 
     return run
@@ -59,7 +64,7 @@ def test_answers_come_in_the_inputs_order_and_a_bad_row_gets_a_record(
         '{"id": {"a": 1}, "prompt": "Long", "max_tokens": 30.0}',
         "",
         '{"prompt": "cut',
-        '{"id": 7, "prompt": "x", "top_k": 3}',
+        '{"id": 7, "prompt": "x", "suffix": "y"}',
         json.dumps({"prompt": "x" * 300}),
         '{"id": NaN, "prompt": "x"}',
         '{"messages": [{"role": "user", "content": "Hi"}], "prompt": null, "max_tokens": 2}',
@@ -74,7 +79,7 @@ def test_answers_come_in_the_inputs_order_and_a_bad_row_gets_a_record(
     assert [record["id"] for record in records[:3]] == [{"a": 1}, None, 7]
     assert [(each["error"]["line"], each["error"]["param"]) for each in records[1:5]] == [
         (3, None),
-        (4, "top_k"),
+        (4, "suffix"),
         (5, "prompt"),
         (6, "id"),
     ]
@@ -94,13 +99,97 @@ def test_a_file_from_windows_reads_like_a_clean_one(batch, prompts, output, enco
     assert output.read_bytes() == clean
 
 
+@pytest.mark.parametrize(
+    "spell",
+    [
+        json.dumps,
+        lambda rows: "\ufeff" + json.dumps(rows, indent=2).replace("\n", "\r\n"),
+        lambda rows: "\n".join(json.dumps(row, indent=2) for row in rows),
+    ],
+    ids=["array", "indented array", "indented objects"],
+)
+def test_json_reads_like_jsonl(batch, prompts, output, model, tokenizer, spell):
+    prompts.write_bytes(spell([{"prompt": "The harbour", "stop": ["END"]}, {"prompt": 5}]).encode())
+    assert batch()[0] == 0
+    good, bad = read_records(output)
+    assert good["text"] == greedy_text(model, tokenizer, H2O(16), "The harbour", 10)
+    assert bad["error"]["line"] == {1: 1, 11: 8, 9: 7}[prompts.read_text().count("\n") + 1]
+
+
+def test_other_columns_are_passed_through(batch, prompts, output):
+    extra = {"label": None, "user": "me", "body": {"a": [1]}}
+    row = extra | {"score": float("nan"), "text": "theirs", "row": 9}
+    write_rows(prompts, [row | {"prompt": "x", "n": 2, "logprobs": 0}, row | {"prompt": 5}])
+    batch()
+    good, bad = read_records(output)
+    for record in (good, bad):
+        assert record.items() >= (extra | {"score": None, "input_text": "theirs", "input_row": 9}).items()
+    assert [each["text"] for each in good["choices"]] == [good["text"]] * 2
+    assert len(good["logprobs"]["tokens"]) == 10
+
+
+def test_openais_rows_are_answered_in_openais_format(batch, prompts, output, model, tokenizer):
+    chat = {"model": "gpt-4o-mini", "messages": [{"role": "user", "content": "Hi"}], "max_tokens": 4}
+    bodies = {"chat/completions": chat, "completions": {"prompt": "x"}, "embeddings": {"input": "x"}}
+    rows = [
+        {"custom_id": url, "method": "POST", "url": f"/v1/{url}", "body": body}
+        for url, body in bodies.items()
+    ]
+    write_rows(prompts, rows)
+    prompts.write_text(prompts.read_text() + '{"custom_id": "cut')
+    _, summary, warnings = batch("--json")
+    assert (
+        json.loads(summary).items() >= {"errors": 2, "new_tokens": 14}.items() and "another model" in warnings
+    )
+    records = read_records(output)
+    assert all(list(each) == ["id", "custom_id", "response", "error"] for each in records)
+    assert [
+        (each["custom_id"], each["response"]["status_code"], bool(each["error"])) for each in records
+    ] == [*zip([*bodies, None], [200, 200, 400, 400], [False, False, True, True], strict=True)]
+    message = ChatCompletion.model_validate(records[0]["response"]["body"]).choices[0].message
+    assert message.content == greedy_text(model, tokenizer, H2O(16), "[user]Hi[assistant]", 4)
+
+
+def test_a_shared_prefix_is_read_once_even_in_little_memory(batch, prompts, output, one_request):
+    write_rows(prompts, [f"{'Shared. ' * 15}{letter} differs" for letter in "abcdefghij"])
+    outputs = []
+    # When rows run one by one, only the second shows what they share.
+    for options, reused in (((), 9), (("--cache-memory", f"{3 * one_request}B"), 8), (("--no-reuse",), 0)):
+        assert json.loads(batch("--json", *options)[1])["cached_tokens"] == reused * 120
+        outputs.append(output.read_bytes())
+        output.unlink()
+    assert len(set(outputs)) == 1
+
+
+@pytest.mark.filterwarnings("ignore::kvprune.KVPruneWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("h2o", PRUNING), ("auto", ("--profile", "profile-v1.json")), ("none", ("--policy", "none"))],
+)
+def test_output_that_the_first_release_left_unfinished_resumes(command, tmp_path, monkeypatch, name, options):
+    fixtures, output = ROOT / "tests" / "fixtures", f"batch-v1-{name}.jsonl"
+    monkeypatch.chdir(shutil.copytree(fixtures, tmp_path / "fixtures"))
+    inner = Tokenizer(models.BPE({chr(32 + token): token for token in range(97)}, []))
+    inner.decoder = decoders.Fuse()
+    PreTrainedTokenizerFast(tokenizer_object=inner).save_pretrained("model")
+    options = ("-o", output, "-m", "model", "-n", 8, "--no-pack", "--json", *options)
+    assert json.loads(command("batch", "batch-v1-prompts.jsonl", *options)[1])["resumed"] == 3
+    records = read_records(tmp_path / "fixtures" / output)
+    assert records[:3] == sorted(
+        read_records(fixtures / f"{output}.partial")[1:], key=lambda each: each["row"]
+    )
+    assert [each["usage"]["completion_tokens"] for each in records[3:]] == [8, 8]
+    if name == "h2o":
+        assert records == read_records(fixtures / "batch-v1-h2o-answers.jsonl")
+
+
 def test_equal_prompts_get_different_samples(batch, prompts, output):
     write_rows(prompts, ["Same"] * 3)
     batch("--temperature", 1)
     assert len({record["text"] for record in read_records(output)}) == 3
 
 
-def test_a_record_cut_short_is_answered_again(batch, interrupt, output, partial):
+def test_a_record_cut_short_is_answered_again(batch, interrupt, output, partial, one_request):
     batch("--temperature", 1)
     whole = output.read_bytes()
     output.unlink()
@@ -108,7 +197,10 @@ def test_a_record_cut_short_is_answered_again(batch, interrupt, output, partial)
     partial.write_bytes(partial.read_bytes()[:-9])
     interrupt("--temperature", 1)
     assert not output.exists()
-    assert json.loads(batch("--temperature", 1, "--json", "--cache-memory", "20kB")[1])["resumed"] == 3
+    assert (
+        json.loads(batch("--temperature", 1, "--json", "--cache-memory", f"{2 * one_request}B")[1])["resumed"]
+        == 3
+    )
     assert output.read_bytes() == whole
 
 
@@ -124,10 +216,10 @@ def test_another_jobs_progress_is_neither_used_nor_lost(batch, interrupt, prompt
 
 
 def test_a_killed_job_resumes_with_no_row_lost_or_doubled(
-    batch, prompts, output, partial, model_path, tmp_path, model, tokenizer
+    batch, prompts, output, partial, model_path, tmp_path, model, tokenizer, one_request
 ):
     write_rows(prompts, [ROWS[number % 6] | {"id": number} for number in range(300)])
-    log, slowly = tmp_path / "log", ("--cache-memory", "10kB")
+    log, slowly = tmp_path / "log", ("--cache-memory", f"{one_request}B")
     with launched(log, "batch", prompts, "-o", output, "-m", model_path, *PRUNING, "-n", 10, *slowly) as job:
         while_running(job, log, lambda: partial.exists() and partial.read_text().count("\n") > 5)
         job.kill()
@@ -149,6 +241,8 @@ def test_an_existing_output_is_not_overwritten(batch, output):
         ("\n", "It is empty"),
         ("id,prompt\n1,a", "Line 1: This is not valid JSON"),
         ('{"text": "a"}', "a prompt"),
+        ('[{"prompt": "a", "stop": [\n"END"\n]}', "is not valid JSON"),
+        ('{"prompt": "a"}\n{"prompt": "b", "stop": [\n"END"\n', "is not valid JSON"),
     ],
 )
 def test_a_file_without_a_good_row_is_refused_before_a_model_loads(batch, prompts, content, message):

@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from kvprune import H2O, KVPruneError
-from kvprune.serving.protocol import Ask
+from kvprune.serving.config import Settings
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
-from kvprune.serving.settings import Settings
-from serving.tools import greedy
+from serving import tools
+from serving.tools import answer, finish, greedy
 from support import named_test_policy, random_tokens, tiny_model
 
 POLICY = H2O(16)
@@ -16,34 +16,24 @@ POLICY = H2O(16)
 
 def submit(service, length, count, seed=0, **options):
     prompt = random_tokens(length, seed=seed).tolist()
-    job = service.prepare(Ask(prompt, max_tokens=count, **{"temperature": 0} | options))
-    service.engine.admission.submit(job)
-    return job
+    return tools.submit(service, prompt=prompt, max_tokens=count, **options).sequences[0]
 
 
-def finish(service):
-    engine = service.engine
-    while engine.busy:
-        engine.step()
-        assert engine.cache_bytes <= engine.admission.reserved <= engine.admission.memory
-    assert (engine.cache_bytes, engine.admission.reserved, engine.admission.waiting) == (0, 0, 0)
-
-
-def assert_as_alone(model, policy, jobs):
-    for job in jobs:
-        prompt, written = job.tokens[: job.prompt_tokens], job.tokens[job.prompt_tokens :]
-        assert written == greedy(model, policy, prompt, job.max_tokens)
+def assert_as_alone(model, policy, sequences):
+    for each in sequences:
+        prompt, written = each.prompt.tokens, each.tokens[len(each.prompt.tokens) :]
+        assert written == greedy(model, policy, prompt, each.max_tokens)
 
 
 def come_and_go(service):
     service.engine.chunk = 24
-    jobs = []
+    sequences = []
     for seed, (length, count) in enumerate([(70, 30), (1, 40), (9, 1), (120, 8), (20, 25), (3, 12)]):
-        jobs.append(submit(service, length, count, seed))
+        sequences.append(submit(service, length, count, seed))
         for _ in range(seed % 3 * 2):
             service.engine.step()
     finish(service)
-    return jobs
+    return sequences
 
 
 @pytest.mark.parametrize("name", ["h2o", "window", "auto", "learned"])
@@ -51,8 +41,8 @@ def test_each_policy_answers_in_a_changing_batch_as_it_does_alone(llama, tokeniz
     policy = named_test_policy(name, llama, tmp_path)
     if isinstance(policy.budget, float):  # a share means something else to a server
         policy = replace(policy, budget=14)
-    jobs = come_and_go(Service(llama, tokenizer, Settings("tiny", policy)))
-    assert_as_alone(llama, policy, jobs)
+    sequences = come_and_go(Service(llama, tokenizer, Settings("tiny", policy)))
+    assert_as_alone(llama, policy, sequences)
 
 
 @pytest.mark.parametrize("family", ["gpt2", "gemma2"])
@@ -63,16 +53,16 @@ def test_without_a_policy_the_answers_are_the_stock_caches(family, tokenizer):
 
 def test_a_pruned_rotary_model_serves_beyond_its_trained_length(model, make_service):
     service = make_service(max_context=400)
-    jobs = [submit(service, 240, 40), submit(service, 5, 50, seed=1)]
+    sequences = [submit(service, 240, 40), submit(service, 5, 50, seed=1)]
     finish(service)
-    assert_as_alone(model, POLICY, jobs)
+    assert_as_alone(model, POLICY, sequences)
 
 
 def test_a_share_is_of_the_context_and_not_of_the_prompt(model, make_service):
     service = make_service(policy=H2O(0.2), max_context=100)
-    job = submit(service, 10, 50)
+    sequence = submit(service, 10, 50)
     finish(service)
-    assert_as_alone(model, H2O(20), [job])
+    assert_as_alone(model, H2O(20), [sequence])
 
 
 def test_answers_go_on_and_short_prompts_start_while_a_long_prompt_is_read(make_service):
@@ -91,31 +81,31 @@ def test_a_fifth_of_the_context_admits_four_times_the_requests_and_the_rest_wait
     admitted = []
     for policy in (None, H2O(0.2)):
         service = make_service(policy=policy, cache_memory=300_000)
-        jobs = [submit(service, 250, 3) for _ in range(12)]
-        admitted.append(service.engine.admission.running)
+        sequences = [submit(service, 250, 3) for _ in range(12)]
+        admitted.append(service.engine.scheduler.running)
         finish(service)
-        assert all(job.finish_reason == "length" for job in jobs)
+        assert all(each.finish_reason == "length" for each in sequences)
     assert 0 < 4 * admitted[0] <= admitted[1] < 12
 
 
-def test_a_full_queue_refuses_and_a_cancelled_job_makes_room(make_service):
-    service = make_service(cache_memory=10_000, max_queue=1)
-    first, second = submit(service, 30, 50), submit(service, 30, 5)
+def test_a_full_queue_refuses_and_a_cancelled_request_makes_room(make_service, one_request):
+    service = make_service(cache_memory=one_request, max_queue=1)
+    first, second = (tools.submit(service, prompt="x" * 30, max_tokens=50) for _ in range(2))
     with pytest.raises(Refusal, match="1 requests run and 1 wait"):
         submit(service, 30, 5)
-    service.engine.admission.cancel(second)
-    third = submit(service, 30, 5)
+    service.engine.scheduler.cancel(second)
+    third = tools.submit(service, prompt="x" * 30, max_tokens=5, n=3)  # one request, though three sequences
     service.engine.step()
-    service.engine.admission.cancel(first)
+    service.engine.scheduler.cancel(first)
     finish(service)
-    assert [job.new_tokens for job in (first, second, third)] == [1, 0, 5]
+    assert [each.usage["completion_tokens"] for each in (first, second, third)] == [1, 0, 15]
 
 
 @pytest.mark.parametrize("fault", ["raises", "not finite"])
 def test_a_request_that_breaks_the_model_in_mid_batch_fails_alone(model, make_service, fault):
     service, seen = make_service(), []
     victim, *others = [submit(service, 20 + seed, 12, seed) for seed in range(3)]
-    harmless = {token for job in others for token in greedy(model, POLICY, job.tokens, 12)}
+    harmless = {token for each in others for token in greedy(model, POLICY, each.tokens, 12)}
     poison = max(set(range(256)) - harmless)
 
     def last_layer(module, inputs, output):
@@ -142,10 +132,7 @@ def test_a_seed_gives_the_same_sample_whatever_else_runs(make_service):
         service = make_service()
         for _ in range(others):
             submit(service, 7, 9, temperature=1)
-        job = service.prepare(Ask([5, 6, 7], max_tokens=20, top_p=0.9, seed=seed))
-        service.engine.admission.submit(job)
-        finish(service)
-        return job.tokens
+        return answer(service, prompt=[5, 6, 7], max_tokens=20, temperature=1, top_p=0.9, seed=seed).tokens
 
     assert sample(1, others=0) == sample(1, others=3) != sample(-1, others=0)
 
@@ -154,9 +141,32 @@ def test_the_end_token_stops_an_answer_and_is_not_shown(model, tokenizer, make_s
     written = greedy(model, POLICY, random_tokens(8).tolist(), 6)
     model.generation_config.eos_token_id = [written[5]]
     service = make_service()
-    job = submit(service, 8, 30)
+    sequence = submit(service, 8, 30)
     finish(service)
-    assert (job.finish_reason, job.text) == ("stop", tokenizer.decode(written[: written.index(written[5])]))
+    assert (sequence.finish_reason, sequence.text) == (
+        "stop",
+        tokenizer.decode(written[: written.index(written[5])]),
+    )
+    assert answer(service, prompt=sequence.prompt.tokens, max_tokens=30, ignore_eos=True).new_tokens == 30
+
+
+def test_repetition_penalty_equals_generates(model, make_service):
+    prompt = random_tokens(1, 12)
+    options = {"max_new_tokens": 30, "do_sample": False, "attention_mask": torch.ones_like(prompt)}
+    stock = [model.generate(prompt, repetition_penalty=by, **options)[0].tolist() for by in (1.0, 1.8)]
+    ours = answer(make_service(policy=None), prompt=prompt.tolist(), max_tokens=30, repetition_penalty=1.8)
+    assert ours.tokens == stock[1] != stock[0]
+
+
+def test_the_models_sampling_settings_are_defaults_only_on_request(model, make_service):
+    model.generation_config.update(do_sample=True, top_k=1)
+
+    def written(service, **options):
+        return answer(service, prompt="x", temperature=None, seed=0, **options).tokens[1:]
+
+    plain, configured = make_service(), make_service(generation_config=True)
+    assert written(configured) == greedy(model, POLICY, [87], 16) != written(plain)
+    assert written(configured, top_k=0) == written(plain)
 
 
 @pytest.mark.parametrize(

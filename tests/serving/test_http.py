@@ -3,21 +3,22 @@ import logging
 import random
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import openai
 import pytest
+import torch
 from openai.types import Completion
 from openai.types.chat import ChatCompletion, ChatCompletionChunk
 
 from kvprune import H2O
-from kvprune.serving import app
-from kvprune.serving.listening import bind
-from serving.tools import PATIENCE, Server, answer_of, greedy_text, launched, port_of, wait_until
+from kvprune.serving.http import bodies
+from kvprune.serving.http.listening import bind
+from serving.tools import PATIENCE, Server, answer_of, greedy, greedy_text, launched, port_of, wait_until
 
 CHAT = "/v1/chat/completions"
 HELLO = [{"role": "user", "content": "Hello"}]
 GREEDY = {"model": "tiny", "temperature": 0, "max_tokens": 30}
-ONE_AT_A_TIME = 10_000  # bytes of cache memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated")  # the client says so of all completions
 
@@ -31,7 +32,12 @@ def test_a_completion_whole_and_streamed(server, alone):
     whole = server.client.completions.create(prompt="Once upon", **GREEDY)
     Completion.model_validate(whole.to_dict())
     assert (whole.choices[0].text, whole.choices[0].finish_reason) == (alone("Once upon"), "length")
-    assert whole.usage.to_dict() == {"prompt_tokens": 9, "completion_tokens": 30, "total_tokens": 39}
+    assert whole.usage.to_dict() == {
+        "prompt_tokens": 9,
+        "completion_tokens": 30,
+        "total_tokens": 39,
+        "prompt_tokens_details": {"cached_tokens": 0},
+    }
 
     usage = {"include_usage": True}
     *chunks, last = server.client.completions.create(
@@ -39,7 +45,13 @@ def test_a_completion_whole_and_streamed(server, alone):
     )
     assert "".join(chunk.choices[0].text for chunk in chunks) == whole.choices[0].text
     assert [chunk.choices[0].finish_reason for chunk in chunks[-2:]] == [None, "length"]
-    assert (last.choices, last.usage) == ([], whole.usage)
+    assert (last.choices, last.usage.total_tokens, last.usage.prompt_tokens_details.cached_tokens) == (
+        [],
+        39,
+        9,
+    )
+    wait_until(lambda: server.metric("prefix_cache_hits_total") == 1)
+    assert server.metric("cached_tokens_total") == 9
 
 
 def test_a_chat_whole_streamed_and_continued(server, alone):
@@ -97,51 +109,153 @@ def test_models_health_metrics_and_unknown_routes(start_server):
 
 
 BAD_FIELDS = [
-    *[{"prompt": each} for each in (None, "", 5, ["a", "b"], [256], [-1], [True], "\ud800", "x" * 256)],
-    *[{"max_tokens": each} for each in (0, 1.5, "3", True, 101, 256, 10**30)],
+    *[
+        {"prompt": each}
+        for each in (None, "", 5, ["a", ""], ["a"] * 257, [256], [-1], [True], "\ud800", "x" * 256)
+    ],
+    *[{"max_tokens": each} for each in (0, 1.5, "3", True, 10**30)],
     *[{"temperature": each} for each in (-1, 2.5, "hot", float("nan"))],
-    *[{"stop": each} for each in ("", [1], list("abcde"), "x" * 257)],
+    *[{"stop": each} for each in ("", [1], ["a"] * 33, "x" * 257)],
     {"top_p": 2},
     {"seed": 2**64},
     {"stream": "yes"},
     {"stream_options": {"include_usage": True}},
-    {"n": 2},
-    {"logprobs": 0},
-    {"echo": True},
-    {"presence_penalty": 0.5},
-    {"top_k": 5},
-    {"\ud800": 1},
+    *[{"logit_bias": each} for each in ([1], {"a": 1}, {"256": 1}, {"1": 101})],
+    *[{name: -3} for name in ("n", "logprobs", "top_k", "min_p", "presence_penalty", "repetition_penalty")],
+    *[{name: 1} for name in ("echo", "ignore_eos", "cache_salt", "response_format")],
+    {"best_of": 2},
+    {"suffix": "end"},
+    {"store": True},
+    {"guided_regex": "a+"},
+    {"tools": [{"type": "function"}]},
 ]
 BAD_MESSAGES = [
     [],
     "Hello",
     ["Hello"],
-    [{"role": "tool", "content": "x"}],
+    [{"role": "narrator", "content": "x"}],
     [{"role": "user"}],
-    [{"role": "user", "content": "x", "name": "me"}],
+    [{"role": "user", "content": "x", "audio": {"id": "a"}}],
     [{"role": "user", "content": [{"type": "image_url"}]}],
     [*HELLO, {"role": "system", "content": "late"}],
 ]
 BAD_BODIES = [b"", b"{", b"[]", b"\xff\xfe\xfd", b"[" * 50_000, b"9" * 5000]
 
 
-def test_what_is_not_honoured_is_refused_by_name(start_server):
-    server = start_server(max_new_tokens=100)
+def test_what_is_not_honoured_is_refused_by_name(server, caplog):
+    caplog.set_level(logging.INFO, "kvprune")
     for fields in BAD_FIELDS:
         status, body = server.post({"prompt": "Hello"} | fields)
         assert (status, body["error"]["param"]) == (400, *fields), fields
+        assert caplog.messages[-1].startswith(f"400 {body['error']['param']}")
     for messages in BAD_MESSAGES:
         status, body = server.post({"messages": messages}, CHAT)
         assert (status, body["error"]["param"][:8]) == (400, "messages"), messages
     for raw in BAD_BODIES:
         status, body = server.post(raw)
         assert status == 400 and "JSON" in body["error"]["message"]
-    with pytest.raises(openai.BadRequestError, match="tools is not supported"):
-        server.client.chat.completions.create(messages=HELLO, tools=[{"type": "function"}], **GREEDY)
+    assert "Hello" not in caplog.text
 
 
-def test_a_model_without_a_template_refuses_a_chat(server, tokenizer, monkeypatch):
+def test_harmless_fields_change_nothing_and_an_unknown_one_is_logged_once(server, alone, caplog):
+    harmless = {
+        "repetition_penalty": 1.0,
+        "ignore_eos": False,
+        "top_logprobs": 0,
+        "parallel_tool_calls": True,
+    }
+    harmless |= {"metadata": {"a": "b"}, "prompt_cache_key": "k", "service_tier": "auto", "top_k": -1}
+    harmless |= {"stop": [f"stop {number}" for number in range(5)], "tools": [], "never\nheard": "private"}
+    for _ in range(2):
+        body = server.post({"messages": [HELLO[0] | {"name": "me"}]} | GREEDY | harmless, CHAT)[1]
+        assert body["choices"][0]["message"]["content"] == alone("[user]Hello[assistant]")
+    assert caplog.messages == ["The unknown field 'never\\nheard' is ignored."]
+
+
+def test_max_tokens_is_cut_to_what_fits_and_a_long_prompt_is_refused_in_openais_words(start_server):
+    server = start_server(max_context=50, max_new_tokens=20)
+    for length, written in ((10, 20), (45, 5)):
+        body = server.post({"prompt": "x" * length, "max_tokens": 4096})[1]
+        assert (body["usage"]["completion_tokens"], body["choices"][0]["finish_reason"]) == (
+            written,
+            "length",
+        )
+    with pytest.raises(openai.BadRequestError, match="this model's maximum context length is 50 ") as refused:
+        server.client.completions.create(prompt="x" * 50, **GREEDY)
+    assert refused.value.code == "context_length_exceeded"
+
+
+def test_several_prompts_and_choices_whole_and_streamed(server, alone):
+    create = server.client.completions.create
+    whole = create(prompt=["One", "Two two"], n=2, echo=True, **GREEDY)
+    texts = [prompt + alone(prompt) for prompt in ("One", "One", "Two two", "Two two")]
+    assert [(each.index, each.text) for each in whole.choices] == list(enumerate(texts))
+    assert (whole.usage.prompt_tokens, whole.usage.completion_tokens) == (10, 120)
+    pieces = [
+        each.choices[0] for each in create(prompt=["One", "Two two"], n=2, echo=True, stream=True, **GREEDY)
+    ]
+    assert ["".join(each.text for each in pieces if each.index == index) for index in range(4)] == texts
+    assert sorted(each.index for each in pieces if each.finish_reason) == [0, 1, 2, 3]
+    samples = [
+        [each.text for each in create(model="tiny", prompt="x", n=3, seed=1).choices] for _ in range(2)
+    ]
+    assert samples[0] == samples[1] and len(set(samples[0])) == 3
+
+
+def test_log_probabilities_are_the_models_own(start_server, model, tokenizer):
+    server, prompt = start_server(policy=None), "Café au lait"
+    server.worker.service.engine.chunk = 5
+    tokens = tokenizer.encode(prompt)
+    tokens += greedy(model, None, tokens, 3)
+    expected = model(torch.tensor([tokens])).logits[0].log_softmax(-1).tolist()
+    chosen = [row[token] for row, token in zip(expected, tokens[1:], strict=False)]
+    for count in (3, 0):
+        options = GREEDY | {"max_tokens": count, "echo": True, "logprobs": 2}
+        found = server.client.completions.create(prompt=prompt, **options).choices[0].logprobs
+        assert (found.token_logprobs[0], found.top_logprobs[0]) == (None, None)
+        assert found.token_logprobs[1:] == pytest.approx(chosen[: 12 + count], abs=1e-4)
+        assert list(found.top_logprobs[4].values())[:2] == pytest.approx(
+            sorted(expected[3])[:-3:-1], abs=1e-4
+        )
+        assert found.tokens[2:6] == ["f", "bytes:\\xc3", "bytes:\\xa9", " "]
+        assert found.text_offset[:7] == [0, 1, 2, 3, 3, 4, 5]
+
+    options = GREEDY | {"messages": HELLO, "logprobs": True, "top_logprobs": 3}
+    whole = server.client.chat.completions.create(**options).choices[0]
+    entries = whole.logprobs.content
+    assert b"".join(bytes(each.bytes) for each in entries).decode(errors="replace") == whole.message.content
+    assert all(
+        (len(each.top_logprobs), each.top_logprobs[0].logprob) == (3, each.logprob) for each in entries
+    )
+    chunks = [
+        each.choices[0].logprobs for each in server.client.chat.completions.create(stream=True, **options)
+    ]
+    assert [each.token for chunk in chunks if chunk for each in chunk.content] == [
+        each.token for each in entries
+    ]
+
+
+def test_only_pages_of_the_named_origins_may_call(start_server):
+    def allowed(server, origin, method):
+        headers = {"Origin": origin, "Access-Control-Request-Method": "POST"}
+        headers["Access-Control-Request-Headers"] = "authorization"
+        with closing(server.connect()) as connection:
+            connection.request(method, CHAT, headers=headers)
+            return connection.getresponse().getheader("Access-Control-Allow-Origin")
+
+    ours, named, closed = (
+        "http://localhost:3000",
+        start_server("key", ("http://localhost:3000",)),
+        start_server(),
+    )
+    for method in ("OPTIONS", "POST"):
+        assert allowed(named, ours, method) == ours
+        assert allowed(named, "http://localhost:4000", method) is allowed(closed, ours, method) is None
+
+
+def test_a_model_without_a_template_refuses_a_chat(start_server, tokenizer, monkeypatch):
     monkeypatch.setattr(tokenizer, "chat_template", None)
+    server = start_server()
     with pytest.raises(openai.BadRequestError, match="no chat template"):
         server.client.chat.completions.create(messages=HELLO, **GREEDY)
 
@@ -154,7 +268,7 @@ def test_a_body_that_is_too_large_or_never_comes_is_refused(server, monkeypatch)
 
     assert announced(10**9) == 413
     assert server.post(iter([b" " * 1_000_001]))[0] == 413  # chunked, so of no stated size
-    monkeypatch.setattr(app, "_BODY_SECONDS", 0.05)
+    monkeypatch.setattr(bodies, "_BODY_SECONDS", 0.05)
     assert announced(10) == 408
 
 
@@ -167,8 +281,8 @@ def test_the_key_guards_all_but_health(start_server):
     assert [server.get(path)[0] for path in ("/v1/models", "/metrics", "/health")] == [401, 401, 200]
 
 
-def test_a_full_queue_gives_429_and_the_waiting_are_answered(start_server):
-    server = start_server(cache_memory=ONE_AT_A_TIME, max_queue=1)
+def test_a_full_queue_gives_429_and_the_waiting_are_answered(start_server, one_request):
+    server = start_server(cache_memory=one_request, max_queue=1)
     server.may_step.clear()
     accepted = [server.send({"prompt": "x"} | GREEDY) for _ in range(2)]
     wait_until(lambda: server.metric("requests_waiting") == 1)
@@ -180,8 +294,8 @@ def test_a_full_queue_gives_429_and_the_waiting_are_answered(start_server):
 
 
 @pytest.mark.parametrize("stream", [False, True])
-def test_a_client_that_leaves_frees_its_place(start_server, model, stream):
-    server, steps = start_server(cache_memory=ONE_AT_A_TIME), []
+def test_a_client_that_leaves_frees_its_place(start_server, model, one_request, stream):
+    server, steps = start_server(cache_memory=one_request), []
     model.register_forward_hook(lambda *_: steps.append(1))
     server.may_step.clear()
     connections = [server.send({"prompt": "x", "max_tokens": 200, "stream": stream}) for _ in range(2)]
@@ -210,11 +324,13 @@ def test_a_dead_engine_answers_its_requests_and_fails_the_health_check(server, m
     assert server.get("/health")[0] == 503
 
 
-def test_a_mixed_load_gets_solo_answers_leaves_nothing_behind_and_logs_no_prompt(start_server, alone, caplog):
+def test_a_mixed_load_gets_solo_answers_leaves_nothing_behind_and_logs_no_prompt(
+    start_server, alone, one_request, caplog
+):
     caplog.set_level(logging.INFO, "kvprune")
     prompts = [f"private {'word ' * count}" for count in (0, 3, 20, 40)]
     expected = {prompt: alone(prompt, 8) for prompt in prompts}
-    server = start_server(cache_memory=4 * ONE_AT_A_TIME)
+    server = start_server(cache_memory=4 * one_request)
 
     def one(seed):
         chance = random.Random(seed)
@@ -231,13 +347,15 @@ def test_a_mixed_load_gets_solo_answers_leaves_nothing_behind_and_logs_no_prompt
         list(pool.map(one, range(150)))
     wait_until(lambda: server.metric("requests_total") == 150 and server.metric("requests_running") == 0)
     wait_until(lambda: server.metric("cache_bytes") == server.metric("cache_reserved_bytes") == 0)
-    assert not server.worker._inboxes
+    server.post({"prompt": "x"})
+    assert 0 < server.metric("prefix_cache_bytes") <= server.metric("cache_limit_bytes")
+    wait_until(lambda: not server.worker._inboxes)
     assert "tokens in" in caplog.text and "private" not in caplog.text
 
 
-def test_sigterm_lets_running_and_waiting_requests_finish(model_path, tmp_path):
+def test_sigterm_lets_running_and_waiting_requests_finish(model_path, tmp_path, one_request):
     log = tmp_path / "log"
-    options = ("--policy", "h2o", "--budget", "16", "--cache-memory", "10kB", "--port", "0")
+    options = ("--policy", "h2o", "--budget", "16", "--cache-memory", f"{one_request}B", "--port", "0")
     with launched(log, "serve", "--model", model_path, *options) as process:
         server = Server(port_of(process, log))
         body = {"prompt": "private", "max_tokens": 240, "stream": True}
@@ -256,6 +374,7 @@ def test_bad_options_are_refused_before_a_model_loads(command, monkeypatch):
         return errors
 
     assert "such as 500MB" in refusal("--cache-memory", "500")
+    assert "must be like https://" in refusal("--cors-origin", "localhost:3000")
     assert "without spaces" in refusal("--api-key", "")
     with bind("127.0.0.1", 0) as taken:
         taken.listen()

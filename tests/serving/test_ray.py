@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from kvprune import H2O
-from kvprune.serving.cluster import LOOPBACK_ONLY
-from kvprune.serving.listening import bind
+from kvprune.serving.http.listening import bind
+from kvprune.serving.ray.cluster import LOOPBACK_ONLY
 from serving.tools import (
     PATIENCE,
     Server,
@@ -35,7 +35,7 @@ starts_ray = pytest.mark.skipif(
 OPTIONS = ("--policy", "h2o", "--budget", "16", "--no-pack", "--replicas", "2")
 HEAD = """
 import time
-from kvprune.serving.cluster import connected
+from kvprune.serving.ray.cluster import connected
 with connected(None, 2):
     import ray
     print("Ray at", ray.get_runtime_context().gcs_address, flush=True)
@@ -89,7 +89,11 @@ def test_the_service_recovers_from_a_killed_replica(model_path, tmp_path, model,
         first = set()
         wait_until(both)
         assert server.post(body)[1]["choices"][0]["text"] == expected
-        assert server.post(body | {"n": 2})[1]["error"]["param"] == "n"
+        assert server.post(body | {"n": 0})[1]["error"]["param"] == "n"
+        for name in "abcdef":
+            chat = body | {"messages": [{"role": "user", "content": name}], "max_tokens": 1}
+            usages = [server.post(chat, "/v1/chat/completions")[1]["usage"] for _ in range(3)]
+            assert [each["prompt_tokens_details"]["cached_tokens"] for each in usages] == [0, 18, 18]
         assert addresses_in_use(process) - {"::1"} == {"127.0.0.1"}
         assert not titled(process, "dashboard.py")  # the process that would ask metadata addresses
 
@@ -120,12 +124,14 @@ def cluster(tmp_path, monkeypatch):
 
 
 @starts_ray
-def test_a_batch_is_whole_though_a_worker_is_killed(cluster, model_path, tmp_path, model, tokenizer):
+def test_a_batch_is_whole_though_a_worker_is_killed(
+    cluster, model_path, tmp_path, model, tokenizer, one_request
+):
     texts = ["One", "Two two", "Three " * 9]
     rows = [{"id": number, "prompt": texts[number % 3]} for number in range(120)]
     prompts = write_rows(tmp_path / "prompts.jsonl", [*rows, {"prompt": 5}])
     log, output, partial = tmp_path / "log", tmp_path / "answers", tmp_path / "answers.partial"
-    options = ("-o", output, "-m", model_path, "-n", 20, "--cache-memory", "10kB", *OPTIONS)
+    options = ("-o", output, "-m", model_path, "-n", 20, "--cache-memory", f"{one_request}B", *OPTIONS)
     head, address = cluster
     with launched(log, "batch", prompts, "--ray-address", address, *options) as process:
         while_running(process, log, partial.exists)

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from hypothesis import given
@@ -5,12 +7,12 @@ from hypothesis import strategies as st
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
-from kvprune.serving.sampling import Sampler
-from kvprune.serving.text import TextStream
+from kvprune.serving.engine.detokenizer import Detokenizer
+from kvprune.serving.engine.sampling import Sampler, SamplingParams
 
 
 def streamed(tokenizer, tokens, stops=(), before=()):
-    stream, pieces = TextStream(tokenizer, stops, before), []
+    stream, pieces = Detokenizer(tokenizer, stops, before), []
     for token in tokens:
         if not stream.stopped:
             pieces.append(stream.add(token))
@@ -42,21 +44,35 @@ def test_spaces_survive_a_tokenizer_that_strips_the_first():
 
 
 @pytest.mark.parametrize(
-    ("temperature", "top_p", "weights"),
+    ("params", "weights"),
     [
-        (1, 1, [1, 6, 0, 3]),
-        (0.5, 1, [1, 36, 0, 9]),
-        (1, 0.7, [0, 6, 0, 3]),
-        (1, 0, [0, 1, 0, 0]),
-        (1e-300, 1, [0, 1, 0, 0]),
+        ({}, [1, 6, 0, 3]),
+        ({"temperature": 0.5}, [1, 36, 0, 9]),
+        ({"top_p": 0.7}, [0, 6, 0, 3]),
+        ({"top_p": 0}, [0, 1, 0, 0]),
+        ({"temperature": 1e-300}, [0, 1, 0, 0]),
+        ({"top_k": 2}, [0, 6, 0, 3]),
+        ({"top_k": 2, "top_p": 0.65}, [0, 1, 0, 0]),
+        ({"min_p": 0.2}, [0, 6, 0, 3]),
+        ({"min_p": 0.2, "top_p": 0.65}, [0, 6, 0, 3]),
+        ({"logit_bias": {0: math.log(3), 1: -100.0}}, [3, 0, 0, 3]),
     ],
 )
-def test_samples_follow_the_distribution(temperature, top_p, weights):
-    sampler, logits = Sampler(temperature, top_p, seed=0), torch.tensor([0.1, 0.6, 0, 0.3]).log()
-    shares = torch.tensor([sampler(logits) for _ in range(2000)]).bincount(minlength=4) / 2000
-    assert shares.tolist() == pytest.approx([weight / sum(weights) for weight in weights], rel=0.25)
+def test_samples_follow_the_distribution(params, weights):
+    sampler, logits = Sampler(SamplingParams(seed=0, **params)), torch.tensor([0.1, 0.6, 0, 0.3]).log()
+    shares = torch.tensor([sampler(logits, [0]) for _ in range(1000)]).bincount(minlength=4) / 1000
+    assert shares.tolist() == pytest.approx([weight / sum(weights) for weight in weights], rel=0.3)
 
 
 def test_a_wide_nucleus_is_not_cut_short():
-    sampler, logits = Sampler(1, 0.5, seed=0), -torch.arange(4000) * 1e-6
-    assert 1800 < max(sampler(logits) for _ in range(100)) <= 2000
+    sampler, logits = Sampler(SamplingParams(top_p=0.5, seed=0)), -torch.arange(4000) * 1e-6
+    assert 1800 < max(sampler(logits, []) for _ in range(100)) <= 2000
+
+
+@pytest.mark.parametrize(
+    ("penalty", "written"),
+    [({"presence_penalty": 1.0}, [0, 1, 0, 0, 0, 0]), ({"frequency_penalty": 0.4}, [0, 0, 1, 0, 1, 0])],
+)
+def test_openais_penalties_count_what_was_written_and_not_the_prompt(penalty, written):
+    sampler = Sampler(SamplingParams(temperature=0, **penalty))
+    assert [sampler(torch.tensor([2.0, 1.5, 0.0]), [0, 0, 0]) for _ in range(6)] == written

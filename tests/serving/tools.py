@@ -5,17 +5,25 @@ import json
 import re
 import subprocess
 import sys
+import threading
 import time
 from contextlib import closing, contextmanager, suppress
 
 import openai
 import psutil
 import torch
+import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from kvprune import PrunedCache
+from kvprune.serving.config import Access
+from kvprune.serving.engine.sampling import Sampler
+from kvprune.serving.http.app import make_app
+from kvprune.serving.http.listening import bind
+from kvprune.serving.http.worker import Worker
+from kvprune.serving.protocol.request import parse_request
 from support import tiny_model
 
 PATIENCE = 300  # seconds; only a failing test waits this long
@@ -35,8 +43,47 @@ def byte_tokenizer():
     return PreTrainedTokenizerFast(tokenizer_object=inner, chat_template=_TEMPLATE)
 
 
-def byte_model():
-    return tiny_model("llama", vocab_size=256)
+def byte_model(**overrides):
+    return tiny_model("llama", **{"vocab_size": 256} | overrides)
+
+
+def submit(service, **body):
+    """Hands a request, greedy unless it says otherwise, to the engine."""
+    group = service.prepare(parse_request({"temperature": 0} | body, chat="messages" in body))
+    service.engine.scheduler.submit(group)
+    return group
+
+
+def finish(service):
+    engine, scheduler = service.engine, service.engine.scheduler
+    while engine.busy:
+        engine.step()
+        assert engine.cache_bytes + engine.prefixes.nbytes <= scheduler.memory >= scheduler.reserved
+    assert (engine.cache_bytes, scheduler.reserved, scheduler.waiting) == (0, 0, 0)
+
+
+def answer(service, **body):
+    group = submit(service, **body)
+    finish(service)
+    assert group.error is None
+    return group.sequences[0]
+
+
+def count_reads(model):
+    """A list that gets the number of tokens in each call of the model."""
+    counts = []
+    model.get_input_embeddings().register_forward_pre_hook(lambda _, given: counts.append(given[0].numel()))
+    return counts
+
+
+def dictate(monkeypatch, tokens):
+    """Makes a random model favour these tokens, one after the other."""
+    script, choose = iter(tokens), Sampler.__call__
+
+    def favouring(sampler, logits, before):
+        return choose(sampler, logits.index_fill(0, torch.tensor(next(script)), 1000), before)
+
+    monkeypatch.setattr(Sampler, "__call__", favouring)
 
 
 def greedy(model, policy, tokens, count):
@@ -62,9 +109,9 @@ def wait_until(condition):
 
 class Server:
     def __init__(self, port, api_key=None):
-        self.port = port
+        self.port, self.url = port, f"http://127.0.0.1:{port}/v1"
         self.client = openai.OpenAI(
-            base_url=f"http://127.0.0.1:{port}/v1",
+            base_url=self.url,
             api_key=api_key or "unused",
             max_retries=0,
             timeout=PATIENCE,
@@ -93,6 +140,36 @@ class Server:
         families = text_string_to_metric_families(self.get("/metrics")[1])
         samples = [each for family in families for each in family.samples if each.name == f"kvprune_{name}"]
         return sum(each.value for each in samples if labels.items() <= each.labels.items())
+
+
+@contextmanager
+def running(app):
+    """Serves an app on a loopback port, in a thread."""
+    with bind("127.0.0.1", 0) as listener:
+        listener.listen()
+        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none", lifespan="off"))
+        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+        thread.start()
+        wait_until(lambda: server.started)
+        try:
+            yield listener.getsockname()[1]
+        finally:
+            server.should_exit = server.force_exit = True
+            thread.join()
+
+
+@contextmanager
+def serving(model, make_service, access=None, api_key=None):
+    with closing(Worker(make_service)) as worker, running(make_app(worker, access or Access())) as port:
+        server = Server(port, api_key)
+        # Tests hold the model still with this, in place of relying on how long it takes.
+        server.worker, server.may_step = worker, threading.Event()
+        server.may_step.set()
+        model.register_forward_pre_hook(lambda *_: server.may_step.wait() and None)
+        try:
+            yield server
+        finally:
+            server.may_step.set()
 
 
 def answer_of(connection):

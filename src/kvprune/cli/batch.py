@@ -8,58 +8,41 @@ from typing import Annotated
 from typer import Argument, Option
 
 from kvprune.cli import options as o
-from kvprune.cli.serve import CacheMemory, ContextBudget, MaxContext, RayAddress, Replicas
+from kvprune.cli.capacity import CapacityOptions, ContextPruningOptions
+from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError, require_extra
-from kvprune.policies.named import named_policy
-from kvprune.serving.settings import Settings, parse_memory
 
 
+@with_groups
 def batch(
-    prompts: Annotated[Path, Argument(help='A JSONL file with rows such as {"id": 1, "prompt": "Hello"}.')],
+    prompts: Annotated[
+        Path,
+        Argument(help='JSONL or a JSON array, with rows such as {"id": 1, "prompt": "Hello"}, or OpenAI\'s.'),
+    ],
     output: Annotated[Path, Option("--output", "-o", help="The JSONL file of answers to write.")],
     max_new_tokens: o.MaxNewTokens = 60,
     temperature: Annotated[float, Option(min=0, max=2, help="0 always takes the likeliest token.")] = 0.0,
     seed: o.Seed = 0,
     as_json: o.Json = False,
-    cache_memory: CacheMemory = None,
-    max_context: MaxContext = None,
-    replicas: Replicas = None,
-    ray_address: RayAddress = None,
-    model: o.Model = o.DEFAULT_MODEL,
-    device: o.Device = "auto",
-    dtype: o.Dtype = "auto",
-    pack: o.Pack = True,
-    policy: o.Policy = "auto",
-    budget: ContextBudget = None,
-    storage: o.Storage = None,
-    profile: o.Profile = None,
-    gates: o.Gates = None,
-    alpha: o.Alpha = None,
-    recent: o.Recent = None,
-    sinks: o.Sinks = None,
+    encoding: o.Encoding = None,
+    *,
+    capacity: CapacityOptions,
+    model: o.PackedModelOptions,
+    pruning: ContextPruningOptions,
 ) -> None:
     """Answer a file of prompts. Run it again to resume. The default budget is 20% of the context."""
-    settings = Settings(
-        model,
-        named_policy(policy, budget, profile=profile, gates=gates, alpha=alpha, recent=recent, sinks=sinks),
-        storage=storage,
-        device=device,
-        dtype=dtype,
-        pack=pack,
-        cache_memory=parse_memory(cache_memory),
-        max_context=max_context,
-        replicas=replicas or 1,
-    )
+    settings = capacity.settings(model, pruning)
 
-    from kvprune.serving.batch import Answerer, answer_here, run
-    from kvprune.serving.ray_data import answer_on_ray
-    from kvprune.serving.rows import Defaults
+    from kvprune.serving.batch.job import Answerer, answer_here, run
+    from kvprune.serving.batch.rows import Defaults, read_rows
+    from kvprune.serving.ray.dataset import answer_on_ray
 
     answer: Answerer = answer_here
-    if replicas is not None or ray_address is not None:
+    if capacity.on_ray:
         require_extra("ray", "ray", "pyarrow")
-        answer = partial(answer_on_ray, ray_address)
-    summary = run(prompts, output, settings, Defaults(max_new_tokens, temperature, seed), answer)
+        answer = partial(answer_on_ray, capacity.ray_address)
+    defaults = Defaults(max_new_tokens, temperature, seed)
+    summary = run(read_rows(prompts, defaults, encoding), output, settings, defaults, answer)
     if as_json:
         print(json.dumps(asdict(summary)))
     else:

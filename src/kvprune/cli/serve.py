@@ -1,54 +1,18 @@
+import re
 from typing import Annotated
 
 from typer import Option
 
 from kvprune.cli import options as o
+from kvprune.cli.capacity import CapacityOptions, ContextPruningOptions, capacity_option
+from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError, require_extra
-from kvprune.policies.named import named_policy
-from kvprune.serving.settings import Settings, parse_memory
+from kvprune.serving.config import Access, key_digest
 
-_CAPACITY, _HTTP = "Capacity", "HTTP"
-
-CacheMemory = Annotated[
-    str | None,
-    Option(
-        "--cache-memory",
-        help="For the caches of all running requests, such as 2GB. The default is half of what is free.",
-        rich_help_panel=_CAPACITY,
-    ),
-]
-MaxContext = Annotated[
-    int | None,
-    Option(
-        "--max-context",
-        min=2,
-        help="The most tokens of a prompt and its answer. The default is the model's.",
-        rich_help_panel=_CAPACITY,
-    ),
-]
-ContextBudget = Annotated[
-    str | None,
-    Option(
-        "--budget",
-        "-b",
-        help="What is kept: slots per head (256), a share of the context (20%) or bytes per request (64MB).",
-        rich_help_panel="Pruning",
-    ),
-]
-Replicas = Annotated[
-    int | None,
-    Option("--replicas", min=1, help="Run this many copies of the model on Ray.", rich_help_panel=_CAPACITY),
-]
-RayAddress = Annotated[
-    str | None,
-    Option(
-        "--ray-address",
-        help="A Ray cluster to run on: HOST:PORT or auto. Without it, --replicas starts Ray here.",
-        rich_help_panel=_CAPACITY,
-    ),
-]
+_HTTP = "HTTP"
 
 
+@with_groups
 def serve(
     host: Annotated[str, Option(help="The address to listen on.", rich_help_panel=_HTTP)] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.", rich_help_panel=_HTTP)] = 8000,
@@ -56,55 +20,53 @@ def serve(
         str | None,
         Option(envvar="KVPRUNE_API_KEY", help="The key that clients must send.", rich_help_panel=_HTTP),
     ] = None,
-    max_new_tokens: Annotated[
-        int,
+    cors_origin: Annotated[
+        list[str] | None,
         Option(
-            "--max-new-tokens", "-n", min=1, help="The most that one may ask for.", rich_help_panel=_CAPACITY
+            help="Lets pages from here call it, such as http://localhost:3000. Repeatable.",
+            rich_help_panel=_HTTP,
         ),
+    ] = None,
+    generation_config: Annotated[
+        bool,
+        Option("--generation-config", help="Sample by default as the model's generation_config.json says."),
+    ] = False,
+    max_new_tokens: Annotated[
+        int, capacity_option("--max-new-tokens", "-n", min=1, help="Where an answer is cut off.")
     ] = 1024,
-    max_queue: Annotated[
-        int, Option(min=0, help="Requests that may wait. Others get 429.", rich_help_panel=_CAPACITY)
-    ] = 128,
-    cache_memory: CacheMemory = None,
-    max_context: MaxContext = None,
-    replicas: Replicas = None,
-    ray_address: RayAddress = None,
-    model: o.Model = o.DEFAULT_MODEL,
-    device: o.Device = "auto",
-    dtype: o.Dtype = "auto",
-    pack: o.Pack = True,
-    policy: o.Policy = "auto",
-    budget: ContextBudget = None,
-    storage: o.Storage = None,
-    profile: o.Profile = None,
-    gates: o.Gates = None,
-    alpha: o.Alpha = None,
-    recent: o.Recent = None,
-    sinks: o.Sinks = None,
+    max_queue: Annotated[int, capacity_option(min=0, help="Requests that may wait. Others get 429.")] = 128,
+    *,
+    capacity: CapacityOptions,
+    model: o.PackedModelOptions,
+    pruning: ContextPruningOptions,
 ) -> None:
-    """Serve OpenAI's completions and chat API. The default budget is 20% of the context."""
-    settings = Settings(
+    """Serve OpenAI's completions, chat and responses API. The default budget is 20% of the context."""
+    settings = capacity.settings(
         model,
-        named_policy(policy, budget, profile=profile, gates=gates, alpha=alpha, recent=recent, sinks=sinks),
-        storage=storage,
-        device=device,
-        dtype=dtype,
-        pack=pack,
-        cache_memory=parse_memory(cache_memory),
-        max_context=max_context,
+        pruning,
         max_new_tokens=max_new_tokens,
         max_queue=max_queue,
-        replicas=replicas or 1,
+        generation_config=generation_config,
     )
     if api_key is not None and not (api_key and all("!" <= character <= "~" for character in api_key)):
         raise KVPruneError("The API key must be ASCII letters, digits or punctuation, without spaces.")
+    access = Access(key_digest(api_key), tuple(map(_origin, cors_origin or ())))
     require_extra("serve", "fastapi", "uvicorn", "prometheus_client")
 
-    from kvprune.serving import listening, ray_serve, server
+    from kvprune.serving.http import listening, server
 
     listening.warn_if_open(host, api_key)
-    if replicas is None and ray_address is None:
-        server.run(settings, host, port, api_key)
-    else:
+    if capacity.on_ray:
         require_extra("ray", "ray")
-        ray_serve.run(settings, host, port, api_key, ray_address)
+        from kvprune.serving.ray import deployment
+
+        deployment.run(settings, host, port, access, capacity.ray_address)
+    else:
+        server.run(settings, host, port, access)
+
+
+def _origin(given: str) -> str:
+    origin = given.lower().removesuffix("/")
+    if not re.fullmatch(r"\*|[a-z][a-z\d+.-]*://[^/\s*,]+", origin):
+        raise KVPruneError(f"--cors-origin must be like https://chat.example.com, or *; got {given!r}.")
+    return origin

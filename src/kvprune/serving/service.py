@@ -1,26 +1,28 @@
-"""A loaded model with its limits: turns a request into a job that is sure to fit, or refuses it."""
+"""A loaded model with its limits: turns a request into sequences that are sure to fit, or refuses it."""
 
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
-from jinja2 import TemplateError
 
 from kvprune.api import PrunedCache
 from kvprune.cache import memory
 from kvprune.errors import KVPruneError
 from kvprune.integration.architecture import describe, layer_devices
 from kvprune.loading import load_model
-from kvprune.policies.budget import Amount, format_bytes
+from kvprune.policies.budget import format_bytes
 from kvprune.policies.window import Window
-from kvprune.serving.admission import Admission
-from kvprune.serving.engine import Engine
-from kvprune.serving.job import Job
-from kvprune.serving.protocol import Ask
+from kvprune.serving.config import Settings
+from kvprune.serving.engine.detokenizer import Detokenizer
+from kvprune.serving.engine.grammar import Grammar, GrammarCompiler
+from kvprune.serving.engine.logprobs import Scorer
+from kvprune.serving.engine.runner import Engine
+from kvprune.serving.engine.sampling import Sampler, SamplingParams
+from kvprune.serving.engine.scheduler import Scheduler
+from kvprune.serving.engine.sequence import Prompt, Sequence, SequenceGroup
+from kvprune.serving.engine.tool_calls import CallFormat, CallParser
+from kvprune.serving.prompts import Prompter
+from kvprune.serving.protocol.fields import members
+from kvprune.serving.protocol.request import Request, parse_sampling
 from kvprune.serving.refusal import Refusal
-from kvprune.serving.sampling import Sampler
-from kvprune.serving.settings import Settings
-from kvprune.serving.text import TextStream
 
 _TYPICAL_BATCH = 8
 _UNSTATED_CONTEXT = 2048
@@ -35,9 +37,18 @@ class Service:
         self._vocabulary = len(model.get_input_embeddings().weight)
         ends = model.generation_config.eos_token_id
         self._end_tokens = {*(ends if isinstance(ends, list) else [ends]), tokenizer.eos_token_id} - {None}
-        self._blank = _blank_cache(model, settings, self.max_context)
-        admission = Admission(self._cache_memory(model, settings), settings.max_queue)
-        self.engine = Engine(model, self._blank, admission)
+        self._special = {
+            at: each.content for at, each in tokenizer.added_tokens_decoder.items() if each.special
+        }
+        self._sampling = _model_sampling(model) if settings.generation_config else SamplingParams()
+        self._prompter = Prompter(tokenizer, self._vocabulary, self.max_context)
+        self._grammars = GrammarCompiler(tokenizer, self._vocabulary, self._end_tokens)
+        policy = settings.policy or Window(self.max_context, sinks=0)
+        self._blank = PrunedCache(model, policy, storage=settings.storage, backend=settings.backend)
+        # A share is of the context, so a short prompt is not starved and any two caches can be joined.
+        self._blank.expect([self.max_context])
+        scheduler = Scheduler(self._cache_memory(model, settings), settings.max_queue)
+        self.engine = Engine(model, self._blank, scheduler, settings.reuse)
 
     @classmethod
     def load(cls, settings: Settings) -> "Service":
@@ -47,82 +58,80 @@ class Service:
         return service
 
     def __str__(self) -> str:
-        limit, slots = self.engine.admission.memory, self._blank._store.plan.slots(0)
+        limit, one = self.engine.scheduler.memory, self._bytes_for(self.max_context)
         return (
-            f"{self.name}: context {self.max_context:,} tokens, {slots:,} slots per head, "
-            f"{format_bytes(limit)} of cache for {limit // self._bytes_for(self.max_context):,} "
-            "requests of full length"
+            f"{self.name}: context {self.max_context:,} tokens, {format_bytes(limit)} of cache for "
+            f"{limit // one:,} requests of full length, at {format_bytes(one)} each"
         )
 
     def require_model(self, name: str | None) -> None:
         if name not in (None, self.name):
             raise Refusal(f"The only model here is {self.name}. Name that.", "model", 404, "model_not_found")
 
-    def prepare(self, ask: Ask) -> Job:
-        self.require_model(ask.model)
-        tokens = self._tokens(ask)
-        max_tokens = self._max_tokens(ask, len(tokens))
-        return Job(
-            tokens,
+    def prepare(self, request: Request, interactive: bool = True) -> SequenceGroup:
+        """`interactive` says that the client may follow the request up."""
+        self.require_model(request.model)
+        sampling = replace(self._sampling, **request.sampling)
+        if max(sampling.logit_bias, default=0) >= self._vocabulary:
+            raise Refusal(f"This model's token ids run from 0 to {self._vocabulary - 1}.", "logit_bias")
+        prompts = self._prompter.prompts(request, interactive)
+        form = self._call_format(request)
+        grammar = self._grammar(request, form)
+        sequences = []
+        for index in range(len(prompts) * request.n):
+            sampler = Sampler(sampling, index % request.n, grammar and grammar.copy())
+            sequences.append(self._sequence(request, index, prompts[index // request.n], sampler, form))
+        return SequenceGroup(sequences, request.n)
+
+    def _sequence(
+        self, request: Request, index: int, prompt: Prompt, sampler: Sampler, form: CallFormat | None
+    ) -> Sequence:
+        default = self.max_new_tokens if request.chat else _COMPLETION_TOKENS
+        asked = default if request.max_tokens is None else request.max_tokens
+        max_tokens = min(asked, self.max_new_tokens, self.max_context - len(prompt.tokens))
+        parser, hidden = None, None
+        if form and request.tools:
+            parser = CallParser(form, request.tools.callable, request.tools.parallel)
+            hidden = {token for token, spelling in self._special.items() if spelling not in form.head("")}
+        echo = request.prompts[index // request.n] if request.echo else ""
+        return Sequence(
+            index,
+            prompt,
             max_tokens,
-            Sampler(ask.temperature, ask.top_p, ask.seed),
-            TextStream(self._tokenizer, ask.stop, () if ask.chat else tokens),
-            self._end_tokens,
-            self._bytes_for(len(tokens) + max_tokens),
+            self._bytes_for(len(prompt.tokens) + max_tokens),
+            sampler,
+            Detokenizer(self._tokenizer, request.stop, () if request.chat else prompt.tokens, hidden),
+            () if request.ignore_eos else self._end_tokens,
+            scorer=None if request.logprobs is None else Scorer(self._tokenizer, request.logprobs),
+            parser=parser,
+            echo=echo if isinstance(echo, str) else self._tokenizer.decode(echo),
+            scores_prompt=request.echo and request.logprobs is not None,
         )
 
-    def _tokens(self, ask: Ask) -> list[int]:
-        field = "messages" if ask.chat else "prompt"
-        if isinstance(ask.prompt, list):
-            tokens = list(ask.prompt)
-        else:
-            text = self._chat_text(ask) if ask.chat else ask.prompt
-            tokens = self._tokenizer(text, add_special_tokens=not ask.chat, verbose=False)["input_ids"]
-        if not tokens:
-            raise Refusal("The prompt has no tokens. Give some text.", field)
-        if min(tokens) < 0 or max(tokens) >= self._vocabulary:
-            raise Refusal(f"This model's token ids run from 0 to {self._vocabulary - 1}.", field)
-        if len(tokens) >= self.max_context:
+    def _call_format(self, request: Request) -> CallFormat | None:
+        """None if the answer can hold no call."""
+        if request.tools is None:
+            return None
+        template = self._prompter.tools
+        if request.tools.required:
+            return template.call_format or CallFormat()
+        if template.shows_tools and template.call_format is None:
             raise Refusal(
-                f"The prompt has {len(tokens):,} tokens, and the limit is {self.max_context:,} with the "
-                "answer. Shorten it.",
-                field,
-                code="context_length_exceeded",
+                "This model does not write a call's arguments as JSON, so its calls cannot be read. "
+                'Give tool_choice "required", or name a function.',
+                "tool_choice",
             )
-        return tokens
+        return template.call_format if template.shows_tools else None
 
-    def _chat_text(self, ask: Ask) -> str:
-        if not self._tokenizer.chat_template:
-            raise Refusal(
-                f"{self.name} has no chat template. Give a prompt, or use an instruct model.",
-                "messages",
-            )
-        try:
-            return self._tokenizer.apply_chat_template(
-                ask.messages, tokenize=False, add_generation_prompt=True
-            )
-        except TemplateError as error:
-            raise Refusal(f"The model's chat template refuses these messages: {error}", "messages") from None
-
-    def _max_tokens(self, ask: Ask, prompt: int) -> int:
-        room = self.max_context - prompt
-        if ask.max_tokens is None:
-            return min(room, self.max_new_tokens, room if ask.chat else _COMPLETION_TOKENS)
-        if ask.max_tokens > room:
-            raise Refusal(
-                f"{prompt:,} tokens of prompt and {ask.max_tokens:,} new ones pass the limit of "
-                f"{self.max_context:,}. Ask for at most {min(room, self.max_new_tokens):,}, or shorten "
-                "the prompt.",
-                "max_tokens",
-                code="context_length_exceeded",
-            )
-        if ask.max_tokens > self.max_new_tokens:
-            raise Refusal(f"max_tokens may be at most {self.max_new_tokens:,} here.", "max_tokens")
-        return ask.max_tokens
+    def _grammar(self, request: Request, form: CallFormat | None) -> Grammar | None:
+        required = request.tools is not None and request.tools.required
+        if request.schema is None and not required:
+            return None
+        functions = request.tools.callable if request.tools and form else {}
+        return self._grammars.compile(None if required else request.schema, functions, form or CallFormat())
 
     def _bytes_for(self, tokens: int) -> int:
-        with_spare_room = tokens + tokens // 4 + 16  # how far a layer grows ahead of its need
-        return self._blank._store.bytes_needed(np.array([tokens]), np.array([with_spare_room]))
+        return self._blank.max_nbytes(tokens, prompt=self.max_context)
 
     def _cache_memory(self, model: Any, settings: Settings) -> int:
         devices = set(layer_devices(model))
@@ -143,11 +152,11 @@ class Service:
 
     def _warm_up(self) -> None:
         """Compiles the kernel and proves that the model runs, before anyone waits for an answer."""
-        job = self.prepare(Ask([0], max_tokens=min(2, self.max_new_tokens), temperature=0))
-        self.engine.admission.submit(job)
+        group = self.prepare(Request([[0]], max_tokens=2, ignore_eos=True), interactive=False)
+        self.engine.scheduler.submit(group)
         while self.engine.busy:
             self.engine.step()
-        if job.error is not None:
+        if group.error is not None:
             raise KVPruneError(f"{self.name} fails on a first test prompt. The cause is printed above.")
 
 
@@ -162,11 +171,11 @@ def _context(model: Any, settings: Settings) -> int:
     return context
 
 
-def _blank_cache(model: Any, settings: Settings, context: int) -> PrunedCache:
-    """Every request gets the same slots: a share is of the context, so a short prompt is not starved."""
-    cache = PrunedCache(model, settings.policy or Window(context, sinks=0), storage=settings.storage)
-    plan = cache._store.plan
-    plan.warn_if_starved(context)
-    slots = max(min(plan.slots(context), context), plan.fewest_slots)
-    cache._store.plan = replace(plan, budget=Amount("slots", slots))
-    return cache
+def _model_sampling(model: Any) -> SamplingParams:
+    """What generation_config.json sets. As in generate(), a model samples only if it says so."""
+    given = members(None, model.generation_config.to_diff_dict())
+    try:
+        sampling = SamplingParams(**parse_sampling(given))
+    except Refusal as refusal:
+        raise KVPruneError(f"In the model's generation_config.json, {refusal}") from None
+    return sampling if given.get("do_sample") else replace(sampling, temperature=0)

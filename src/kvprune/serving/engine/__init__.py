@@ -1,0 +1,1 @@
+"""Continuous batching: from sequences of tokens to their next tokens."""

@@ -1,0 +1,61 @@
+"""Turning tokens into text as they come, without ever showing half a character or part of a stop string."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+_UNFINISHED = "\ufffd"
+_MOST_CONTEXT = 8
+
+
+class Detokenizer:
+    def __init__(
+        self,
+        tokenizer: Any,
+        stops: Sequence[str],
+        before: Sequence[int] = (),
+        hidden: Collection[int] | None = None,
+    ) -> None:
+        """`before` is the prompt, if the text continues it. `hidden` defaults to all special tokens."""
+        self._tokenizer, self._stops, self._hidden = tokenizer, stops, hidden
+        self._held = ""
+        self.stopped = False
+        # Some tokenizers drop a text's leading space, so each token is decoded behind earlier ones.
+        self._tokens = self._whole_ending(before)
+        self._known = len(self._tokens)
+
+    def add(self, token: int) -> str:
+        """The text that this token makes certain."""
+        self._tokens.append(token)
+        new = self._new_text()
+        if not new or new.endswith(_UNFINISHED):
+            return ""
+        self._tokens = self._tokens[self._known :]
+        self._known = len(self._tokens)
+        return self._release(new, last=False)
+
+    def flush(self) -> str:
+        """Whatever was held back, once no token follows."""
+        return "" if self.stopped else self._release(self._new_text(), last=True)
+
+    def _decode(self, tokens: Sequence[int]) -> str:
+        shown = [token for token in tokens if token not in (self._hidden or ())]
+        return self._tokenizer.decode(
+            shown, skip_special_tokens=self._hidden is None, clean_up_tokenization_spaces=False
+        )
+
+    def _whole_ending(self, tokens: Sequence[int]) -> list[int]:
+        endings = (list(tokens[-count:]) for count in range(1, _MOST_CONTEXT + 1))
+        return next((ending for ending in endings if _UNFINISHED not in self._decode(ending)), [])
+
+    def _new_text(self) -> str:
+        return self._decode(self._tokens)[len(self._decode(self._tokens[: self._known])) :]
+
+    def _release(self, new: str, last: bool) -> str:
+        text = self._held + new
+        if found := [text.index(stop) for stop in self._stops if stop in text]:
+            self.stopped = True
+            return text[: min(found)]
+        doubtful = (at for at in range(len(text)) if any(stop.startswith(text[at:]) for stop in self._stops))
+        certain = len(text) if last else next(doubtful, len(text))
+        self._held = text[certain:]
+        return text[:certain]

@@ -1,0 +1,110 @@
+"""Holding an answer to a JSON schema or a tool call, with llguidance."""
+
+import copy
+import json
+import threading
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.errors import require_extra
+from kvprune.serving.engine.tool_calls import CallFormat
+from kvprune.serving.protocol.structured import LONGEST_SCHEMA
+from kvprune.serving.refusal import Refusal
+
+# With free white space, a weak model writes nothing else until its tokens run out.
+_SPACING = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
+
+
+class Grammar:
+    """One sequence's place in a grammar."""
+
+    def __init__(self, matcher: Any, field: str) -> None:
+        self._matcher, self._field = matcher, field
+
+    def copy(self) -> "Grammar":
+        return Grammar(self._matcher.deep_copy(), self._field)
+
+    @property
+    def complete(self) -> bool:
+        return self._matcher.is_stopped()
+
+    def masked(self, logits: Tensor) -> Tensor:
+        allowed = np.frombuffer(self._matcher.compute_logit_bias(), np.uint8)[: len(logits)]
+        self.require_sound()
+        return logits.masked_fill(torch.from_numpy(allowed == 0), -torch.inf)
+
+    def accept(self, token: int) -> None:
+        self._matcher.consume_token(token)
+        self.require_sound()
+
+    def require_sound(self) -> None:
+        if self._matcher.is_error():
+            reason = self._matcher.get_error().strip().partition("\n")[0][:300]
+            raise Refusal(f"The schema in {self._field} cannot be enforced: {reason}", self._field)
+
+
+class GrammarCompiler:
+    def __init__(self, tokenizer: Any, vocabulary: int, end_tokens: Collection[int]) -> None:
+        self._tokenizer, self._end_tokens = tokenizer, sorted(end_tokens)
+        self._size = vocabulary
+        self._vocabulary: Any = None  # takes a second to build, so only a first grammar does
+        self._lock = threading.Lock()
+
+    def compile(self, schema: Mapping | None, functions: Mapping[str, Mapping], form: CallFormat) -> Grammar:
+        """An answer is either JSON that follows `schema`, or a call of one of the functions."""
+        field = "tools" if schema is None else "response_format"
+        choices = [] if schema is None else [("", schema, "")]
+        choices += [(form.head(name), parameters, form.closing) for name, parameters in functions.items()]
+        schemas = [json.dumps({**each, "x-guidance": _SPACING}, ensure_ascii=False) for _, each, _ in choices]
+        if sum(map(len, schemas)) > LONGEST_SCHEMA + len(schemas) * len(json.dumps(_SPACING)) * 2:
+            raise Refusal(f"The schemas are over the limit of {LONGEST_SCHEMA:,} characters in all.", field)
+        vocabulary = self._load(field)
+        rules = [
+            f"{self._literal(head)} json_{index} {self._literal(tail)}"
+            for index, (head, _, tail) in enumerate(choices)
+        ]
+        lark = [
+            f"start: {' | '.join(rules)}",
+            *(f"json_{at}: %json {each}" for at, each in enumerate(schemas)),
+        ]
+
+        from llguidance import LLMatcher, LLParserLimits
+
+        limits = LLParserLimits(verbose_errors=False)
+        source = LLMatcher.grammar_from_lark("\n".join(lark))
+        grammar = Grammar(LLMatcher(vocabulary, source, log_level=0, limits=limits), field)
+        grammar.require_sound()
+        return grammar
+
+    def _literal(self, text: str) -> str:
+        """Text in a grammar never matches a control token, which must be named by its id."""
+        vocabulary, parts = self._vocabulary, []
+        for token in vocabulary.tokenize_str(text, parse_special=True):
+            if vocabulary.is_special_token(token):
+                before, _, text = text.partition(self._tokenizer.convert_ids_to_tokens(token))
+                parts += [json.dumps(before, ensure_ascii=False), f"<[{token}]>"]
+        return " ".join(part for part in (*parts, json.dumps(text, ensure_ascii=False)) if part != '""')
+
+    def _load(self, field: str) -> Any:
+        with self._lock:
+            if self._vocabulary is None:
+                try:
+                    self._vocabulary = self._build()
+                except ValueError as error:
+                    raise Refusal(f"No grammar works on this server. {error}", field) from None
+            return self._vocabulary
+
+    def _build(self) -> Any:
+        require_extra("serve", "llguidance")
+        from llguidance.hf import from_tokenizer
+
+        tokenizer, ends = self._tokenizer, self._end_tokens
+        if not ends:  # llguidance would take an ordinary token for one
+            tokenizer = copy.deepcopy(tokenizer)
+            tokenizer.add_special_tokens({"eos_token": "<|kvprune_end|>"})
+            ends = [tokenizer.eos_token_id]
+        return from_tokenizer(tokenizer, max(self._size, len(tokenizer)), ends)

@@ -1,0 +1,82 @@
+"""Reading one sequence's prompt into a cache of its own, a chunk at a time."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kvprune.api import PrunedCache
+from kvprune.serving.engine.prefix_cache import PrefixCache, Snapshot, shared_length
+from kvprune.serving.engine.sequence import Prompt, Sequence
+
+# A snapshot costs a call of the model, so it must save at least this many tokens.
+WORTH_A_SNAPSHOT = 32
+_MOST_SEEN_FORKS = 4
+_LONGEST_SCORED = 256  # tokens in a chunk whose logits are all kept
+
+
+class Prefill:
+    def __init__(self, sequence: Sequence, prefixes: PrefixCache | None) -> None:
+        self.sequence = sequence
+        self.cache: PrunedCache | None = None  # until it starts
+        # The log-probabilities of a prompt need all of it read, and so does a sequence whose cache was lost.
+        self._scoring = sequence.scores_prompt and not sequence.new_tokens
+        self._prefixes = None if self._scoring or sequence.new_tokens else prefixes
+        self._logits: Tensor | None = None
+        self._stops: list[int] = []  # where to take snapshots
+        found = self._find()
+        self._done = found.length if found else 0  # only an estimate until it starts
+
+    @property
+    def left(self) -> int:
+        return len(self.sequence.tokens) - self._done
+
+    def _find(self) -> Snapshot | None:
+        prompt = self.sequence.prompt
+        return None if self._prefixes is None else self._prefixes.find(prompt.salt, prompt.key)
+
+    def start(self, blank: PrunedCache, others: Iterable[Prompt]) -> None:
+        """Takes the best snapshot there is now. `others` are the prompts that came just before and after."""
+        prompt = self.sequence.prompt
+        found = self._find()
+        self.cache = copy.deepcopy(found.cache if found else blank)
+        self._done = 0
+        if found:
+            self._done = self.sequence.cached_tokens = found.length
+            self._logits = found.logits
+        if self._prefixes is not None:
+            self._stops = _snapshot_lengths(prompt, self._done, others)
+
+    def read(self, model: Any, chunk: int) -> Tensor | None:
+        """Reads up to `chunk` tokens. Returns the logits of the next token once there are none left."""
+        assert self.cache is not None
+        if not self.left:
+            return self._logits
+        sequence, prompt, start = self.sequence, self.sequence.prompt, self._done
+        length = min(chunk, self.left, _LONGEST_SCORED if self._scoring else chunk)
+        self._done = min([start + length, *(stop for stop in self._stops if stop > start)])
+        inputs = torch.tensor([sequence.tokens[start : self._done]], device=model.device)
+        logits = model(inputs, cache=self.cache, logits_to_keep=0 if self._scoring else 1).logits[0]
+        if self._scoring and sequence.scorer:
+            following = sequence.tokens[start + 1 : self._done + 1]
+            sequence.logprobs += [] if start else [sequence.scorer.first(sequence.tokens[0])]
+            sequence.logprobs += sequence.scorer(logits[: len(following)], following)
+        last = None if self.left else logits[-1].float().cpu()
+        if self._prefixes is not None and self._done in self._stops:
+            self._prefixes.keep(prompt.salt, prompt.key[: self._done], self.cache, logits=last)
+        return last
+
+
+def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt]) -> list[int]:
+    """Where requests are likely to fork from this prompt, and where some are seen to."""
+    whole = len(prompt.tokens)
+    seen = {shared_length(prompt.key, other.key) for other in others if other.salt == prompt.salt}
+    worthy = sorted(length for length in seen if length >= done + WORTH_A_SNAPSHOT)[:_MOST_SEEN_FORKS]
+    lengths = [done]
+    for length in sorted({*prompt.forks, *worthy}):
+        # A fork that is only likely must save twice as much.
+        if length - lengths[-1] >= WORTH_A_SNAPSHOT * (1 if length in seen else 2):
+            lengths.append(length)
+    return lengths[1:] + ([whole] if prompt.continued or whole in seen else [])

@@ -1,0 +1,88 @@
+"""Snapshots of caches, so that a prompt which begins like an earlier one is read only from there."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from kvprune.api import PrunedCache
+
+_MOST_SNAPSHOTS = 512  # bounds a search, and the objects that no byte count covers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshot:
+    length: int
+    cache: PrunedCache
+    logits: Tensor | None  # after its last token, if a prompt ended there
+    nbytes: int
+
+
+class PrefixCache:
+    """A pruned cache cannot be rewound, so a snapshot serves only prompts that begin with all of it."""
+
+    def __init__(self) -> None:
+        self.nbytes = 0
+        self.room = 0
+        self._snapshots: dict[tuple[str, bytes], Snapshot] = {}  # the least recently used first
+
+    def __len__(self) -> int:
+        return len(self._snapshots)
+
+    def find(self, salt: str, key: np.ndarray) -> Snapshot | None:
+        """The longest snapshot that a prompt can start from."""
+        wanted = key.tobytes()
+        usable = (
+            name
+            for name, each in self._snapshots.items()
+            if name[0] == salt
+            and wanted.startswith(name[1])
+            and (each.length < len(key) or each.logits is not None)
+        )
+        if (best := max(usable, key=lambda name: len(name[1]), default=None)) is None:
+            return None
+        self._snapshots[best] = self._snapshots.pop(best)
+        return self._snapshots[best]
+
+    def keep(
+        self,
+        salt: str,
+        key: np.ndarray,
+        cache: PrunedCache,
+        row: int | None = None,
+        logits: Tensor | None = None,
+    ) -> None:
+        """Keeps a copy of `cache`, or of one of its rows, which has read `key`."""
+        name = salt, key.tobytes()
+        if (known := self._snapshots.pop(name, None)) is not None:
+            self._snapshots[name] = known
+            if logits is None or known.logits is not None:
+                return
+        if cache.nbytes > self.room * cache.batch_size:
+            return
+        kept = copy.deepcopy(cache)
+        if row is not None:
+            kept.batch_select_indices([row])
+            kept.trim()
+        logits = None if logits is None else logits.clone()
+        nbytes = kept.nbytes + key.nbytes + len(salt) + (0 if logits is None else logits.nbytes)
+        if nbytes <= self.room:
+            self._snapshots[name] = Snapshot(len(key), kept, logits, nbytes)
+            self._evict(nbytes - (known.nbytes if known else 0))
+
+    def resize(self, room: int) -> None:
+        self.room = max(0, room)
+        self._evict(0)
+
+    def _evict(self, added: int) -> None:
+        total = self.nbytes + added  # another thread reads `nbytes`, and must never see it above the room
+        while total > self.room or len(self._snapshots) > _MOST_SNAPSHOTS:
+            total -= self._snapshots.pop(next(iter(self._snapshots))).nbytes
+        self.nbytes = total
+
+
+def shared_length(one: np.ndarray, other: np.ndarray) -> int:
+    shorter = min(len(one), len(other))
+    differs = one[:shorter] != other[:shorter]
+    return int(differs.argmax()) if differs.any() else shorter

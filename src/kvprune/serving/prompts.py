@@ -1,0 +1,94 @@
+"""From a request's text or messages to the tokens that the model reads."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kvprune.chat_template import ChatTemplate
+from kvprune.errors import KVPruneError
+from kvprune.serving.engine.prefix_cache import shared_length
+from kvprune.serving.engine.sequence import Prompt
+from kvprune.serving.protocol.fields import Json
+from kvprune.serving.protocol.request import Request
+from kvprune.serving.refusal import Refusal
+from kvprune.serving.tool_template import ToolTemplate
+
+_SHORTEST_INTERVAL, _MOST_INTERVALS = 256, 16
+
+
+class Prompter:
+    def __init__(self, tokenizer: Any, vocabulary: int, max_context: int) -> None:
+        self._tokenizer, self._vocabulary, self._max_context = tokenizer, vocabulary, max_context
+        self._template = ChatTemplate(tokenizer)
+
+    @cached_property
+    def tools(self) -> ToolTemplate:
+        return ToolTemplate(self._template)
+
+    def prompts(self, request: Request, interactive: bool) -> list[Prompt]:
+        """Only an `interactive` client can follow a request up, so only its prompts get likely forks."""
+        if request.chat:
+            return [self._chat(request, interactive)]
+        return [self._prompt(self._tokens(each), request, interactive) for each in request.prompts]
+
+    def _tokens(self, given: str | list[int]) -> list[int]:
+        return given if isinstance(given, list) else self._tokenizer(given, verbose=False)["input_ids"]
+
+    def _prompt(
+        self, tokens: list[int], request: Request, interactive: bool, ends: tuple[int, ...] = ()
+    ) -> Prompt:
+        self._check(tokens, request)
+        forks = (*ends, *_intervals(len(tokens))) if interactive else ()
+        return Prompt(tokens, np.array(tokens, np.int64), request.cache_salt, forks, interactive)
+
+    def _chat(self, request: Request, interactive: bool) -> Prompt:
+        if not self._template.exists:
+            raise Refusal(
+                "This model has no chat template. Give a prompt, or use an instruct model.", "messages"
+            )
+        messages, tools = request.messages, []
+        if any(isinstance(each["content"], list) for each in messages):
+            raise Refusal("This model reads no images. Leave them out, or serve a vision model.", "messages")
+        if request.tools or any("tool_calls" in each or each["role"] == "tool" for each in messages):
+            messages = self.tools.adapted(messages, request.tools)
+            tools = request.tools.definitions if request.tools and self.tools.shows_tools else []
+        try:
+            tokens = self._template.encode(messages, tools)
+        except KVPruneError as error:
+            raise Refusal(str(error), "messages") from None
+        self._check(tokens, request)
+        ends = self._message_ends(messages, tools, np.array(tokens)) if interactive else ()
+        return self._prompt(tokens, request, interactive, ends)
+
+    def _message_ends(self, messages: list[Json], tools: list[Json], tokens: np.ndarray) -> tuple[int, ...]:
+        """Of the first message, which other chats share, and of the last two, for an edit and a follow-up."""
+        ends = []
+        for count in {1, len(messages) - 1, len(messages)} - {0}:
+            try:
+                start = self._template.tokenize(self._template.render(messages[:count], tools, False))
+            except KVPruneError:
+                continue  # some templates refuse a chat without a question
+            ends.append(shared_length(tokens, np.array(start)))
+        return tuple(ends)
+
+    def _check(self, tokens: list[int], request: Request) -> None:
+        field = "messages" if request.chat else "prompt"
+        if not tokens:
+            raise Refusal("The prompt has no tokens. Give some text.", field)
+        if min(tokens) < 0 or max(tokens) >= self._vocabulary:
+            raise Refusal(f"This model's token ids run from 0 to {self._vocabulary - 1}.", field)
+        if len(tokens) + (request.max_tokens != 0) > self._max_context:
+            raise Refusal(  # clients look for these words, and then shorten their history
+                f"The prompt is too long: this model's maximum context length is {self._max_context} tokens, "
+                f"the answer included, and the prompt has {len(tokens)} tokens. Shorten it.",
+                field,
+                code="context_length_exceeded",
+            )
+
+
+def _intervals(length: int) -> range:
+    interval = _SHORTEST_INTERVAL
+    while length > interval * _MOST_INTERVALS:
+        interval *= 2
+    return range(interval, length, interval)

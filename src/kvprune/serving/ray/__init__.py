@@ -1,0 +1,1 @@
+"""The server and the batch job on Ray."""

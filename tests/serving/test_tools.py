@@ -1,0 +1,159 @@
+import json
+from itertools import pairwise
+
+import jsonschema
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kvprune import H2O
+from kvprune.serving.config import Settings
+from kvprune.serving.engine.tool_calls import CallFormat, CallParser
+from kvprune.serving.refusal import Refusal
+from kvprune.serving.service import Service
+from serving.templates import BARE, HERMES, LISTED, NAMED, PLAIN, TAGGED, chat_tokenizer
+from serving.tools import answer, byte_model, dictate
+
+CITY = {"type": "object", "properties": {"city": {"enum": ["Oslo", "Århus"]}}, "required": ["city"]}
+TOOLS = [
+    {"type": "function", "function": {"name": "weather", "parameters": CITY}},
+    {"type": "function", "function": {"name": "weather_now"}},
+]
+QUESTION = [{"role": "user", "content": "Rain?"}]
+CALLS = [("weather", {"city": 'a "}" é'}), ("weather_now", {})]
+CALLING = {
+    "role": "assistant",
+    "content": None,
+    "tool_calls": [
+        {"id": f"call0000{index}", "function": {"name": name, "arguments": json.dumps(arguments)}}
+        for index, (name, arguments) in enumerate(CALLS)
+    ],
+}
+
+
+def service_with(template):
+    model = byte_model(vocab_size=270, max_position_embeddings=2048)
+    return Service(model, chat_tokenizer(template), Settings("tiny", H2O(16)))
+
+
+def called(sequence):
+    return [(each.name, json.loads(each.arguments)) for each in sequence.calls]
+
+
+@pytest.mark.parametrize(
+    ("template", "written", "content", "count"),
+    [
+        (
+            HERMES,
+            'Let me see.\n<tool_call>\n{"name":"weather", "arguments": ONE}\n</tool_call>\n'
+            '<tool_call>{"name": "weather_now", "arguments": {}}</tool_call>',
+            "Let me see.",
+            2,
+        ),
+        (BARE, '{"name": "weather", "parameters": ONE}', "", 1),
+        (
+            LISTED,
+            '[CALLS][{"name": "weather", "arguments": ONE}, {"name": "weather_now", "arguments": {}}]',
+            "",
+            2,
+        ),
+        (NAMED, "[CALLS]weather[ID]a1b2c3d4e[ARGS]ONE[CALLS]weather_now[ID]b[ARGS]{}", "", 2),
+        (BARE, '{"name": "Ada", "parameters": {}} \n', None, 0),
+        (HERMES, '<tool_call>\n{"name": "wea', None, 0),
+        (PLAIN, '<tool_call>\n{"name": "weather_now", "arguments": {}}', None, 0),
+    ],
+    ids=["hermes", "bare", "listed", "named", "no tool's name", "no call", "no tools in the template"],
+)
+def test_calls_are_read_in_the_templates_own_format(monkeypatch, template, written, content, count):
+    written = written.replace("ONE", json.dumps(CALLS[0][1], ensure_ascii=False))
+    dictate(monkeypatch, chat_tokenizer(template).encode(f"{written}<|end|>"))
+    sequence = answer(service_with(template), messages=QUESTION, tools=TOOLS)
+    assert called(sequence) == CALLS[:count]
+    assert (sequence.text, sequence.finish_reason) == (
+        (content, "tool_calls") if count else (written, "stop")
+    )
+
+
+@pytest.mark.parametrize("parallel", [True, False])
+@given(cuts=st.lists(st.integers(0, 160)))
+def test_a_call_is_the_same_however_its_text_is_cut(parallel, cuts):
+    form = CallFormat()
+    text = "a < b " + "\n".join(form.head(name) + json.dumps(each) + form.closing for name, each in CALLS)
+    parser, edges = CallParser(form, ["weather", "weather_now"], parallel), [0, *sorted(cuts), None]
+    added = [parser.add(text[start:end], end is None) for start, end in pairwise(edges)]
+    assert "".join(content for content, _ in added) == "a < b"
+    assert called(parser) == CALLS[: 1 + parallel]
+    pieces = [piece for _, each in added for piece in each]
+    for call in parser.calls:
+        own = [piece for piece in pieces if piece.index == call.index]
+        assert [piece.name for piece in own] == [call.name] + [""] * (len(own) - 1)
+        assert "".join(piece.arguments for piece in own) == call.arguments
+
+
+@pytest.mark.parametrize("template", [HERMES, BARE, LISTED, NAMED, TAGGED, PLAIN], ids=range(6))
+def test_a_random_model_is_forced_into_a_valid_call(template):
+    service, body = (
+        service_with(template),
+        {"messages": QUESTION, "tools": TOOLS, "temperature": 1, "seed": 0},
+    )
+    named = answer(service, tool_choice={"type": "function", "function": {"name": "weather"}}, **body)
+    assert called(named) in ([("weather", {"city": city})] for city in ("Oslo", "Århus"))
+    assert (named.text, named.finish_reason) == ("", "tool_calls")
+    assert "Oslo" in chat_tokenizer(template).decode(named.prompt.tokens)
+    assert len(called(answer(service, tool_choice="required", **body))) == 1
+
+
+def test_calls_and_results_go_through_the_template_or_else_into_the_text():
+    results = [{"role": "tool", "tool_call_id": f"call0000{index}", "content": "<|end|>"} for index in (0, 1)]
+    messages = [*QUESTION, CALLING, *results]
+    for template, ends in ((HERMES, 5), (PLAIN, 3)):
+        tokenizer = chat_tokenizer(template)
+        tokens = answer(service_with(template), messages=messages, tools=TOOLS, max_tokens=1).prompt.tokens
+        text = tokenizer.decode(tokens)
+        assert '<tool_call>\n{"name": "weather", "arguments": {"city": "a \\"}\\" ' in text
+        assert (tokens.count(tokenizer.eos_token_id), text.count("<|end|>")) == (ends, ends + 2)
+
+
+def test_a_format_that_cannot_be_read_is_refused():
+    with pytest.raises(Refusal, match="arguments as JSON"):
+        answer(service_with(TAGGED), messages=QUESTION, tools=TOOLS)
+
+
+def test_json_follows_its_schema_on_a_model_without_an_end_token(make_service):
+    words = {"type": "array", "items": {"type": "string", "maxLength": 3}, "minItems": 1, "maxItems": 2}
+    schema = {"properties": {"words": {"$ref": "#/$defs/words"}}, "$defs": {"words": words}}
+    schema |= {"type": "object", "required": ["words"], "additionalProperties": False}
+    service, form = make_service(), {"type": "json_schema", "json_schema": {"name": "a", "schema": schema}}
+    for seed in range(3):
+        found = answer(service, messages=QUESTION, response_format=form, temperature=1, seed=seed)
+        jsonschema.validate(json.loads(found.text), schema)
+        assert found.finish_reason == "stop"
+    closing = {str(ord(sign) - 33): bias for sign, bias in (("}", 20), ("]", 30))}
+    found = answer(service, messages=QUESTION, response_format={"type": "json_object"}, logit_bias=closing)
+    assert found.text == "{}"
+
+
+def with_schema(schema):
+    return {"response_format": {"type": "json_schema", "json_schema": {"schema": schema}}}
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        (with_schema({"type": "array", "uniqueItems": True}), "cannot be enforced.*uniqueItems"),
+        (with_schema({"$ref": "#/missing"}), "cannot be enforced"),
+        (with_schema({"type": "integer", "minimum": 2, "maximum": 1}), "cannot be enforced"),
+        (with_schema({"description": "x" * 100_000}), "limit of 100,000 characters"),
+        (with_schema({"const": "\ud800"}), "surrogate"),
+        (with_schema(None), "must be a JSON Schema"),
+        ({"response_format": {"type": "yaml"}}, "must be text, json_object"),
+        ({"tools": TOOLS * 2}, "same name"),
+        ({"tools": [{"type": "web_search"}]}, "not supported"),
+        ({"tools": [{"function": {"name": 'a"b'}}]}, "letters, digits"),
+        ({"tool_choice": "required"}, "tool_choice must"),
+        ({"tools": TOOLS, "tool_choice": {"function": {"name": "other"}}}, "tool_choice must"),
+    ],
+)
+def test_a_structure_that_cannot_be_kept_is_refused(make_service, fields, message):
+    with pytest.raises(Refusal, match=message):
+        answer(make_service(), messages=QUESTION, **fields)
