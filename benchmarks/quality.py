@@ -75,7 +75,9 @@ class SubjectWithPeers(Subject):
     def new_cache(self, candidate, prompts=()):
         if "nbits" not in candidate.options:
             return super().new_cache(candidate, prompts)
-        return QuantizedCache("hqq", self.model.config, **candidate.options)
+        # Groups within a vector lose far less than the default axis. HQQ needs an even number of groups.
+        grouping = {"axis_key": 1, "axis_value": 1, "q_group_size": self.architecture.head_dim // 2}
+        return QuantizedCache("hqq", self.model.config, **grouping | candidate.options)
 
     def held_bytes(self, cache):
         if not isinstance(cache, QuantizedCache):

@@ -1,17 +1,22 @@
-"""GPT-2 continues a document with its full cache and with a fifth of it, eight copies at once."""
+"""SmolLM2 reads a handbook once, then answers questions on its first page, with three caches side by side."""
 
+import copy
 import time
 from pathlib import Path
 
-import torch
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
-from transformers import AutoModelForCausalLM, AutoTokenizer, DynamicCache
 
 import kvprune
 
-MODEL, BATCH, NEW_TOKENS = "openai-community/gpt2", 8, 40
+MODEL, NEW_TOKENS, PLACE = "HuggingFaceTB/SmolLM2-135M-Instruct", 24, "<question>"
+QUESTIONS = (
+    "In which year was the station built?",
+    "What is the supply boat called?",
+    "What is the code for the front door?",
+    "Where is the key to the generator shed kept?",
+)
 
 
 class Stopwatch:
@@ -20,41 +25,67 @@ class Stopwatch:
     def __init__(self) -> None:
         self.times: list[float] = []
 
-    def put(self, tokens: torch.Tensor) -> None:
+    def put(self, tokens) -> None:
         self.times.append(time.perf_counter())
 
     def end(self) -> None:
         pass
 
 
+def column_for(model, tokenizer, cache, document: str) -> list[str]:
+    """The answers, then the cache's size and speed. It reads the document before any question is known."""
+    message = [{"role": "user", "content": f"{document}\n\n{PLACE}"}]
+    chat = tokenizer.apply_chat_template(message, tokenize=False, add_generation_prompt=True)
+    start = time.perf_counter()
+    known = tokenizer(chat.partition(f"\n\n{PLACE}")[0], return_tensors="pt")
+    model.generate(**known, past_key_values=cache, max_new_tokens=1)
+    reading = time.perf_counter() - start
+
+    answers, steps, seconds = [], 0, 0.0
+    for question in QUESTIONS:
+        inputs, watch = tokenizer(chat.replace(PLACE, question), return_tensors="pt"), Stopwatch()
+        output = model.generate(
+            **inputs, past_key_values=copy.deepcopy(cache), max_new_tokens=NEW_TOKENS, streamer=watch
+        )
+        answers.append(tokenizer.decode(output[0, inputs.input_ids.shape[1] :], skip_special_tokens=True))
+        steps, seconds = steps + len(watch.times) - 2, seconds + watch.times[-1] - watch.times[1]
+
+    if isinstance(cache, kvprune.PrunedCache):
+        size = f"{cache.nbytes / 1e6:.1f} MB"
+    else:
+        numbers = sum(layer.keys.numel() + layer.values.numel() for layer in cache.layers)
+        size = f"{numbers * model.dtype.itemsize / 1e6:.1f} MB; {numbers * 2 / 1e6:.1f} MB at 16 bits"
+    read = f"{known.input_ids.shape[1]:,} tokens in {reading:.1f} s"
+    return [*answers, size, read, f"{steps / seconds:.0f} tokens/s"]
+
+
 def main() -> None:
     console = Console()
-    model, tokenizer = AutoModelForCausalLM.from_pretrained(MODEL), AutoTokenizer.from_pretrained(MODEL)
-    kvprune.pack_weights(model, BATCH)
-    document = Path(__file__).with_name("document.txt").read_text(encoding="utf-8").strip()
-    inputs = tokenizer([document] * BATCH, return_tensors="pt")
-    with console.status("Compiling the kernel (on the first run only)"), torch.no_grad():
-        model(inputs.input_ids[:1, :8], cache=kvprune.PrunedCache(model, kvprune.Window(8)))
+    console.print(f"Loading {MODEL}, which is a download of 270 MB the first time...")
+    from transformers import AutoModelForCausalLM, AutoTokenizer, DynamicCache, logging
 
-    table = Table("", "continuation", "cache", "prompt", "decoding", show_lines=True)
-    caches = {"full cache": DynamicCache(), "Auto, 20%": kvprune.PrunedCache(model, kvprune.Auto(budget=0.2))}
+    logging.set_verbosity_error()
+    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype="float32")
+    tokenizer = AutoTokenizer.from_pretrained(MODEL)
+    kvprune.pack_weights(model)
+    document = Path(__file__).with_name("handbook.txt").read_text(encoding="utf-8").strip()
+    caches = {
+        "full cache": DynamicCache(config=model.config),
+        'Auto("10x")': kvprune.PrunedCache(model, kvprune.Auto("10x")),
+        # At four bits, like Auto, so that it keeps as many tokens as these bytes can hold.
+        'Window("10x")': kvprune.PrunedCache(model, kvprune.Window("10x"), storage="int4"),
+    }
+    columns, warm_up = [], tokenizer("The first call compiles a kernel, untimed.", return_tensors="pt")
     for name, cache in caches.items():
-        watch, options = Stopwatch(), {"max_new_tokens": NEW_TOKENS, "pad_token_id": tokenizer.eos_token_id}
-        with console.status(f"Generating: {name}"):
-            output = model.generate(**inputs, **options, cache=cache, streamer=watch)
-        start, first, *rest = watch.times
-        held = getattr(cache, "nbytes", None) or sum(2 * layer.keys.nbytes for layer in cache.layers)
-        table.add_row(
-            name,
-            Text(tokenizer.decode(output[0, inputs.input_ids.shape[1] :])),
-            f"{held / 1e6:.0f} MB",
-            f"{first - start:.1f} s",
-            f"{BATCH * len(rest) / (rest[-1] - first):.0f} tokens/s",
-        )
-    console.print(
-        f"{inputs.input_ids.shape[1]} tokens, ending: ...{document[-110:]}", markup=False, highlight=False
-    )
+        console.print(f"Reading examples/handbook.txt and answering: {name}...", highlight=False)
+        model.generate(**warm_up, past_key_values=copy.deepcopy(cache), max_new_tokens=2)
+        columns.append(column_for(model, tokenizer, cache, document))
+
+    table = Table("", *caches, show_lines=True)
+    for cells in zip([*QUESTIONS, "Memory", "Reading", "Writing"], *columns, strict=True):
+        table.add_row(*map(Text, cells))
     console.print(table)
+    console.print("Your own document: kvprune chat --file DOCUMENT", highlight=False)
 
 
 if __name__ == "__main__":

@@ -39,3 +39,11 @@ def test_a_bad_row_is_named_by_its_line(tmp_path, row):
 def test_a_stray_byte_in_utf8_is_named():
     with pytest.raises(KVPruneError, match="damaged at byte 10"):
         decode_text("Déjà vu ".encode() + b"\xff", "file")
+
+
+def test_a_named_encoding_replaces_the_guess_but_not_a_mark():
+    text = "Zażółć gęślą jaźń"
+    for encoding in ("cp1250", "utf-16", "utf-8-sig"):
+        assert decode_text(text.encode(encoding), "file", "cp1250") == text
+    with pytest.raises(KVPruneError, match="not ascii at byte 2"):
+        decode_text(text.encode("cp1250"), "file", "ascii")

@@ -1,9 +1,9 @@
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
-from transformers import AutoTokenizer
 
 from support import tiny_model
 
@@ -13,7 +13,9 @@ PROMPT = "Café prices – “dear” they said.\nThe naïve guest paid €5 and
 @pytest.fixture
 def generate(command, tiny_chat_path):
     def run(*arguments, **more):
-        return command("generate", "--model", tiny_chat_path, "-n", 6, "--policy", "h2o", *arguments, **more)
+        return command(
+            "generate", "--model", tiny_chat_path, "--no-pack", "-n", 6, "--policy", "h2o", *arguments, **more
+        )
 
     return run
 
@@ -33,9 +35,16 @@ def test_text_goes_to_standard_output_and_the_summary_to_standard_error(generate
     assert report["full_cache_bytes"] == report["tokens_seen"] * 2 * 2 * 2 * 16 * 4 > report["cache_bytes"]
 
 
+def test_the_summary_compares_with_the_16_bit_cache(generate, document):
+    report = json.loads(generate(document, "--json")[1])
+    assert report["full_16_bit_bytes"] == report["full_cache_bytes"] / 2
+    assert report["factor"] == report["full_16_bit_bytes"] / report["cache_bytes"] > 1.5
+    assert f"{report['factor']:.1f}x smaller than a 16-bit cache's" in generate(document)[2]
+
+
 def test_it_says_when_nothing_was_evicted(generate):
     _, text, summary = generate(PROMPT)
-    assert "nothing was evicted" in summary
+    assert "nothing was evicted" in summary and "16-bit" not in summary
     assert generate(PROMPT, "--policy", "none")[1] == text
 
 
@@ -84,16 +93,31 @@ def test_a_starving_share_warns(generate):
     assert "Warning: A budget of 10%" in generate(PROMPT, "--budget", "10%")[2]
 
 
-def test_chat_reads_each_turn_once(command, tiny_chat_path):
-    tokenizer = AutoTokenizer.from_pretrained(tiny_chat_path)
-    options = ("--model", tiny_chat_path, "--policy", "h2o", "--budget", 20, "-n", 4, "--json")
-    _, output, _ = command("chat", *options, stdin=b"Hello\n\n" + b"And then?\r\n" * 4)
-    first, *later = map(json.loads, output.splitlines())
-    turn = tokenizer.encode(
-        "<|im_end|>\n<|im_start|>user\nAnd then?<|im_end|>\n<|im_start|>assistant\n", add_special_tokens=False
+def test_ctrl_c_while_loading_exits_quietly():
+    script = """
+import signal, sys, kvprune.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, given: event == "import" and given[0] == "torch._C" and signal.raise_signal(2))
+kvprune.cli.main()
+"""
+    done = subprocess.run([sys.executable, "-c", script, "generate", "hi"], capture_output=True, text=True)
+    assert done.returncode == 130 and all(line.startswith("Loading ") for line in done.stderr.splitlines())
+
+
+def test_the_version_is_shown(command):
+    assert command("--version")[:2] == (0, f"kvprune {version('kvprune')}\n")
+
+
+def test_an_encoding_can_be_named(generate, tmp_path):
+    text = "Příliš žluťoučký kůň"
+    (file := tmp_path / "prompt.txt").write_bytes(data := text.encode("cp1250"))
+    wanted, named = generate(text)[1], ("--encoding", "cp1250")
+    assert (
+        generate("-f", file, *named)[1]
+        == generate(*named, stdin=data)[1]
+        == wanted
+        != generate("-f", file)[1]
     )
-    assert [each["tokens_read"] for each in later] == [1 + len(turn)] * 4
-    assert {each["cache_bytes"] for each in later} == {first["cache_bytes"]}
 
 
 def test_calibrate_stores_what_auto_finds(command, generate, tiny_chat_path, tmp_path, monkeypatch):
@@ -122,6 +146,7 @@ def test_bench_reports_every_cache(command, tiny_chat_path):
         caches["default"]["cache_bytes"] == 4 * 102 * 2 * 2 * 2 * 16 * 4 > 4 * caches["pruned"]["cache_bytes"]
     )
     assert all(caches[kind]["attention_seconds"] > 0 for kind in ("default", "static", "pruned"))
+    assert all(row["mean_step_seconds"] > 0 for row in caches.values())
     code, table, _ = command(*options, "--no-baselines")
     assert code == 0
     assert table.splitlines()[2].split()[-1] in ("MB", "GB")

@@ -64,8 +64,8 @@ def test_every_kind_of_answer_stands_once_and_before_the_clear_end(llama, gpt2_t
         early = decode(context.tokens[:-192])
         assert Counter(fact.kind for fact in context.facts).items() >= {("table", 5), ("needle", 5)}
         for fact in context.facts:
-            question, _, lead = decode(fact.question).partition("?")
-            assert question.strip() not in early and early.count(lead + decode(fact.answer)) == 1
+            last_words = " ".join(decode(fact.question).split()[-2:])
+            assert early.count(last_words + decode(fact.answer)) == 1
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from kvprune.cli import evaluate
+from kvprune.cli import evaluate, interrupts
 from kvprune.cli.batch import batch
 from kvprune.cli.bench import bench
 from kvprune.cli.calibrate import calibrate
@@ -68,7 +68,8 @@ def main() -> None:
 
     warnings.showwarning = show
     try:
-        app()
+        with interrupts.handled_by(interrupts.leave):
+            app()
     except (KVPruneError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1)

@@ -9,6 +9,9 @@ from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError
 from kvprune.files import read_text
 from kvprune.policies.budget import format_bytes
+from kvprune.progress import announced
+
+_TIMES = ("step", "mean_step", "prompt")
 
 
 @with_groups
@@ -42,7 +45,8 @@ def bench(
     if text is not None and not text.strip():
         raise KVPruneError(f"{file} is empty. Name a file with text.")
 
-    from kvprune.evaluation.speed.benchmark import Bench, run
+    with announced("Starting"):
+        from kvprune.evaluation.speed.benchmark import Bench, run
 
     setup = Bench(
         model.model,
@@ -70,25 +74,27 @@ def _print_table(report: dict[str, Any]) -> None:
 
     from kvprune.evaluation.speed.timing import DEFAULT, PRUNED, STATIC, WIDER
 
-    headings = ("prompt s", "step ms", "attention ms", "tokens/s", "cache", "peak memory")
+    headings = ("prompt s", "step ms", "mean ms", "attention ms", "tokens/s", "cache", "peak memory")
     table = Table("cache", *(Column(heading, justify="right") for heading in headings), box=None)
     for kind, row in report["caches"].items():
         table.add_row(
             kind,
             "-" if row["prompt_seconds"] is None else f"{row['prompt_seconds']:.2f}",
             f"{row['step_seconds'] * 1000:.1f}",
+            f"{row['mean_step_seconds'] * 1000:.1f}",
             f"{row['attention_seconds'] * 1000:.1f}",
             f"{row['tokens_per_second']:.1f}",
             format_bytes(row["cache_bytes"]),
             format_bytes(row["peak_memory_bytes"]) if "peak_memory_bytes" in row else "-",
         )
     print("{model}, {dtype}, batch {batch_size}, {prompt_tokens} tokens".format(**report))
-    Console().print(table)
+    Console(width=1000).print(table)
     if pruned := report["caches"].get(PRUNED):
         for kind, row in report["caches"].items():
             if kind not in (PRUNED, WIDER):
-                decode, prompt = (row[name] / pruned[name] for name in ("step_seconds", "prompt_seconds"))
-                print(f"Speed of pruned over {kind}: decode {decode:.2f}x, prompt {prompt:.2f}x")
+                median, mean, prompt = (row[f"{name}_seconds"] / pruned[f"{name}_seconds"] for name in _TIMES)
+                decode = f"{median:.2f}x (by the mean {mean:.2f}x)"
+                print(f"Speed of pruned over {kind}: decode {decode}, prompt {prompt:.2f}x")
         read, copied = pruned["cache_bytes"] / pruned["attention_seconds"], report["copy_bytes_per_second"]
         print(f"Pruned attention reads {format_bytes(read)}/s; a plain copy moves {format_bytes(copied)}/s")
     if wider := report["caches"].get(WIDER):

@@ -2,16 +2,22 @@ import json
 import sys
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any
+from itertools import cycle
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from kvprune.cli import options as o
 from kvprune.cli.groups import with_groups
+from kvprune.cli.interrupts import Stop, handled_by
 from kvprune.errors import KVPruneError
-from kvprune.files import decode_text
+from kvprune.files import decode_text, read_documents
 
-_ANSWER = "KVPRUNE-ANSWER"
+if TYPE_CHECKING:
+    from kvprune.chat_template import ChatTemplate
+
+_MARK = "KVPRUNE-MARK"
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,9 @@ class ChatModelOptions(o.PackedModelOptions):
 
 @with_groups
 def chat(
+    file: Annotated[
+        Path | None, Option("--file", "-f", help="A document to read first, and then to ask about.")
+    ] = None,
     system: Annotated[str | None, Option(help="The system message.")] = None,
     max_new_tokens: o.MaxNewTokens = 256,
     temperature: o.Temperature = 0.0,
@@ -31,26 +40,33 @@ def chat(
     model: ChatModelOptions,
     pruning: o.PrefillPruningOptions,
 ) -> None:
-    """Chat on one cache, a message a line, until Ctrl-D. The default budget is 512 slots."""
-    chosen = pruning.chosen("512")
+    """Chat on one cache, a message a line, until Ctrl-D. Ctrl-C ends an answer.
+
+    The default budget is 512 slots, or 10x with --file.
+    """
+    chosen = pruning.chosen("512" if file is None else "10x")
+    document = "" if file is None else "\n\n".join(read_documents(file, encoding)).strip()
     decoder, tokenizer = model.load()
 
     import torch
 
+    from kvprune.chat_template import ChatTemplate
     from kvprune.cli.session import Session
 
-    if not tokenizer.chat_template:
+    template = ChatTemplate(tokenizer)
+    if not template.exists:
         raise KVPruneError(
             f"{model.model} has no chat template. Choose an instruct model, or use `kvprune generate`."
         )
     session = Session(decoder, tokenizer, chosen, pruning.storage, pruning.backend)
     torch.manual_seed(seed)
-    opening = [{"role": "system", "content": system}] if system else []
-    for message in _messages(encoding):
-        text = _turn_text(tokenizer, opening, message, session.tokens[-1] if session.tokens else None)
-        summary = session.write(
-            tokenizer.encode(text, add_special_tokens=False), max_new_tokens, temperature, not as_json
-        )
+    turns = _Turns(template, tokenizer, [{"role": "system", "content": system}] if system else [], document)
+    if document:
+        session.read(turns.before_first_message(), max_new_tokens)
+    for index, message in enumerate(_messages(encoding)):
+        prompt = turns.later(message, session.tokens[-1]) if index else turns.first(message)
+        with handled_by(stop := Stop()):
+            summary = session.write(prompt, max_new_tokens, temperature, not as_json, stop.is_asked)
         if as_json:
             print(json.dumps(asdict(summary)), flush=True)
         else:
@@ -69,17 +85,32 @@ def _messages(encoding: str | None) -> Iterator[str]:
         yield from filter(None, map(str.strip, decode_text(line, "Standard input", encoding).split("\n")))
 
 
-def _turn_text(tokenizer: Any, opening: list[dict[str, str]], message: str, last_token: int | None) -> str:
-    """The text that follows what the cache has read. Earlier turns are never rendered or tokenised again."""
-    from jinja2 import TemplateError
+@dataclass(frozen=True)
+class _Turns:
+    """The tokens that follow what the cache has read. Earlier turns are never tokenised again."""
 
-    earlier = [{"role": "user", "content": "Hello"}, {"role": "assistant", "content": _ANSWER}]
-    messages = [*opening, *([] if last_token is None else earlier), {"role": "user", "content": message}]
-    try:
-        text = tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True)
-    except TemplateError as error:
-        raise KVPruneError(f"The model's chat template refuses these messages: {error}") from None
-    if last_token is None:
-        return text
-    ending = tokenizer.decode([last_token]) if last_token in tokenizer.added_tokens_decoder else ""
-    return text.partition(_ANSWER)[2].removeprefix(ending)  # the model may have closed its turn itself
+    template: "ChatTemplate"
+    tokenizer: Any
+    opening: list[dict[str, str]]
+    document: str  # stands at the start of the first message
+
+    def _render(self, *contents: str) -> str:
+        roles = zip(cycle(("user", "assistant")), contents)
+        return self.template.render(self.opening + [{"role": role, "content": text} for role, text in roles])
+
+    def _to_documents_end(self) -> str:
+        return self._render(self.document + _MARK).rpartition(_MARK)[0] if self.document else ""
+
+    def before_first_message(self) -> list[int]:
+        return self.template.tokenize(self._to_documents_end())
+
+    def first(self, message: str) -> list[int]:
+        whole = self._render(f"{self.document}\n\n{message}" if self.document else message)
+        return self.template.tokenize(whole[len(self._to_documents_end()) :])
+
+    def later(self, message: str, last_token: int) -> list[int]:
+        closed = last_token in self.tokenizer.added_tokens_decoder  # the model may have ended its turn itself
+        text = self._render("Hello", _MARK, message).partition(_MARK)[2]
+        return self.template.tokenize(
+            text.removeprefix(self.tokenizer.decode([last_token]) if closed else "")
+        )

@@ -8,8 +8,10 @@ from typer import Argument, Option
 
 from kvprune.cli import options as o
 from kvprune.cli.groups import with_groups
+from kvprune.cli.pictures import prompt_with_pictures, read_picture
 from kvprune.errors import KVPruneError
 from kvprune.files import decode_text, read_text
+from kvprune.progress import announced
 
 # Without a budget, a short prompt is not starved: a fifth of ten tokens would be two slots.
 _LEAST_DEFAULT_SLOTS = 128
@@ -21,6 +23,9 @@ def generate(
         str | None, Argument(help="The text to continue. Or use --file or standard input.")
     ] = None,
     file: Annotated[Path | None, Option("--file", "-f", help="A text file that holds the prompt.")] = None,
+    image: Annotated[
+        list[Path] | None, Option(help="A picture that the prompt asks about. May be repeated.")
+    ] = None,
     max_new_tokens: o.MaxNewTokens = 60,
     temperature: o.Temperature = 0.0,
     seed: o.Seed = 0,
@@ -33,17 +38,24 @@ def generate(
     """Continue a prompt. The default budget is 20% of it, and at least 128 slots."""
     pruning.chosen()  # refuse bad options before the slow imports
     text = _prompt(prompt, file, encoding)
-    decoder, tokenizer = model.load()
+    pictures = [read_picture(path) for path in image or ()]
+    decoder, tokenizer = model.load(images=bool(pictures))
 
     import torch
 
     from kvprune.cli.session import Session
+    from kvprune.loading import load_processor
 
-    tokens = tokenizer(text, verbose=False)["input_ids"]
+    inputs = {}
+    if pictures:
+        with announced("Preparing the images"):
+            inputs = prompt_with_pictures(load_processor(model.model), text, pictures)
+        inputs.pop("attention_mask", None)
+    tokens = inputs.pop("input_ids")[0].tolist() if pictures else tokenizer(text, verbose=False)["input_ids"]
     default = "20%" if len(tokens) >= 5 * _LEAST_DEFAULT_SLOTS else str(_LEAST_DEFAULT_SLOTS)
     session = Session(decoder, tokenizer, pruning.chosen(default), pruning.storage, pruning.backend)
     torch.manual_seed(seed)
-    summary = session.write(tokens, max_new_tokens, temperature, show=not as_json)
+    summary = session.write(tokens, max_new_tokens, temperature, show=not as_json, inputs=inputs)
     if as_json:
         print(json.dumps(asdict(summary)))
     else:

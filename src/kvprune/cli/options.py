@@ -69,12 +69,12 @@ class ModelOptions:
         str, _model(help="float32, bfloat16 or float16; auto is float32 on a CPU, else the model's own.")
     ] = "auto"
 
-    def load(self, batch_size: int = 0) -> tuple[Any, Any]:
+    def load(self, batch_size: int = 0, images: bool = False) -> tuple[Any, Any]:
         """The model and its tokenizer, with weights packed for `batch_size` rows unless that is 0."""
         with announced(f"Loading {self.model}"):
             from kvprune.loading import load_model
 
-            return load_model(self.model, self.device, self.dtype, batch_size)
+            return load_model(self.model, self.device, self.dtype, batch_size, images)
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,8 @@ class PackedModelOptions(ModelOptions):
         _model(help="On a CPU, use oneDNN's packed weights where faster. Holds a second copy of them."),
     ] = True
 
-    def load(self, batch_size: int = 1) -> tuple[Any, Any]:
-        return super().load(batch_size if self.pack else 0)
+    def load(self, batch_size: int = 1, images: bool = False) -> tuple[Any, Any]:
+        return super().load(batch_size if self.pack else 0, images)
 
 
 @dataclass(frozen=True)

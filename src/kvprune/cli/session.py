@@ -2,44 +2,21 @@
 
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from transformers import DynamicCache, TextStreamer
+from transformers import DynamicCache, StoppingCriteriaList, TextStreamer
 
 from kvprune.api import PrunedCache
+from kvprune.cli.summary import Summary
 from kvprune.errors import KVPruneError
+from kvprune.evaluation.sizes import factor_of, recurrent_bytes
 from kvprune.integration import versions
 from kvprune.integration.architecture import describe
 from kvprune.policies.base import Policy
-from kvprune.policies.budget import format_bytes
-from kvprune.progress import progress_bar
-
-
-@dataclass(frozen=True)
-class Summary:
-    text: str
-    new_tokens: int
-    tokens_read: int  # of this prompt; earlier turns are not read again
-    tokens_seen: int
-    tokens_kept: float  # the mean over heads
-    evicted: bool
-    cache_bytes: int
-    full_cache_bytes: int
-    prompt_seconds: float
-    tokens_per_second: float | None
-
-    def __str__(self) -> str:
-        kept = f"{self.tokens_kept:,.0f} kept per head" if self.evicted else "nothing was evicted"
-        speed = f", {self.tokens_per_second:.1f} tokens/s" if self.tokens_per_second else ""
-        return (
-            f"{self.tokens_seen:,} tokens seen, {kept} | cache {format_bytes(self.cache_bytes)}, "
-            f"{self.cache_bytes / self.full_cache_bytes:.0%} of the full cache's "
-            f"{format_bytes(self.full_cache_bytes)} | "
-            f"read {self.tokens_read:,} in {self.prompt_seconds:.1f} s{speed}"
-        )
+from kvprune.progress import announced, progress_bar
 
 
 class _Streamer(TextStreamer):
@@ -70,6 +47,7 @@ class Session:
         if policy is None and storage is not None:
             raise KVPruneError("--storage needs a policy. Leave it out with --policy none.")
         self.model, self.tokenizer, self.architecture = model, tokenizer, describe(model)
+        self.recurrent_bytes = recurrent_bytes(model)
         self.cache = (
             DynamicCache(config=model.config)
             if policy is None
@@ -79,28 +57,66 @@ class Session:
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="replace")  # a model writes characters that a console may lack
 
-    def write(self, prompt: list[int], max_new_tokens: int, temperature: float, show: bool = True) -> Summary:
-        """Appends the prompt to what was said so far, and continues it."""
+    @torch.no_grad()
+    def read(self, text: list[int], room: int) -> None:
+        """Takes in the start of the first prompt, which `room` more tokens must be able to follow."""
+        self._check_length(len(text), room)
+        with self._reading(len(text)):
+            tokens = torch.tensor([text], device=self.model.device)
+            self.model(tokens, logits_to_keep=1, **versions.cache_argument(self.model, self.cache))
+        self.tokens = text
+
+    def write(
+        self,
+        prompt: list[int],
+        max_new_tokens: int,
+        temperature: float,
+        show: bool = True,
+        stopped: Callable[[], bool] = lambda: False,
+        inputs: Mapping[str, Any] = {},
+    ) -> Summary:
+        """Appends the prompt to what was said so far, and continues it. `inputs` are a processor's pixels."""
+
+        def stop(tokens: torch.Tensor, scores: Any, **_: Any) -> torch.Tensor:
+            return torch.tensor([stopped()], device=tokens.device)
+
         tokens = torch.tensor([self.tokens + prompt], device=self.model.device)
         self._check_length(tokens.shape[1], max_new_tokens)
         unread = tokens.shape[1] - self.cache.get_seq_length()
         sampling = {"do_sample": True, "temperature": temperature} if temperature else {"do_sample": False}
-        with progress_bar() as bar:
-            task = bar.add_task("Reading the prompt", total=unread)
-            self.cache.on_progress = lambda done, _: bar.update(task, completed=done)
-            streamer = _Streamer(self.tokenizer, show, on_first=bar.stop)
+        with ExitStack() as reading:
+            reading.enter_context(self._reading(unread))
+            streamer = _Streamer(self.tokenizer, show, on_first=reading.close)
             output = self.model.generate(
                 tokens,
                 attention_mask=torch.ones_like(tokens),
                 max_new_tokens=max_new_tokens,
                 streamer=streamer,
+                stopping_criteria=StoppingCriteriaList([stop]),
                 pad_token_id=self.tokenizer.eos_token_id,
                 num_beams=1,
                 **sampling,
+                **{name: self._placed(given) for name, given in inputs.items()},
                 **versions.cache_argument(self.model, self.cache),
             )
         self.tokens = output[0].tolist()
         return self._summary(streamer, unread)
+
+    def _placed(self, given: Any) -> Any:
+        if not isinstance(given, torch.Tensor):
+            return given
+        return given.to(self.model.device, self.model.dtype if given.is_floating_point() else None)
+
+    @contextmanager
+    def _reading(self, count: int) -> Iterator[None]:
+        activity = f"Reading {count:,} tokens"
+        with progress_bar() as bar, announced(activity) if bar.disable else ExitStack():
+            task = bar.add_task(activity, total=count)
+            self.cache.on_progress = lambda done, _: bar.update(task, completed=done)
+            try:
+                yield
+            finally:
+                self.cache.on_progress = None
 
     def _check_length(self, prompt: int, new: int) -> None:
         limit = self.architecture.max_positions
@@ -117,8 +133,12 @@ class Session:
 
     def _summary(self, streamer: _Streamer, read: int) -> Summary:
         found, seen = self.architecture, self.cache.get_seq_length()
-        held = full = found.dense_bytes(seen, self.model.dtype)
-        kept = unpruned = sum(min(seen, window or seen) for window in found.windows) * found.heads
+        recurrent, at_16_bits = self.recurrent_bytes, found.dense_bytes(seen, torch.float16)
+        held = full = found.dense_bytes(seen, self.model.dtype) + recurrent
+        in_reach = [(seen - 1) % (s.chunk or seen) + 1 for s in found.shapes]
+        kept = unpruned = sum(
+            min(count, s.window or count) * s.heads for count, s in zip(in_reach, found.shapes, strict=True)
+        )
         if isinstance(self.cache, PrunedCache):
             held, kept = self.cache.nbytes, self.cache.kept
         start, first, *rest = streamer.times
@@ -127,10 +147,13 @@ class Session:
             new_tokens=1 + len(rest),
             tokens_read=read,
             tokens_seen=seen,
-            tokens_kept=kept / (found.layers * found.heads),
+            tokens_kept=kept / sum(shape.heads for shape in found.shapes),
             evicted=kept < unpruned,
             cache_bytes=held,
             full_cache_bytes=full,
+            full_16_bit_bytes=at_16_bits,
+            recurrent_bytes=recurrent,
+            factor=factor_of(held, at_16_bits, recurrent),
             prompt_seconds=first - start,
             tokens_per_second=len(rest) / (rest[-1] - first) if rest else None,
         )

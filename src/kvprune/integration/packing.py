@@ -11,6 +11,8 @@ from transformers.pytorch_utils import Conv1D
 from kvprune.errors import require_int
 
 _LEAST_GAIN = 1.05
+# Even a dozen such layers stay in the processor's cache, so timing them hides their gain in use.
+_SMALL_BYTES = 2**21
 
 
 class _Packed:
@@ -64,15 +66,17 @@ def pack_weights(model: nn.Module, batch_size: int = 1) -> int:
     by_shape: dict[tuple[type, torch.Size], list[Any]] = {}
     for layer in filter(_can_pack, model.modules()):
         by_shape.setdefault((type(layer), layer.weight.shape), []).append(layer)  # type: ignore[arg-type]
-    count = 0
+    count, blocks_gain = 0, False
     with torch.no_grad():
-        for layers in by_shape.values():
+        for layers in sorted(by_shape.values(), key=lambda layers: -layers[0].weight.numel()):
             # Several layers in turn, since in use the weights come from memory and not from the cache.
             trial = [_Packed(layer, batch_size) for layer in layers[:12]]
-            if _is_faster(trial, torch.ones(batch_size, trial[0].weight.shape[1])):
+            follows = blocks_gain and layers[0].weight.nbytes <= _SMALL_BYTES
+            if follows or _is_faster(trial, torch.ones(batch_size, trial[0].weight.shape[1])):
                 for packed in trial + [_Packed(layer, batch_size) for layer in layers[12:]]:
                     packed.layer.forward = packed
                 count += len(layers)
+                blocks_gain |= len(layers) > 1  # a lone layer, such as the output's, is nobody's neighbour
     return count
 
 

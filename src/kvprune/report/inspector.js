@@ -18,7 +18,8 @@ const length = data.tokens.length, side = Math.ceil(length / data.cell);
 const allLast = new Uint16Array(bytesOf(data.last).buffer), allMaps = bytesOf(data.maps);
 const BLUE = [0, 114, 178], AGES = [4, 16, 64, 256], MANY_DROPS = 3, KEEP_PIXELS = 256;
 
-const chosenHead = () => byId("layer").selectedIndex * data.heads + byId("head").selectedIndex;
+const headsBefore = (layer) => data.heads.slice(0, layer).reduce((sum, count) => sum + count, 0);
+const chosenHead = () => headsBefore(byId("layer").selectedIndex) + byId("head").selectedIndex;
 // For each token, the last position that attends to it. The token after that one drops it.
 const lastOf = (head) => allLast.subarray(head * length, (head + 1) * length);
 const quoted = (position) => JSON.stringify(data.tokens[position]);
@@ -90,6 +91,9 @@ function showTime() {
 }
 
 function showHead() {
+  const count = data.heads[byId("layer").selectedIndex], choice = byId("head");
+  for (const option of choice.options) option.disabled = option.index >= count;
+  choice.selectedIndex = Math.min(choice.selectedIndex, count - 1);
   dropsAt = new Array(length).fill(0);
   for (const last of lastOf(chosenHead())) if (last + 1 < length) dropsAt[last + 1]++;
   drawMaps(chosenHead());
@@ -111,15 +115,15 @@ function explain(event) {
 function buildControls() {
   const top = add(byId("budgets"), "tr");
   add(top, "th");
-  for (let head = 0; head < data.heads; head++) {
+  for (let head = 0; head < Math.max(...data.heads); head++) {
     add(byId("head"), "option", head);
     add(top, "th", head);
   }
-  for (let layer = 0; layer < data.layers; layer++) {
+  for (let layer = 0; layer < data.heads.length; layer++) {
     add(byId("layer"), "option", layer);
     const row = add(byId("budgets"), "tr");
     add(row, "th", layer);
-    for (let head = 0; head < data.heads; head++) {
+    for (let head = 0; head < data.heads[layer]; head++) {
       cells.push(add(row, "td"));
       cells.at(-1).onclick = () => {
         [byId("layer").selectedIndex, byId("head").selectedIndex] = [layer, head];
@@ -127,7 +131,7 @@ function buildControls() {
       };
     }
   }
-  byId("layer").selectedIndex = Math.floor(data.layers / 2);
+  byId("layer").selectedIndex = Math.floor(data.heads.length / 2);
   byId("time").max = length - 1;
   byId("time").value = length - 1;
   byId("layer").onchange = byId("head").onchange = showHead;

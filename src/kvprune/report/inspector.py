@@ -31,8 +31,8 @@ _DECADES = 3  # a map's shades run from a weight of 0.001 to 1
 def inspect_text(subject: Subject, candidate: Candidate, text: str, length: int | None) -> dict[str, Any]:
     """What the page shows."""
     tokens, spellings = _tokenise(subject, text, subject.fit_length(length, _USUAL_LENGTH))
-    found = subject.architecture
-    side = max(8, min(_MOST_CELLS, math.isqrt(_MAP_BYTES // (found.layers * found.heads))))
+    heads = [shape.heads for shape in subject.architecture.shapes]
+    side = max(8, min(_MOST_CELLS, math.isqrt(_MAP_BYTES // sum(heads))))
     cell = -(-len(tokens) // side)
     with progress_bar() as bar:
         task = bar.add_task("Following the cache", total=None)
@@ -41,18 +41,18 @@ def inspect_text(subject: Subject, candidate: Candidate, text: str, length: int 
         maps = [
             _shades(dense_weights(of_head(call, head))[0].mean(0), cell)
             for call in dense_calls(subject, tokens)
-            for head in range(found.heads)
+            if not call.shared
+            for head in range(heads[call.layer])
         ]
-    full = found.dense_bytes(len(tokens), subject.model.dtype)
+    full = subject.full_bytes(len(tokens))
     return {
         "model": subject.setup()["model"].replace("\\", "/").rstrip("/").rpartition("/")[2],
         "policy": candidate.name + (f" at {candidate.budget}" if candidate.budget else ""),
         "memory": f"{format_bytes(held)} held at the end; the full cache holds {format_bytes(full)}",
         "gated": isinstance(candidate.policy, Learned),
-        "layers": found.layers,
-        "heads": found.heads,
+        "heads": heads,
         "tokens": spellings,
-        "last": _encoded(last.astype("<u2")),
+        "last": _encoded(np.concatenate(last).astype("<u2")),
         "cell": cell,
         "maps": _encoded(np.stack(maps)),
     }

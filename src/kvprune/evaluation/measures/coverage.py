@@ -58,7 +58,7 @@ def _prepare(subject: Subject, window: list[int]) -> Callable[[Candidate], Recor
             found = _mean_of([describe_weights(weights) for _, _, weights in _heads(calls)])
             return found | {"punctuation": marks.mean(), "bytes": held}
         last, held = survival(subject, candidate, window)
-        return _coverage(calls, last) | describe_drops(last, marks) | {"bytes": held}
+        return _coverage(calls, last) | describe_drops(np.concatenate(last), marks) | {"bytes": held}
 
     return measure
 
@@ -70,9 +70,9 @@ def is_punctuation(token: str) -> bool:
 
 
 def _heads(calls: list[AttentionCall]) -> Iterator[tuple[int, int, Tensor]]:
-    for layer, call in enumerate(calls):
+    for call in calls:
         for head in range(call.key.shape[1]):
-            yield layer, head, dense_weights(of_head(call, head))[0]
+            yield call.layer, head, dense_weights(of_head(call, head))[0]
 
 
 def _mean_of(heads: list[Record]) -> Record:
@@ -110,14 +110,15 @@ def describe_weights(weights: Tensor) -> Record:
     return found
 
 
-def _coverage(calls: list[AttentionCall], last: np.ndarray) -> Record:
-    length = last.shape[2]
+def _coverage(calls: list[AttentionCall], last: list[np.ndarray]) -> Record:
+    heads = np.concatenate(last)
+    length = heads.shape[1]
     # The ideal mask gets as many tokens in each row as the candidate's heads hold on average.
-    dropped = np.bincount(last.ravel() + 1, minlength=length + 1)[:length].cumsum() / last[..., 0].size
+    dropped = np.bincount(heads.ravel() + 1, minlength=length + 1)[:length].cumsum() / len(heads)
     sizes = torch.from_numpy(np.rint(np.arange(1, length + 1) - dropped).astype(np.int64))
     return _mean_of(
         [
-            compare_with_ideal(weights, torch.from_numpy(last[layer, head]), sizes)
+            compare_with_ideal(weights, torch.from_numpy(last[layer][head]), sizes)
             for layer, head, weights in _heads(calls)
         ]
     )
@@ -138,7 +139,7 @@ def compare_with_ideal(weights: Tensor, last: Tensor, sizes: Tensor) -> Record:
 
 
 def describe_drops(last: np.ndarray, punctuation: np.ndarray) -> Record:
-    kept = last == last.shape[2] - 1
+    kept = last == last.shape[-1] - 1
     triggers = last[~kept] + 1
     return {
         "kept_by_position": _by_band(kept).tolist(),

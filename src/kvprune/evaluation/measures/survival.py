@@ -8,13 +8,13 @@ import torch
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
 from kvprune.integration import routing
-from kvprune.integration.dense import dense_attention
+from kvprune.integration.dense import dense_attention, run
 from kvprune.kernels.layout import ROOM, Tokens
 
 
 @torch.no_grad()
-def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> tuple[np.ndarray, int]:
-    """[layers, heads, tokens]: the last position that attends to each token. Also the bytes held at the end.
+def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> tuple[list[np.ndarray], int]:
+    """For each layer [heads, tokens]: the last position that attends to a token. Also the bytes held.
 
     The model reads the text in one go. What it gave each layer then goes through a second cache one token
     at a time, which is many times faster than a call of the model for each token.
@@ -34,7 +34,7 @@ def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> t
                 held, head = slots.positions.cpu().numpy(), np.repeat(np.arange(heads), slots.table[:, ROOM])
                 last[layer, head[held >= 0], held[held >= 0]] = position
             store.finish(piece)
-    return last, cache._store.nbytes
+    return list(last), cache.nbytes
 
 
 def _one_token(tokens: Tokens, column: int) -> Tokens:
@@ -59,18 +59,14 @@ def dense_calls(subject: Subject, tokens: Sequence[int]) -> list[routing.Attenti
         calls.append(call)
         return dense_attention(call)
 
-    ids = torch.tensor([tokens], device=model.device)
-    positions = torch.arange(len(tokens), device=model.device)[None]
-    with routing.routable(model), routing.routed(attend):
-        model.base_model(
-            ids, attention_mask=routing.no_mask(ids.device), position_ids=positions, use_cache=False
-        )
+    with routing.routable(model):
+        run(model.base_model, torch.tensor([tokens], device=model.device), attend)
     return calls
 
 
 def of_head(call: routing.AttentionCall, head: int) -> routing.AttentionCall:
     """One key-value head with its query heads, so that only their weights need memory."""
     group = call.query.shape[1] // call.key.shape[1]
-    return call._replace(
-        query=call.query[:, head * group : (head + 1) * group], key=call.key[:, head : head + 1]
-    )
+    own = slice(head * group, (head + 1) * group)
+    sinks = None if call.sinks is None else call.sinks[own]
+    return call._replace(query=call.query[:, own], key=call.key[:, head : head + 1], sinks=sinks)

@@ -3,8 +3,10 @@
 import platform
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import nullcontext
 from dataclasses import dataclass
 from importlib.metadata import version
+from importlib.util import find_spec
 from multiprocessing import get_context
 from typing import Any
 
@@ -17,7 +19,9 @@ from kvprune.evaluation.speed.resident import peak_resident_bytes
 from kvprune.integration.architecture import describe, layer_devices
 from kvprune.loading import load_model
 from kvprune.policies.base import Policy
-from kvprune.progress import progress_bar
+from kvprune.progress import announced, progress_bar
+
+_LIBRARIES = ("kvprune", "torch", "transformers", "numba")
 
 
 @dataclass(frozen=True)
@@ -63,12 +67,13 @@ def run(
         raise KVPruneError("--policy none with --no-baselines leaves nothing to measure. Drop one of them.")
     if equal_memory and len(kinds) < 3:
         raise KVPruneError("--equal-memory needs a policy and the baselines. Drop one of these options.")
-    model, prompt = bench.load()
+    with announced(f"Loading {bench.model}"):
+        model, prompt = bench.load()
     _check_fits(bench, model, 2 * baselines + equal_memory)
     runs = [bench.run_of(kind, model) for kind in kinds + [timing.LIMIT] * baselines]
     for each in runs:
         each.make_cache()  # any calibration shows its own progress, so it comes first
-    with progress_bar() as bar:
+    with progress_bar() as bar, announced("Measuring") if bar.disable else nullcontext():
         task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peak_memory)
         caches = timing.compare(
             runs, prompt, bench.new_tokens, repeats, lambda: bar.advance(task), equal_memory
@@ -86,7 +91,7 @@ def run(
                 "processor": platform.machine(),
                 "threads": torch.get_num_threads(),
             },
-            "versions": {name: version(name) for name in ("kvprune", "torch", "transformers", "numba")},
+            "versions": {name: version(name) for name in _LIBRARIES if find_spec(name)},
             "copy_bytes_per_second": timing.copy_bytes_per_second(model.device),
             "caches": caches,
         }

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +14,9 @@ from torch import Tensor
 from transformers import DynamicCache, StaticCache
 
 from kvprune.api import PrunedCache
-from kvprune.integration import routing, versions
-from kvprune.integration.architecture import attention_modules
+from kvprune.evaluation.sizes import stock_bytes
+from kvprune.integration import dense, routing, versions
+from kvprune.integration.layers import attention_modules
 from kvprune.policies.base import Policy
 
 DEFAULT, STATIC, PRUNED, LIMIT = "default", "static", "pruned", "no attention"
@@ -26,6 +28,10 @@ def clock(device: torch.device) -> float:
     if device.type != "cpu":
         torch.accelerator.synchronize(device)
     return time.perf_counter()
+
+
+def _no_attention(call: routing.AttentionCall) -> Tensor:
+    return call.query.transpose(1, 2).contiguous()
 
 
 @dataclass
@@ -77,25 +83,20 @@ class Run:
     @torch.no_grad()
     def _timed(self, tokens: Tensor) -> float:
         with ExitStack() as stack:
-            arguments = versions.cache_argument(self.model, self.cache)
             if self.kind == LIMIT:
                 stack.enter_context(routing.routable(self.model))
-                stack.enter_context(routing.routed(lambda call: call.query.transpose(1, 2).contiguous()))
-                positions = torch.arange(tokens.shape[1], device=tokens.device)[None]
-                arguments = {
-                    "use_cache": False,
-                    "attention_mask": routing.no_mask(tokens.device),
-                    "position_ids": positions,
-                }
+                forward = partial(dense.run, self.model, handler=_no_attention)
+            else:
+                forward = partial(self.model, **versions.cache_argument(self.model, self.cache))
             start = clock(tokens.device)
-            self.latest = self.model(tokens, logits_to_keep=1, **arguments).logits.argmax(-1)
+            self.latest = forward(tokens, logits_to_keep=1).logits.argmax(-1)
             return clock(tokens.device) - start
 
     @property
     def cache_bytes(self) -> int:
         if self.cache is None or isinstance(self.cache, PrunedCache):
             return 0 if self.cache is None else self.cache.nbytes
-        return sum(layer.keys.nbytes + layer.values.nbytes for layer in self.cache.layers)
+        return stock_bytes(self.cache)
 
     def attention_seconds(self) -> float:
         """One more step, timing only what lies between each layer's projections: cache and attention."""
@@ -134,7 +135,7 @@ def compare(
     tick: Callable[[], None],
     equal_memory: bool = False,
 ) -> dict[str, dict[str, Any]]:
-    """Medians for each run. Calls `tick` after each prompt, and once after decoding."""
+    """Medians for each run, and its mean step. Calls `tick` after each prompt, and once after decoding."""
     for run in runs:  # compiling and first allocations are not timed
         run.read(prompt[:, :64])
         run.step()
@@ -161,6 +162,7 @@ def compare(
             "batch_size": len(run.latest),
             "prompt_seconds": statistics.median(run.prompt_seconds) if run.prompt_seconds else None,
             "step_seconds": statistics.median(run.step_seconds),
+            "mean_step_seconds": statistics.mean(run.step_seconds),  # reviews fall on few steps
             "attention_seconds": statistics.median(alone),
             "tokens_per_second": len(run.latest) / statistics.median(run.step_seconds),
             "cache_bytes": cache_bytes,

@@ -26,14 +26,14 @@ _SYLLABLES = (
 )
 _ADJECTIVES = "amber brisk dusty eager faint gentle hollow jolly lofty narrow proud rustic"
 _NOUNS = "anchor barrel candle drum engine feather glacier hammer island kettle ladder meadow"
-_TABLE_ROWS = 12
+_TABLE_HEAD, _TABLE_ROWS = "| Member | Locker |\n|---|---|\n", 12
 
 
 class Hidden(NamedTuple):
     kind: str
     depth: float
     statement: str
-    asked: list[tuple[str, str]]  # a question with the words that lead to its answer, and that answer
+    asked: list[tuple[str, str]]  # the words that call for an answer, and that answer
 
 
 def _name(chance: random.Random) -> str:
@@ -56,11 +56,8 @@ def _table(index: int, phase: float, chance: random.Random) -> list[Hidden]:
     while len(rows) < _TABLE_ROWS:
         rows[_name(chance)] = chance.randrange(1000, 10_000)
     lines = "".join(f"| {name} | {number} |\n" for name, number in rows.items())
-    asked = [
-        (f"Which locker does the table give for {name}?\n| {name} |", str(rows[name]))
-        for name in chance.sample(list(rows), PER_KIND)
-    ]
-    return [Hidden("table", phase, f"\n\n| Member | Locker |\n|---|---|\n{lines}\n", asked)]
+    asked = [(f"{_TABLE_HEAD}| {name} |", str(rows[name])) for name in chance.sample(list(rows), PER_KIND)]
+    return [Hidden("table", phase, f"\n\n{_TABLE_HEAD}{lines}\n", asked)]
 
 
 def _needles(index: int, phase: float, chance: random.Random) -> list[Hidden]:
@@ -72,9 +69,9 @@ def _needles(index: int, phase: float, chance: random.Random) -> list[Hidden]:
             sort, value = "uuid", str(uuid.UUID(int=chance.getrandbits(128), version=4))
         else:
             sort, value = "number", str(chance.randrange(10**6, 10**7))
-        lead = f"One of the special magic {sort}s for {key} is:"
-        asked = [(f"What is the special magic {sort} for {key}? {lead}", value)]
-        found.append(Hidden("needle", (band + (phase + 0.5) % 1) / PER_KIND, f" {lead} {value}.", asked))
+        statement = f" One of the special magic {sort}s for {key} is: {value}."
+        asked = [(f"The special magic {sort} for {key} is:", value)]
+        found.append(Hidden("needle", (band + (phase + 0.5) % 1) / PER_KIND, statement, asked))
     return found
 
 

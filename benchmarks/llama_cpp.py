@@ -1,0 +1,87 @@
+"""Tokens a second and cache bytes beside llama.cpp, at batch 1 on a CPU, on the same number of threads.
+
+python benchmarks/llama_cpp.py --binary build/bin/llama-bench --f32 model-f32.gguf --q8 model-q8_0.gguf
+
+Build llama-bench for this CPU (cmake -DGGML_NATIVE=ON): a generic build lacks its vector instructions and
+would flatter us. Make the files with its convert_hf_to_gguf.py, and --outtype f32 or q8_0.
+
+llama.cpp runs with flash attention on and off, and the faster counts, for prompt and decode each. Its q4_0
+cache needs it on. Decoding is by the mean step on both sides. Its cache bytes are computed from the format.
+"""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+
+import torch
+
+from kvprune.evaluation.speed.timing import PRUNED, Run
+from kvprune.integration.architecture import describe
+from kvprune.loading import load_model
+from kvprune.policies.budget import format_bytes
+from kvprune.policies.named import named_policy
+
+BYTES_A_NUMBER = {"f16": 2, "q4_0": 18 / 32}
+
+
+def theirs(given, weights, cache, *test):
+    """The best tokens a second of one llama-bench test."""
+    command = [given.binary, "-m", weights, "-t", given.threads, "-r", given.repeats, "-o", "json", *test]
+    command += ["-ctk", cache, "-ctv", cache, "-fa", given.flash if cache == "f16" else 1]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"llama-bench failed:\n{done.stderr}")
+    return max(result["avg_ts"] for result in json.loads(done.stdout))
+
+
+def ours(given, model, budget, depth):
+    run = Run.of(PRUNED, model, named_policy("auto", budget), None, 0)
+    prompt = torch.randint(model.config.vocab_size, (1, depth))
+    run.read(prompt[:, :400])  # compiling and first allocations are not timed, as in llama-bench
+    run.step()
+    for _ in range(given.repeats):
+        run.read(prompt)
+    for _ in range(given.steps):
+        run.step()
+    reading, step = statistics.mean(run.prompt_seconds[1:]), statistics.mean(run.step_seconds[1:])
+    return depth / reading, 1 / step, run.cache_bytes
+
+
+def show(depth, name, prompt, decode, held):
+    print(f"| {depth:,} | {name} | {prompt:,.0f} | {decode:.1f} | {format_bytes(held)} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--binary", required=True, help="llama-bench")
+    parser.add_argument("--f32", required=True, help="the model as a float32 GGUF file")
+    parser.add_argument("--q8", help="the same with Q8_0 weights, which is what its users run")
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--depths", default="512,2048,8000")
+    parser.add_argument("--budgets", default="10x,20%")
+    parser.add_argument("--flash", default="0,1", help="the settings of flash attention to try")
+    parser.add_argument("--steps", type=int, default=128)
+    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--threads", type=int, default=2)
+    given = parser.parse_args()
+
+    torch.set_num_threads(given.threads)
+    model, _ = load_model(given.model, "cpu", "float32", pack_for=1)
+    peers = [("float32", given.f32, "f16"), ("float32", given.f32, "q4_0")]
+    peers += [("Q8_0", given.q8, "f16")] if given.q8 else []
+    print("| Depth | | Prompt, tokens/s | Decode, tokens/s | Cache |\n|---:|---|---:|---:|---:|")
+    for depth in map(int, given.depths.split(",")):
+        for budget in given.budgets.split(","):
+            show(depth, f"kvprune, float32 weights, Auto {budget}", *ours(given, model, budget, depth))
+        numbers = describe(model).dense_bytes(depth + given.steps, torch.int8)
+        for name, weights, cache in peers:
+            prompt = theirs(given, weights, cache, "-p", depth, "-n", 0)
+            decode = theirs(given, weights, cache, "-p", 0, "-n", given.steps, "-d", depth)
+            held = numbers * BYTES_A_NUMBER[cache]
+            show(depth, f"llama.cpp, {name} weights, {cache} cache", prompt, decode, held)
+
+
+if __name__ == "__main__":
+    main()

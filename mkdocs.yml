@@ -1,0 +1,38 @@
+site_name: kvprune
+site_description: A small, bounded key-value cache for Hugging Face decoders
+site_dir: build/site
+theme:
+  name: readthedocs
+  highlightjs: false
+
+nav:
+  - Home: index.md
+  - Usage: usage.md
+  - Auto: auto.md
+  - Learned: learned.md
+  - Performance: performance.md
+  - GPU: gpu.md
+  - Evaluation: evaluation.md
+  - Results: results.md
+  - Serving: serving.md
+  - Internals: internals.md
+  - API reference: api.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            merge_init_into_class: true
+            filters: ["!^_"]
