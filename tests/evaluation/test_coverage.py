@@ -24,7 +24,7 @@ def test_survival_is_what_the_cache_holds_after_each_token(name, family, tmp_pat
         assert kept(cache) == [
             [np.flatnonzero(head[: time + 1] >= time).tolist() for head in layer] for layer in last
         ]
-    assert (last < 59).mean() > 0.2
+    assert (np.concatenate(last) < 59).mean() > 0.2
 
 
 @torch.no_grad()

@@ -12,9 +12,10 @@ from transformers import DynamicCache, StoppingCriteriaList, TextStreamer
 from kvprune.api import PrunedCache
 from kvprune.cli.summary import Summary
 from kvprune.errors import KVPruneError
-from kvprune.evaluation.sizes import factor_of, recurrent_bytes
+from kvprune.evaluation.sizes import factor_of
 from kvprune.integration import versions
 from kvprune.integration.architecture import describe
+from kvprune.integration.recurrent import state_bytes
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar
 
@@ -47,7 +48,7 @@ class Session:
         if policy is None and storage is not None:
             raise KVPruneError("--storage needs a policy. Leave it out with --policy none.")
         self.model, self.tokenizer, self.architecture = model, tokenizer, describe(model)
-        self.recurrent_bytes = recurrent_bytes(model)
+        self.recurrent_bytes = state_bytes(model)
         self.cache = (
             DynamicCache(config=model.config)
             if policy is None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kvprune.api import PrunedCache
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
@@ -83,7 +84,9 @@ def score_batch(subject: Subject, batch: Sequence[Request], candidate: Candidate
     held = [early[row] for row in rows.tolist()]
 
     if any(len(each.continuation) > 1 for each in batch):
-        cache.batch_select_indices(rows.to(subject.model.device))
+        # A stock hybrid's layers can only be reordered, which picks rows just as well.
+        pick = cache.batch_select_indices if isinstance(cache, PrunedCache) else cache.reorder_cache
+        pick(rows.to(subject.model.device))
         endings, real = _padded([each.continuation[:-1] for each in batch], "right")
         later = subject.read(cache, endings, mask=torch.cat((mask[rows], real), 1))
         late = subject.held_bytes_by_row(cache, [each.prompt for each in batch])

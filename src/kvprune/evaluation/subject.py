@@ -19,9 +19,9 @@ from transformers import DynamicCache
 from kvprune.api import PrunedCache
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
-from kvprune.evaluation.sizes import recurrent_bytes
 from kvprune.integration.architecture import describe
 from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.integration.recurrent import state_bytes
 from kvprune.integration.versions import cache_argument
 
 
@@ -31,7 +31,7 @@ class Subject:
     ) -> None:
         self.model, self.tokenizer, self.candidates = model, tokenizer, list(candidates)
         self.architecture = describe(model)
-        self.recurrent_bytes = recurrent_bytes(model)
+        self.recurrent_bytes = state_bytes(model)
         self._trims_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
         # Made now, so that a wrong profile or a budget that is too small stops the run before it starts.
         self._blanks = [

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
 from kvprune.integration import routing
@@ -19,6 +20,11 @@ def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> t
     The model reads the text in one go. What it gave each layer then goes through a second cache one token
     at a time, which is many times faster than a call of the model for each token.
     """
+    if subject.architecture.recurrent:
+        raise KVPruneError(
+            f"{type(subject.model).__name__} has recurrent layers, so its cache cannot record its drops. "
+            "Measure it with `kvprune eval perplexity` or `kvprune eval recall`."
+        )
     cache = subject.new_cache(candidate)
     cache.activate_past_recording()
     subject.read(cache, tokens, last=1)
