@@ -3,10 +3,14 @@
 
 import inspect
 
+import pytest
 import torch
 from transformers import CONFIG_MAPPING, AutoModelForCausalLM, AutoModelForImageTextToText
 
+from kvprune.integration import versions
+
 IMAGE = 99
+IS_RECENT = versions.CACHES_RECURRENT_STATE
 # Each is given only to the configurations that declare it.
 COMMON = dict(
     vocab_size=128, hidden_size=64, num_hidden_layers=4, num_attention_heads=4, num_key_value_heads=2,
@@ -78,6 +82,20 @@ VISION = {
 }
 
 
+REFUSED = {"bloom": "ALiBi", "deepseek_v3": "latent attention", "qwen4_text": "indexed_attention"}
+HYBRIDS = ("qwen3_next", "qwen3_5_text", "lfm2", "jamba", "nemotron_h", "granitemoehybrid", "falcon_h1")
+SUPPORTED = [name for name in (*TEXT, *VISION, "gemma3:text", "qwen3_vl:text") if name not in REFUSED]
+# Early releases lack these, or what kvprune needs of them.
+NEWER = (*HYBRIDS, "gemma3n_text", "falcon", "gptj")
+
+
+def require(name):
+    """Skips a test of a family that the installed transformers cannot give us."""
+    kind = name.partition(":")[0]
+    if kind not in CONFIG_MAPPING or (kind in NEWER and not IS_RECENT):
+        pytest.skip(f"this transformers is too early for {kind}")
+
+
 def _settings(kind, own):
     cls = CONFIG_MAPPING[kind]
     known = {*inspect.signature(cls.__init__).parameters, *cls.attribute_map}
@@ -86,6 +104,7 @@ def _settings(kind, own):
 
 def build(name, length=40, image_at=12, **own):
     """A model, and the arguments of its generate()."""
+    require(name)
     torch.manual_seed(0)
     kind = name.partition(":")[0]
     ids, mask = torch.randint(3, 90, (2, length)), torch.ones(2, length, dtype=torch.long)
@@ -111,6 +130,8 @@ def build(name, length=40, image_at=12, **own):
         if kind.startswith("qwen"):
             inputs |= dict(pixel_values=torch.randn(128, 96), image_grid_thw=torch.tensor([[1, 8, 8]] * 2))
             inputs["mm_token_type_ids"] = (ids == IMAGE).long()
+            if "mm_token_type_ids" not in inspect.signature(model.forward).parameters:
+                del inputs["mm_token_type_ids"]
     return model.eval(), inputs
 
 

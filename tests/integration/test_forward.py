@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from transformers import DynamicCache
 
 import reference
 from kvprune import H2O, KVPruneError, PrunedCache
@@ -140,3 +141,29 @@ def test_the_example_rule(llama, monkeypatch, tmp_path):
     remembering = PrunedCache(llama, PeakAttention(9, alpha=1.0))
     read(llama, remembering, tokens)
     assert kept(remembering) != reference.run(llama, tokens[0], Rule(9, recent=policy.recent))[1]
+
+
+@pytest.mark.parametrize("kind", ["linear", "dynamic"])
+def test_a_rotary_factor_lengthens_what_equals_stock(kind):
+    rope = {"rope_type": kind, "factor": 4.0, "rope_theta": 1e4}
+    model, tokens = (
+        tiny_model("llama", max_position_embeddings=160, rope_parameters=rope),
+        random_tokens(1, 700),
+    )
+    stock = read(model, DynamicCache(), tokens[:, :602], [600, 1, 1])
+    read(model, None, tokens[:, :2])  # a short call makes a dynamic embedding forget its length
+    cache, told = PrunedCache(model, H2O(700)), []
+    assert_close(read(model, cache, tokens[:, :602], [600, 1, 1]), stock, 2e-3)
+    model.model.rotary_emb.register_forward_pre_hook(
+        lambda _, args, kwargs: told.append(int(kwargs.get("position_ids", args[-1]).max())), with_kwargs=True
+    )
+    assert read(model, cache, tokens[:, 602:]).isfinite().all()
+    assert max(told) == 639
+
+
+def test_layers_have_no_tensors_and_say_so(llama):
+    cache = PrunedCache(llama, H2O(9))
+    read(llama, cache, random_tokens(1, 20))
+    for look in (lambda: cache.layers[0], lambda: [layer.keys for layer in cache.layers], lambda: cache[0]):
+        with pytest.raises(KVPruneError, match=r"See positions\(\)"):
+            look()

@@ -2,15 +2,18 @@
 
 import copy
 import gc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
-from transformers import LogitsProcessor, TextIteratorStreamer, pipeline
+from transformers import GenerationConfig, LogitsProcessor, TextIteratorStreamer, generation, pipeline
 
 import kvprune
 import reference
-from kvprune import A2SF, H2O, KVPruneError, PrunedCache
+from families import IS_RECENT
+from kvprune import A2SF, H2O, KVPruneError, KVPruneWarning, PrunedCache
 from reference import Rule
 from support import assert_close, kept, random_tokens, read, tiny_model
 
@@ -268,3 +271,58 @@ def test_an_interruption_between_steps_leaves_a_usable_cache(llama):
     with pytest.raises(KeyboardInterrupt):
         llama.generate(expected[:, :30], cache=cache, logits_processor=[Interrupt()], **GREEDY)
     assert torch.equal(llama.generate(expected[:, :35], cache=cache, max_new_tokens=7), expected)
+
+
+@pytest.mark.parametrize("padding", [slice(12, None), slice(17, 19)])
+def test_processors_and_hidden_states_see_rows_as_their_solo_runs_do(llama, padding):
+    tokens, mask = random_tokens(2, 20), torch.ones(2, 20, dtype=torch.long)
+    mask[0, padding] = 0
+    own = tokens[:1, mask[0].bool()]
+    first = int(generate(llama, H2O(9), own)[0][0, own.shape[1]])
+    options = {"output_hidden_states": True, "output_scores": True, "return_dict_in_generate": True}
+    options |= {"bad_words_ids": [[*own[0, -2:].tolist(), first]], "max_new_tokens": 3}
+    if IS_RECENT:  # early releases penalise padding wherever it is
+        options["repetition_penalty"] = 1.5
+    alone = generate(llama, H2O(9), own, **options)[0]
+    together = generate(llama, H2O(9), tokens * mask, attention_mask=mask, **options)[0]
+    assert alone.scores[0][0, first] == -torch.inf
+    assert_close(torch.stack(together.scores)[:, :1], torch.stack(alone.scores))
+    assert_close(
+        torch.stack(together.hidden_states[0])[:, :1, mask[0].bool()], torch.stack(alone.hidden_states[0])
+    )
+
+
+def test_stop_strings(distilgpt2, gpt2_tokenizer):
+    tokens = torch.tensor([gpt2_tokenizer("One, two, three, four,").input_ids])
+    free = generate(distilgpt2, H2O(64), tokens, max_new_tokens=4)[0]
+    stop = gpt2_tokenizer.decode(free[0, -4])
+    stopped = generate(distilgpt2, H2O(64), tokens, stop_strings=[stop], tokenizer=gpt2_tokenizer)[0]
+    assert torch.equal(stopped, free[:, :-3])
+
+
+def test_continuous_batching_says_that_it_is_not_pruned(llama):
+    kvprune.enable(llama, H2O(9))
+    with warnings.catch_warnings(action="error", category=KVPruneWarning):
+        with pytest.raises(KVPruneWarning, match="not pruned"):
+            llama.generate_batch([[3, 4, 5]], GenerationConfig(max_new_tokens=1))
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_a_recording_cache_survives_the_deferred_stop_check_of_mps(llama, monkeypatch, forced):
+    check = getattr(generation.utils, "DeferredStopCheck", None) or pytest.skip("this release has none")
+    stock = check.is_supported
+    on_mps = staticmethod(
+        lambda device, *args, **kwargs: forced or stock(torch.device("mps"), *args, **kwargs)
+    )
+    tokens = random_tokens(1, 30)
+    end = {"eos_token_id": int(generate(llama, H2O(9), tokens)[0][0, 34])}
+    expected, held = generate(llama, H2O(9), tokens, **end)
+    monkeypatch.setattr(check, "is_supported", on_mps)
+    monkeypatch.setattr(torch, "Event", mock.Mock())
+    cache = PrunedCache(llama, H2O(9))
+    cache.activate_past_recording()
+    assert torch.equal(llama.generate(tokens, cache=cache, **GREEDY, **end), expected)
+    assert (cache.get_seq_length(), kept(cache)) == (held.get_seq_length(), kept(held))
+    if not forced:
+        cache.crop(30 - cache.get_seq_length())
+        assert cache.get_seq_length() == 30

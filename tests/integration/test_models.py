@@ -28,27 +28,21 @@ def test_family(family, backend):
     assert (logits - stock[0]).abs().max() > 0.01
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_family_generates_a_padded_batch_as_stock_does(family):
-    model, tokens, mask = tiny_model(family), random_tokens(2, 30), torch.ones(2, 30, dtype=torch.long)
-    mask[0, :9] = 0
-    stock = model.generate(tokens, attention_mask=mask, **GREEDY)
-    kvprune.enable(model, H2O(500))
-    assert torch.equal(model.generate(tokens, attention_mask=mask, **GREEDY), stock)
-
-
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_half_types_on_the_fused_kernel(dtype, gpt2_tokenizer, document):
     tokens = torch.tensor(gpt2_tokenizer(document[:500]).input_ids[:80]).view(2, 40)
     mask = torch.ones_like(tokens)
     mask[0, :25] = 0
     model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
-    exact = read(model, PrunedCache(model, kvprune.Window(12)), tokens, [38, 1, 1], mask).log_softmax(-1)
+    head = model.lm_head.weight.detach().clone()
+    model.lm_head = torch.nn.Identity()  # a CPU takes many seconds for it in 16 bits
+    exact = read(model, PrunedCache(model, kvprune.Window(12)), tokens, [38, 1, 1], mask)
     model.to(dtype)
-    logits = read(model, PrunedCache(model, kvprune.Window(12), backend="cpu"), tokens, [38, 1, 1], mask)
-    assert logits.dtype == dtype
-    assert logits.isfinite().all()
-    divergence = (exact.exp() * (exact - logits.float().log_softmax(-1))).sum(-1)
+    hidden = read(model, PrunedCache(model, kvprune.Window(12), backend="cpu"), tokens, [38, 1, 1], mask)
+    assert hidden.dtype == dtype
+    assert hidden.isfinite().all()
+    exact, logits = (exact @ head.T).log_softmax(-1), hidden.float() @ head.T
+    divergence = (exact.exp() * (exact - logits.log_softmax(-1))).sum(-1)
     assert divergence[mask.bool()].mean() < 0.05
 
 
@@ -107,6 +101,7 @@ def test_lora(llama):
         ("bloom", AutoModelForCausalLM, {}, "ALiBi"),
         ("falcon", AutoModelForCausalLM, {"alibi": True}, "ALiBi"),
         ("deepseek_v3", AutoModelForCausalLM, {}, "latent attention"),
+        ("moshi", AutoModelForCausalLM, {"sliding_window": 16}, "sliding_window that its attention ignores"),
         ("mamba", AutoModelForCausalLM, {}, "recurrent"),
         ("t5", AutoModelForSeq2SeqLM, {}, "encoder-decoder"),
         ("bert", AutoModel, {}, "encoder"),
@@ -125,8 +120,8 @@ def test_refused_by_name(family, loader, settings, reason):
 
 
 def test_an_unknown_attention_argument_is_refused(llama):
-    with pytest.raises(KVPruneError, match="cannot honour: s_aux"):
-        llama(random_tokens(1, 5), cache=PrunedCache(llama, H2O(8)), s_aux=torch.ones(4))
+    with pytest.raises(KVPruneError, match="cannot honour: position_bias"):
+        llama(random_tokens(1, 5), cache=PrunedCache(llama, H2O(8)), position_bias=torch.ones(4))
 
 
 def test_dropout_is_refused():

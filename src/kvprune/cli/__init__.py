@@ -12,6 +12,7 @@ from kvprune.cli.batch import batch
 from kvprune.cli.bench import bench
 from kvprune.cli.calibrate import calibrate
 from kvprune.cli.chat import chat
+from kvprune.cli.check import check
 from kvprune.cli.generate import generate
 from kvprune.cli.inspect import inspect
 from kvprune.cli.serve import serve
@@ -46,6 +47,7 @@ def _before_any_command(
 app.command()(generate)
 app.command()(chat)
 app.command()(calibrate)
+app.command()(check)
 app.command()(train)
 app.add_typer(evaluate.app, name="eval")
 app.command()(inspect)

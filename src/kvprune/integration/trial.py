@@ -100,6 +100,18 @@ def is_tested(model: Any) -> bool:
     return kinds <= TESTED and all(name.startswith("transformers.models.") for name in own)
 
 
+@contextmanager
+def waived(model: Any) -> Iterator[None]:
+    """No first-use trial meanwhile, for a caller that compares with stock itself."""
+    agreed = model in _agreed
+    _agreed.add(model)
+    try:
+        yield
+    finally:
+        if not agreed:
+            _agreed.discard(model)
+
+
 def check_first_use(model: Any, keep_all: Callable[[], Any]) -> None:
     """Refuses a model of an untested family unless a cache from `keep_all` gives stock's logits."""
     if model in _agreed or os.environ.get(SWITCH) == "0" or is_tested(model):
