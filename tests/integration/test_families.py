@@ -80,7 +80,7 @@ def test_beams_and_a_saved_cache_equal_stock(name, tmp_path):
 
 @pytest.mark.parametrize("name", [*UNUSUAL, "gemma3"])
 def test_with_a_small_budget_its_bytes_stop_growing(name):
-    model, inputs, profile = calibrated(name)
+    model, _, profile = calibrated(name)
     tokens = torch.randint(3, 90, (1, 200))
     for policy in (H2O(24), Auto(24, profile)):
         cache = PrunedCache(model, policy)

@@ -302,9 +302,9 @@ def test_stop_strings(distilgpt2, gpt2_tokenizer):
 
 def test_continuous_batching_says_that_it_is_not_pruned(llama):
     kvprune.enable(llama, H2O(9))
-    with warnings.catch_warnings(action="error", category=KVPruneWarning):
-        with pytest.raises(KVPruneWarning, match="not pruned"):
-            llama.generate_batch([[3, 4, 5]], GenerationConfig(max_new_tokens=1))
+    with warnings.catch_warnings(), pytest.raises(KVPruneWarning, match="not pruned"):
+        warnings.simplefilter("error", KVPruneWarning)
+        llama.generate_batch([[3, 4, 5]], GenerationConfig(max_new_tokens=1))
 
 
 @pytest.mark.parametrize("forced", [False, True])

@@ -24,6 +24,7 @@ class Architecture:
     shapes: tuple[LayerShape, ...]  # one for each stored layer
     sources: tuple[int, ...]  # for each attention module, the stored layer that it reads
     recurrent: bool  # whether any layer carries a recurrent state
+    scans_from_zero: bool  # whether its scan of several tokens forgets that state, as Mamba 1's does
     max_positions: int | None
     endless: bool  # whether kept keys can be moved, so that a stream may pass `max_positions`
     stretches_from: int | None  # see `rotary.stretches_from`
@@ -101,6 +102,7 @@ def describe(model: Any) -> Architecture:
         shapes=tuple(shapes),
         sources=tuple(sources),
         recurrent=bool(layers.RECURRENT & set(kinds)),
+        scans_from_zero="mamba_selective_scan" in layers.globals_of(modules[0]),
         max_positions=rotary.max_positions(config),
         endless=turned and not rotary.switches_frequencies(config),
         stretches_from=rotary.stretches_from(config),

@@ -76,7 +76,10 @@ class StoreCache(Cache):
         return self._state.recording
 
     def get_recurrent_states_to_keep(self, layer_idx: int | None = None) -> int:
-        return 0
+        """These tokens are read one by one, and only so does Mamba 1 go on from its state."""
+        reader: Any = routing.current_handler()
+        stepwise = self.is_initialized and reader is not None and reader.architecture.scans_from_zero
+        return reader.piece.positions.shape[1] if stepwise else 0
 
     @property
     def batch_size(self) -> int:

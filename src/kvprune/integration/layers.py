@@ -1,6 +1,7 @@
 """Finding a model's decoder and attention modules, and what its configuration says of each layer."""
 
 import inspect
+import sys
 from typing import Any
 
 import torch
@@ -39,6 +40,11 @@ def names_used(module: nn.Module) -> tuple[str, ...]:
     """The globals, attributes and variables that a module's forward method mentions."""
     code = getattr(inspect.unwrap(type(module).forward), "__code__", None)
     return code.co_names + code.co_varnames if code else ()
+
+
+def globals_of(module: nn.Module) -> dict[str, Any]:
+    """What the file that defines a module's class has defined or imported."""
+    return getattr(sys.modules.get(type(module).__module__), "__dict__", {})
 
 
 def layer_configs(config: Any) -> list[Any]:

@@ -61,7 +61,7 @@ def _in_sharing(config: Any, kinds: list[str]) -> str | None:
 
 def _in_windows(config: Any, kinds: list[str], attention: Any) -> str | None:
     """With such a window, stock sees all of a prompt, and then only the window's worth that it caches."""
-    known = (*vars(sys.modules[type(attention).__module__]), *layers.names_used(attention))
+    known = (*layers.globals_of(attention), *layers.names_used(attention))
     if not layers.SLIDING & set(kinds) or any("sliding" in name or "masks_for" in name for name in known):
         return None
     if (config.sliding_window or sys.maxsize) >= getattr(config, "max_position_embeddings", sys.maxsize):

@@ -1,6 +1,5 @@
 """How a model turns its keys by their positions, and how many positions it knows."""
 
-import sys
 from typing import Any
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor, nn
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from kvprune.cache.shape import Rotary
+from kvprune.integration.layers import globals_of
 
 # These turn keys in their sliding layers only, and no setting says so.
 _ONLY_IN_WINDOWS = ("afmoe", "cohere2", "exaone4", "exaone_moe")
@@ -71,7 +71,7 @@ class Rotaries:
 
 
 def _interleaves(attention: nn.Module) -> bool:
-    functions = vars(sys.modules[type(attention).__module__])
+    functions = globals_of(attention)
     if "rotate_half" in functions:
         return functions["rotate_half"](torch.arange(4.0, device="cpu")).tolist() == [-1, 0, -3, 2]
     return "apply_rotary_emb" in functions  # multiplies neighbours as complex numbers
