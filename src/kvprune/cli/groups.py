@@ -12,7 +12,9 @@ _KEYWORD = inspect.Parameter.KEYWORD_ONLY
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Shows Typer the fields of each parameter that is a dataclass, and hands the command the dataclass."""
     own = inspect.signature(command).parameters
-    groups = {name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)}
+    groups: dict[str, Any] = {
+        name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)
+    }
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)

@@ -8,7 +8,7 @@ from typer import Option
 
 from kvprune.errors import KVPruneError
 from kvprune.files import check_encoding
-from kvprune.policies import base
+from kvprune.policies.base import Policy
 from kvprune.policies.named import POLICIES, named_policy
 from kvprune.progress import announced
 
@@ -101,7 +101,7 @@ class PruningOptions:
     recent: Annotated[float | None, _pruning("recent")] = None
     sinks: Annotated[int | None, _pruning("sinks")] = None
 
-    def chosen(self, default_budget: str = "20%") -> base.Policy | None:
+    def chosen(self, default_budget: str = "20%") -> Policy | None:
         """None for --policy none. It needs no torch, so call it first: mistakes then show at once."""
         settings = dict(vars(self))
         name, budget, _, backend = map(settings.pop, ("policy", "budget", "storage", "backend"))
@@ -114,11 +114,3 @@ class PruningOptions:
 @dataclass(frozen=True)
 class PrefillPruningOptions(PruningOptions):
     prefill: Annotated[str | None, _pruning("prefill")] = None
-
-
-# For commands that do not take the groups yet.
-Device, Dtype = ModelOptions.__annotations__["device"], ModelOptions.__annotations__["dtype"]
-Pack = PackedModelOptions.__annotations__["pack"]
-_FIELDS = PruningOptions.__annotations__
-Policy, Storage, Profile, Gates = (_FIELDS[name] for name in ("policy", "storage", "profile", "gates"))
-Alpha, Recent, Sinks = (_FIELDS[name] for name in ("alpha", "recent", "sinks"))

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
@@ -15,25 +16,52 @@ _LEAST_GAIN = 1.05
 _SMALL_BYTES = 2**21
 
 
+_by_stamp: "WeakValueDictionary[tuple[int, int], _Packed]" = WeakValueDictionary()
+
+
+def _stamp(weight: Tensor) -> tuple[int, int]:
+    return weight.data_ptr(), 0 if weight.is_inference() else weight._version
+
+
+def _packed_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None, transposed: bool) -> Tensor:
+    """For compiled graphs, which can neither hold a packed tensor nor see that a weight has changed."""
+    packed = _by_stamp.get(_stamp(weight))
+    if packed is None or packed.layer.weight is not weight:
+        return _plain_linear(inputs, weight, bias, transposed)
+    return torch.ops.mkldnn._linear_pointwise(inputs, packed.weight, bias, "none", [], "")
+
+
+def _plain_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None, transposed: bool) -> Tensor:
+    return nn.functional.linear(inputs, weight.T if transposed else weight, bias)
+
+
+# Not `custom_op`, whose checks in Python would cost a step more than packing gains.
+_OPERATORS = torch.library.Library("kvprune", "FRAGMENT")
+_OPERATORS.define("packed_linear(Tensor inputs, Tensor weight, Tensor? bias, bool transposed) -> Tensor")
+_OPERATORS.impl("packed_linear", _packed_linear, "CPU")
+torch.library.register_fake("kvprune::packed_linear", _plain_linear, lib=_OPERATORS)
+
+
 class _Packed:
     """Stands in for a linear layer's forward method."""
 
     def __init__(self, layer: Any, batch_size: int) -> None:
-        self.layer, self.batch_size = layer, batch_size
-        self.stamp = self._stamp()
+        self.layer, self.transposed = layer, isinstance(layer, Conv1D)
+        self.stamp = _stamp(layer.weight)
         weight = layer.weight.detach()
-        weight = weight.T if isinstance(layer, Conv1D) else weight
+        weight = weight.T if self.transposed else weight
         self.weight = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), batch_size)
-
-    def _stamp(self) -> tuple[int, int]:
-        weight = self.layer.weight
-        return weight.data_ptr(), 0 if weight.is_inference() else weight._version
+        _by_stamp[self.stamp] = self
 
     def __call__(self, inputs: Tensor) -> Tensor:
+        layer = self.layer
         usable = inputs.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-        if not usable or torch.is_grad_enabled() or self._stamp() != self.stamp:
-            return type(self.layer).forward(self.layer, inputs)
-        return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.layer.bias, "none", [], "")
+        if usable and not torch.is_grad_enabled():
+            if torch.compiler.is_compiling():
+                return torch.ops.kvprune.packed_linear(inputs, layer.weight, layer.bias, self.transposed)
+            if _stamp(layer.weight) == self.stamp:
+                return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, layer.bias, "none", [], "")
+        return type(layer).forward(layer, inputs)
 
     def __reduce__(self) -> Any:
         return _Unpacked, (self.layer,)  # packed tensors cannot be copied
