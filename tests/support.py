@@ -2,12 +2,17 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 import kvprune
 from kvprune.cache.gates import Gates
+from kvprune.cache.plan import Setting
+from kvprune.calibration.curves import Curves
+from kvprune.integration.architecture import describe
 from kvprune.integration.fingerprint import fingerprint_of
+from reference import Rule
 
 ROOT = Path(__file__).parent.parent
 VOCABULARY = 97
@@ -62,8 +67,37 @@ def read(model, cache, tokens, splits=None, mask=None):
 
 
 def kept(cache, row=0):
-    heads = cache._store.plan.shape.heads
-    return [[cache.positions(layer, head, row) for head in range(heads)] for layer in range(len(cache))]
+    shapes = enumerate(cache._store.plan.shape.layers)
+    return [[cache.positions(layer, head, row) for head in range(shape.heads)] for layer, shape in shapes]
+
+
+def auto_rules(cache, prompt):
+    """Auto's shares of slots and its heads' settings, for the reference, which works out all the rest."""
+    plan = cache._store.plan
+
+    def rule(layer, head):
+        def reviews(position, late=False):
+            stage = plan.pruning_stage(prompt, max(position, prompt - 1) if plan.dense_prefill else position)
+            if late or stage.up_to(position) == position:
+                return tuple(stage.limits[layer][:, head].tolist())
+            return None
+
+        own = plan.settings(layer)[head]
+        summary = 0 if plan.shape.layers[layer].reach else own.summary  # it would outlive the window
+        dense = prompt if plan.dense_prefill else 0
+        return Rule(0, own.alpha, dense=dense, summary=summary, novelty=own.novelty, reviews=reviews)
+
+    return rule
+
+
+def varied_profile(model, seed=0):
+    """A profile whose heads differ in every way, made up without calibrating."""
+    random, heads = np.random.default_rng(seed), tuple(shape.heads for shape in describe(model).shapes)
+    fields = ([0.85, 0.98], [0.12, 0.8], [0, 1, 4], [0.0, 1.0, 2.5], [0.0, 0.015])
+    settings = tuple(Setting(*(random.choice(each).item() for each in fields)) for _ in range(sum(heads)))
+    grid = np.array([4, 8, 16, 24])
+    text, recall = np.exp(random.normal(0, 2, (2, sum(heads), 1))) / grid
+    return kvprune.Profile(fingerprint_of(model), Curves(32, grid, text, recall), settings, heads)
 
 
 def assert_close(ours, theirs, tolerance=2e-4):
@@ -86,7 +120,7 @@ POLICY_NAMES = ("h2o", "window", "dense", "auto", "learned")
 def named_test_policy(name, model, folder):
     """One policy of each kind for a tiny model, most of them with a share as their budget."""
     if name == "auto":
-        return kvprune.Auto(0.2, kvprune.calibrate(model, length=32))
+        return kvprune.Auto(0.2, varied_profile(model))
     if name == "learned":
         return kvprune.Learned(random_gates(model, folder / "gates.safetensors"))
     return {

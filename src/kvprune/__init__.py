@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.policies.a2sf import A2SF
 from kvprune.policies.auto import Auto
-from kvprune.policies.base import Policy, Step
+from kvprune.policies.base import Policy, Review, Step
 from kvprune.policies.h2o import H2O
+from kvprune.policies.keydiff import KeyDiff
 from kvprune.policies.learned import Learned
+from kvprune.policies.snapkv import SnapKV
 from kvprune.policies.window import Window
 
 if TYPE_CHECKING:
@@ -26,10 +28,13 @@ __all__ = [
     "Auto",
     "KVPruneError",
     "KVPruneWarning",
+    "KeyDiff",
     "Learned",
     "Policy",
     "Profile",
     "PrunedCache",
+    "Review",
+    "SnapKV",
     "Step",
     "Window",
     "calibrate",

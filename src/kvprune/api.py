@@ -16,7 +16,7 @@ from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
 from kvprune.integration import adapters, attachment, trial
-from kvprune.integration.architecture import describe, layer_devices, unwrap
+from kvprune.integration.architecture import layer_devices, unwrap
 from kvprune.integration.cache import StoreCache
 from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.integration.state import State, row_overhead
@@ -24,9 +24,8 @@ from kvprune.kernels import backends
 from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
 from kvprune.policies.h2o import H2O
-from kvprune.policies.learned import Learned
 
-_FORMAT = Format("cache", 1)
+_FORMAT = Format("cache", 2)
 
 
 class PrunedCache(StoreCache):
@@ -35,7 +34,8 @@ class PrunedCache(StoreCache):
     Args:
         model: From `AutoModelForCausalLM` or `AutoModelForImageTextToText`, bare or wrapped by PEFT.
         policy: What to keep. The default is `Auto(budget=0.2)`.
-        storage: "bfloat16", "float16", "float32" or "int8". The default is the model's type.
+        storage: "bfloat16", "float16", "float32", "int8" or "int4". The default is the model's type, but
+            `Auto` with a factor such as "10x" picks the bits itself.
         backend: "cpu" and "triton" are the fused kernels for CPUs and CUDA, and "torch" is the plain
             path for any device. "auto" takes the fastest that fits.
     """
@@ -104,11 +104,24 @@ class PrunedCache(StoreCache):
         """The sorted positions that a key-value head keeps now. Padding is not counted."""
         self._state.require_usable()
         store = self._store
-        sizes = {"layer": len(self), "head": store.plan.shape.heads, "row": max(1, self.batch_size)}
+        heads = store.plan.shape.layers[layer].heads if 0 <= layer < len(self) else 0
+        sizes = {"layer": len(self), "head": heads, "row": max(1, self.batch_size)}
         for (name, size), index in zip(sizes.items(), (layer, head, row), strict=True):
             if not 0 <= index < size:
                 raise IndexError(f"{name} must be from 0 to {size - 1}; got {index}.")
         return store.positions(layer, head, row) if store.columns else []
+
+    def lifetimes(self) -> list[np.ndarray]:
+        """For each layer, [heads, tokens]: the last position that attended to each token of the first row.
+
+        Call `activate_past_recording()` before anything is read.
+        """
+        self._state.require_usable()
+        if (journal := self._state.journal) is None or journal.start.columns:
+            raise KVPruneError(
+                "Nothing was recorded. Call activate_past_recording() on a new cache, then read."
+            )
+        return journal.lifetimes()
 
     def save(self, path: PathLike) -> None:
         """Write the cache and its policy to one safetensors file, atomically."""
@@ -172,10 +185,6 @@ def _check_backend(backend: str) -> None:
 
 
 def _blank_store(model: Any, policy: Policy | None, storage: str | None, backend: str) -> Store:
-    if describe(model).shares_keys and isinstance(policy, Learned):
-        raise KVPruneError(
-            f"Learned does not work with {type(model).__name__}, whose layers share keys. Use Auto."
-        )
     _check_backend(backend)
     _try_out(model)
     return _store_for(model, Auto() if policy is None else policy, storage, backend)
@@ -210,7 +219,10 @@ def enable(
 ) -> None:
     """Make `model.generate()` and pipelines prune, each call with a new `PrunedCache` like this."""
     model = unwrap(model)
-    attachment.set_default(model, _Default(_blank_store(model, policy, storage, backend), storage is None))
+    blank = _blank_store(model, policy, storage, backend)
+    attachment.set_default(
+        model, _Default(blank, storage is None and blank.plan.shape.storage == model.dtype)
+    )
 
 
 def disable(model: Any) -> None:

@@ -13,93 +13,127 @@ from kvprune.cache.plan import Plan, Setting
 from kvprune.cache.shape import Shape
 from kvprune.calibration import profile as profiles
 from kvprune.calibration.allocation import CalibratedPlan
-from kvprune.calibration.library import find_profile
-from kvprune.errors import KVPruneError
-from kvprune.integration.architecture import describe, rotary_frequencies
+from kvprune.calibration.library import find_profile, warn_if_faulty
+from kvprune.errors import KVPruneError, require_int
+from kvprune.integration.architecture import describe
 from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.kernels.codecs import INT4
 from kvprune.policies.auto import Auto
-from kvprune.policies.base import Policy, Step
+from kvprune.policies.base import Policy, Review, Step, overrides
 from kvprune.policies.budget import Amount, parse_budget
+from kvprune.policies.keydiff import KeyDiff
 from kvprune.policies.learned import Learned
+from kvprune.policies.snapkv import SnapKV
 
-_STORAGE = {
+STORAGE = {
     "float32": torch.float32,
     "bfloat16": torch.bfloat16,
     "float16": torch.float16,
     "int8": torch.int8,
+    "int4": INT4,
 }
+_SAVED_STORAGE = STORAGE | {"float64": torch.float64}
+_FOUR_BITS_FROM = 6  # below this factor, eight bits leave enough slots to lose less
 _SHIPPED_GATES = Path(__file__).parent / "data" / "gates"
+_SHIPPED_RULES = {"SnapKV": SnapKV, "KeyDiff": KeyDiff}
 
 
 @dataclass(frozen=True)
-class _CustomRule:
-    policy: Policy
+class _OwnRule:
+    """A policy's own `rank` or `score`, with its result checked."""
 
-    def __call__(self, *tensors: Tensor) -> Tensor:
-        step = Step(*tensors)
-        scores = self.policy.score(step)
-        if not isinstance(scores, Tensor) or scores.shape != step.scores.shape:
+    policy: Policy
+    method: str
+
+    def __call__(self, given: Review | Step) -> Tensor:
+        result = getattr(self.policy, self.method)(given)
+        if not isinstance(result, Tensor) or result.shape != given.scores.shape:
+            name = f"{type(self.policy).__name__}.{self.method}"
             raise KVPruneError(
-                f"{type(self.policy).__name__}.score must return a tensor shaped like step.scores."
+                f"{name} must return a tensor shaped like {type(given).__name__.lower()}.scores."
             )
-        return scores
+        return result
 
 
 def make_plan(model: Any, policy: Policy, storage: str | None) -> Plan:
     if not isinstance(policy, Policy):
-        raise KVPruneError(f"Expected a policy, such as kvprune.Auto(budget=0.2); got {policy!r}.")
-    if storage is not None and storage not in _STORAGE:
+        raise KVPruneError(f'Expected a policy, such as kvprune.Auto("10x"); got {policy!r}.')
+    if storage is not None and storage not in STORAGE:
         raise KVPruneError(
-            f"storage must be one of {', '.join(_STORAGE)}, or None for the model's type; got {storage!r}."
+            f"storage must be one of {', '.join(STORAGE)}, or None for the model's type; got {storage!r}."
         )
-    shape = _shape(model, model.dtype if storage is None else _STORAGE[storage])
     budget = None if policy.budget is None else parse_budget(policy.budget)
-    dense, rule = policy.prefill == "dense", _rule_of(policy)
-    if rule is not None and isinstance(policy, Auto | Learned):
+    shape = _shape(model, STORAGE[storage] if storage else chosen_storage(policy) or model.dtype)
+    dense, rules = policy.prefill == "dense", _rules_of(model, policy)
+    if rules and isinstance(policy, Auto | Learned):
         raise KVPruneError("Auto and Learned do their own scoring. For a new rule, subclass kvprune.Policy.")
     if isinstance(policy, Auto):
-        return CalibratedPlan.of(
-            shape, budget, find_profile(model, policy.profile), dense, describe(model).max_positions
-        )
+        profile = find_profile(model, policy.profile)  # type: ignore[arg-type]
+        return _calibrated_plan(model, Plan(shape, budget, Setting(), dense, policy.every), profile)
     if isinstance(policy, Learned):
-        return _gated_plan(shape, budget, _find_gates(model, policy))
-    setting = Setting(
-        getattr(policy, "alpha", 1.0), getattr(policy, "recent", 0.0), getattr(policy, "sinks", 0)
-    )
-    return Plan(shape, budget, setting, dense, rule)
+        return _gated_plan(shape, budget, policy.every, _find_gates(model, policy))
+    setting = Setting(policy.alpha, policy.recent, policy.sinks)
+    return Plan(shape, budget, setting, dense, policy.every or 1, policy.observed, **rules)
+
+
+def chosen_storage(policy: Policy) -> torch.dtype | None:
+    """What a policy stores when it is not told. None is the model's type."""
+    if not isinstance(policy, Auto) or (budget := parse_budget(policy.budget)).kind != "factor":
+        return None
+    return INT4 if budget.value >= _FOUR_BITS_FROM else torch.int8
 
 
 def make_drift(model: Any) -> Drift | None:
     found = describe(model)
-    if not found.endless or found.max_positions is None:
-        return None
-    frequencies = (rotary_frequencies(model, layer).float().cpu().numpy() for layer in range(found.layers))
-    return Drift(found.max_positions, tuple(frequencies))
+    return Drift(found.max_positions) if found.endless and found.max_positions else None
 
 
 def _shape(model: Any, storage: torch.dtype) -> Shape:
     found = describe(model)
-    return Shape(found.heads, found.head_dim, found.windows, storage)
+    if storage == INT4 and any(layer.dim % 2 for layer in found.shapes):
+        raise KVPruneError('int4 needs heads of an even size. Use storage="int8".')
+    exact = torch.bfloat16 if model.dtype == torch.bfloat16 else torch.float16
+    return Shape(found.shapes, storage, exact, shares_keys=found.shares_keys)
 
 
-def _rule_of(policy: Policy) -> _CustomRule | None:
-    return None if type(policy).score is Policy.score else _CustomRule(policy)
+def _rules_of(model: Any, policy: Policy) -> dict[str, Any]:
+    if overrides(policy, "score"):
+        _refuse_shared_keys(model, f"{type(policy).__name__}'s own score()", "Write rank() instead.")
+    return {method: _OwnRule(policy, method) for method in ("rank", "score") if overrides(policy, method)}
 
 
-def _gated_plan(shape: Shape, budget: Amount | None, gates: Gates) -> Plan:
+def _refuse_shared_keys(model: Any, what: str, fix: str) -> None:
+    if describe(model).shares_keys:
+        raise KVPruneError(
+            f"{what} cannot run on {type(model).__name__}, whose layers share their keys. {fix}"
+        )
+
+
+def _calibrated_plan(model: Any, plan: Plan, profile: profiles.Profile) -> Plan:
+    shape, longest = replace(plan.shape, calibrated=True), describe(model).max_positions
+    return CalibratedPlan(
+        shape, plan.budget, Setting(), plan.dense_prefill, plan.every, profile=profile, longest=longest
+    )
+
+
+def _gated_plan(shape: Shape, budget: Amount | None, every: int | None, gates: Gates) -> Plan:
+    layers, sets = gates.bias.shape
+    if layers != len(shape.layers) or any(sets not in (1, layer.heads) for layer in shape.layers):
+        raise KVPruneError("The gates do not fit this model's layers and heads. Train them again.")
     at_the_cap = Setting(alpha=0.98, recent=0.25, sinks=gates.first)
-    return Plan(replace(shape, mark_width=gates.rank), budget, at_the_cap, gates=gates)
+    return Plan(replace(shape, gate_rank=gates.rank), budget, at_the_cap, every=every, gates=gates)
 
 
 def _find_gates(model: Any, policy: Learned) -> Gates:
+    _refuse_shared_keys(model, "Learned", "Use Auto.")
     command = (
         f"kvprune train --model {model.config.name_or_path or 'MODEL'} --data TEXT --output gates.safetensors"
     )
+    fingerprint = fingerprint_of(model)
     if policy.gates is not None:
         gates = Gates.load(policy.gates)
-        gates.fingerprint.require(fingerprint_of(model), str(policy.gates), f"Train its own: {command}")
+        gates.fingerprint.require(fingerprint, str(policy.gates), f"Train its own: {command}")
         return gates
-    fingerprint = fingerprint_of(model)
     for file in sorted(_SHIPPED_GATES.glob("*.safetensors")):
         if (gates := Gates.load(file)).fingerprint.matches(fingerprint):
             return gates
@@ -110,16 +144,21 @@ def _find_gates(model: Any, policy: Learned) -> Gates:
 
 
 def write_plan(plan: Plan) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    names = {kind: name for name, kind in _SAVED_STORAGE.items()}
     fields: dict[str, Any] = {
-        "storage": str(plan.shape.storage).removeprefix("torch."),
+        "storage": names[plan.shape.storage],
+        "exact": names[plan.shape.exact],
         "budget": plan.budget and asdict(plan.budget),
         "setting": asdict(plan.setting),
         "dense_prefill": plan.dense_prefill,
+        "every": plan.every,
+        "observed": plan.observed,
     }
     if isinstance(plan, CalibratedPlan):
         fields["profile"] = profiles.to_json(plan.profile)
-    if isinstance(plan.rule, _CustomRule):
-        fields["rule"] = type(plan.rule.policy).__name__
+    if isinstance(rule := plan.rank or plan.score, _OwnRule):
+        kind = type(rule.policy)
+        fields["shipped_rule" if kind in _SHIPPED_RULES.values() else "rule"] = kind.__name__
     if plan.gates is None:
         return fields, {}
     fields["gates"] = {"first": plan.gates.first, "recent": plan.gates.recent}
@@ -127,23 +166,32 @@ def write_plan(plan: Plan) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 
 def read_plan(model: Any, fields: dict[str, Any], tensors: dict[str, Tensor], policy: Policy | None) -> Plan:
-    shape = _shape(model, {**_STORAGE, "float64": torch.float64}[fields["storage"]])
+    shape = _shape(model, _SAVED_STORAGE[fields["storage"]])
+    shape = replace(
+        shape, exact={"float16": torch.float16, "bfloat16": torch.bfloat16}[fields.get("exact", "float16")]
+    )
     budget, dense = fields["budget"] and Amount(**fields["budget"]), bool(fields["dense_prefill"])
-    if fields.get("rule") != (None if policy is None else type(policy).__name__):
+    # Format 1 knew only a review before every token, which gates without a cap have no need of.
+    every, observed = fields.get("every", 1 if budget else None), fields.get("observed")
+    for name, number in (("every", every), ("observed", observed)):
+        require_int(name, 1 if number is None else number, 1)
+    if "shipped_rule" in fields and (policy is None or type(policy).__name__ == fields["shipped_rule"]):
+        policy = _SHIPPED_RULES[fields["shipped_rule"]](1.0)  # only its rank is used
+    elif fields.get("rule") != (None if policy is None else type(policy).__name__):
         raise KVPruneError(
             f"This cache was saved with the custom rule {fields['rule']}, and a file holds no code. "
             f"Pass policy={fields['rule']}(...) to load."
             if "rule" in fields
             else "This cache holds its own policy. Leave out the policy argument."
         )
-    if "profile" in fields:
-        profile = profiles.from_json(fields["profile"], "The cache's profile")
-        return CalibratedPlan.of(shape, budget, profile, dense, describe(model).max_positions)
     if "gates" in fields:
         query, key, bias = (tensors[f"gates.{name}"] for name in ("query", "key", "bias"))
-        return _gated_plan(
-            shape, budget, Gates(query, key, bias, **fields["gates"], fingerprint=fingerprint_of(model))
-        )
-    return Plan(
-        shape, budget, Setting(**fields["setting"]), dense, None if policy is None else _rule_of(policy)
-    )
+        gates = Gates(query, key, bias, **fields["gates"], fingerprint=fingerprint_of(model))
+        return _gated_plan(shape, budget, every, gates)
+    rules = {} if policy is None else _rules_of(model, policy)
+    plan = Plan(shape, budget, Setting(**fields["setting"]), dense, every, observed, **rules)
+    if "profile" in fields:
+        profile = profiles.from_json(fields["profile"], "The cache's profile")
+        warn_if_faulty(profile, model, "The cache's profile")
+        return _calibrated_plan(model, plan, profile)
+    return plan

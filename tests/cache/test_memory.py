@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from kvprune import A2SF, H2O, Auto, KVPruneError, KVPruneWarning, PrunedCache, Window
+from kvprune.cache.plan import Plan
 from support import random_tokens, read, tiny_model
 
 
@@ -24,7 +25,9 @@ def reachable_bytes(cache):
         elif isinstance(item, np.ndarray):
             found.setdefault(item.ctypes.data, item.nbytes) if item.size else None
         else:
-            todo += gc.get_referents(item)
+            todo += (
+                [] if isinstance(item, Plan) else gc.get_referents(item)
+            )  # all caches of a policy share the plan
     return sum(found.values())
 
 
@@ -44,18 +47,18 @@ def test_a_fifth_of_the_tokens_is_a_fifth_of_the_bytes(distilgpt2, policy, stora
     held = cache.nbytes
     assert held <= most * 1000 * 6 * 2 * 768 * 4
     assert held == pytest.approx(reachable_bytes(cache), rel=0.005)
-    addresses = [layer.slots.keys.data_ptr() for layer in cache._store.layers]
+    addresses = [layer.stored.pool.data_ptr() for layer in cache._store.layers]
     read(distilgpt2, cache, tokens[:, :8], 1)
     assert cache.nbytes == held
-    assert [layer.slots.keys.data_ptr() for layer in cache._store.layers] == addresses
+    assert [layer.stored.pool.data_ptr() for layer in cache._store.layers] == addresses
 
 
 def test_the_budget_holds_while_the_prompt_is_read():
     model, sizes = tiny_model("llama", max_position_embeddings=4096), []
     cache = PrunedCache(model, H2O(0.01))
-    model.model.layers[1].register_forward_hook(lambda *_: sizes.append(cache.nbytes))
+    model.model.layers[1].register_forward_hook(lambda *_: sizes.append(cache._store.nbytes))
     read(model, cache, random_tokens(1, 2000))
-    assert sizes == [cache.nbytes] * 4
+    assert sizes == [cache._store.nbytes] * 4
     assert len(cache.positions(0, 0)) == 20
 
 

@@ -15,7 +15,7 @@ from support import POLICY_NAMES, ROOT, assert_close, kept, random_tokens, read,
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.mark.parametrize("storage", [None, "bfloat16", "int8"])
+@pytest.mark.parametrize("storage", [None, "bfloat16", "int8", "int4"])
 def test_copies_and_files_continue_as_the_original(llama, policy, storage, tmp_path):
     tokens, cache = random_tokens(2, 90), PrunedCache(llama, policy, storage=storage)
     read(llama, cache, tokens[:, :60])
@@ -88,13 +88,14 @@ def test_another_model(saved, other):
 
 
 def test_newer_version(llama, saved):
-    rewrite(saved, format_version="2")
+    rewrite(saved, format_version="3")
     with pytest.raises(KVPruneError, match="newer format version"):
         PrunedCache.load(saved, llama)
 
 
-def test_a_table_that_points_outside_the_slots(llama, saved):
-    rewrite(saved, {"layers.1.table": load_file(saved)["layers.1.table"] * 100})
+@pytest.mark.parametrize("name", ["rooms", "counts", "page", "sealed.positions"])
+def test_a_table_that_points_outside_the_slots(llama, saved, name):
+    rewrite(saved, {f"layers.1.{name}": load_file(saved)[f"layers.1.{name}"] * 100})
     with pytest.raises(KVPruneError, match="layer 1 is inconsistent"):
         PrunedCache.load(saved, llama)
 

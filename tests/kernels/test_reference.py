@@ -6,15 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reference
-from kvprune import A2SF, H2O, KVPruneError, PrunedCache, Window
+from kvprune import A2SF, H2O, Auto, KVPruneError, PrunedCache, Window
 from reference import Rule
-from support import assert_close, kept, random_tokens, read, tiny_model
+from support import assert_close, auto_rules, kept, random_tokens, read, tiny_model, varied_profile
 
 BACKENDS = ["cpu", "torch"]
 CASES = {
     "h2o": (H2O(24), Rule(24, recent=0.5)),
     "a2sf": (A2SF(24), Rule(24, alpha=0.2)),
     "window": (Window(24), Rule(24, recent=1, sinks=4)),
+    "in blocks": (H2O(24, every=8), Rule(24, recent=0.5, every=8)),
     "dense prefill": (H2O(24, prefill="dense"), Rule(24, recent=0.5, dense=50)),
 }
 
@@ -52,7 +53,8 @@ def splits_of(draw, length):
 
 @given(data=st.data())
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_any_shape_budget_split_and_padding(backend, data):
+@pytest.mark.parametrize("kind", ["auto", "uniform"])
+def test_any_shape_budget_split_and_padding(kind, backend, data):
     draw = data.draw
     heads, group, dim = draw(st.sampled_from([(1, 1, 16), (2, 1, 48), (1, 4, 32), (2, 2, 16), (4, 2, 64)]))
     window = draw(st.sampled_from([None, None, 6, 30]))
@@ -63,17 +65,26 @@ def test_any_shape_budget_split_and_padding(backend, data):
         head_dim=dim,
         sliding_window=window,
     )
-    rows, length, slots = draw(st.integers(1, 3)), draw(st.integers(1, 70)), draw(st.integers(1, 40))
+    rows, length, slots = draw(st.integers(1, 3)), draw(st.integers(1, 90)), draw(st.integers(1, 70))
     alpha, recent = draw(st.sampled_from([0.0, 0.2, 0.9, 1.0])), draw(st.sampled_from([0.0, 0.3, 1.0]))
     sinks = draw(st.integers(0, min(3, slots - 1)))
+    every = draw(st.just(1) | st.integers(1, slots - sinks))
+    prefill = draw(st.sampled_from(["streaming", "streaming", "dense"]))
     policy, rule = draw(
         st.sampled_from(
             [
-                (A2SF(slots, alpha, recent), Rule(slots, alpha, recent)),
-                (Window(slots, sinks), Rule(slots, 1, 1, sinks)),
+                (
+                    A2SF(slots, alpha, recent, every=every, prefill=prefill),
+                    Rule(slots, alpha, recent, every=every),
+                ),
+                (Window(slots, sinks, every=every, prefill=prefill), Rule(slots, 1, 1, sinks, every=every)),
             ]
         )
     )
+    if kind == "auto":
+        policy = Auto(
+            slots, varied_profile(model, slots), every=draw(st.sampled_from([None, every])), prefill=prefill
+        )
     seed, splits = draw(st.integers(0, 999)), draw(splits_of(length))
     tokens = random_tokens(rows, length, seed=seed)
     mask = torch.rand(rows, length, generator=torch.Generator().manual_seed(seed)) >= draw(
@@ -85,9 +96,13 @@ def test_any_shape_budget_split_and_padding(backend, data):
     logits = read(model, cache, tokens, splits, mask)
     assert logits.isfinite().all()
     for row in mask.any(1).nonzero()[:, 0].tolist():
-        expected, positions = reference.run(model, tokens[row, mask[row]], rule)
+        prompt = next(int(part.sum()) for part in mask[row].split(splits) if part.any())
+        rule.dense = prompt if prefill == "dense" else 0
+        rules = auto_rules(cache, prompt) if kind == "auto" else rule
+        expected, positions = reference.run(model, tokens[row, mask[row]], rules)
         assert_close(logits[row, mask[row]], expected, 1e-3)
         assert kept(cache, row) == positions
+        assert sum(len(head) for layer in positions for head in layer) <= 2 * heads * slots
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

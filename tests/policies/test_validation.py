@@ -8,7 +8,23 @@ from kvprune.policies.budget import Amount, parse_budget
 
 @pytest.mark.parametrize(
     "budget",
-    [0, -1, 0.0, -0.5, 1.5, float("nan"), float("inf"), True, None, "", "lots", "0MB", "120%", "5 miles"],
+    [
+        0,
+        -1,
+        0.0,
+        -0.5,
+        1.5,
+        float("nan"),
+        float("inf"),
+        True,
+        None,
+        "",
+        "lots",
+        "0MB",
+        "120%",
+        "5 miles",
+        "0.5x",
+    ],
 )
 @pytest.mark.parametrize("policy", [H2O, A2SF, Window, Auto])
 def test_bad_budget(policy, budget):
@@ -25,6 +41,8 @@ def test_bad_budget(policy, budget):
         (1.0, Amount("share", 1.0)),
         ("0.25", Amount("share", 0.25)),
         (" 20 %", Amount("share", 0.2)),
+        ("10x", Amount("factor", 10)),
+        ("2.5 ×", Amount("factor", 2.5)),
         ("64MB", Amount("bytes", 64_000_000)),
         ("1.5 gib", Amount("bytes", 3 * 2**29)),
     ],
@@ -42,6 +60,9 @@ def test_good_budget(budget, amount):
         (lambda: Window(8, sinks=-1), "sinks"),
         (lambda: Window(4), "at least 5 slots"),
         (lambda: H2O(8, prefill="whole"), "prefill"),
+        (lambda: H2O(8, every=0), "every"),
+        (lambda: Window(8, every=5), "at least 9 slots"),
+        (lambda: Auto(8, every=9), "at least 9 slots"),
         (lambda: Learned(budget=0), "budget"),
         (lambda: Learned(prefill="dense"), "prefill"),
     ],
@@ -51,7 +72,7 @@ def test_bad_parameter(make, message):
         make()
 
 
-@pytest.mark.parametrize("arguments", [{"policy": H2O}, {"storage": "int4"}, {"backend": "tpu"}])
+@pytest.mark.parametrize("arguments", [{"policy": H2O}, {"storage": "int3"}, {"backend": "tpu"}])
 def test_bad_argument_leaves_the_model_alone(llama, arguments):
     for make in (PrunedCache, kvprune.enable):
         with pytest.raises(KVPruneError, match=next(iter(arguments))):

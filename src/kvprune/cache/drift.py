@@ -8,19 +8,18 @@ rounding errors do not pile up however long the stream runs.
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from kvprune.kernels import layout
-from kvprune.kernels.layout import Slots
-
-_FRONT = 4
+from kvprune.cache.layer import Layer
+from kvprune.cache.pages import runs
+from kvprune.kernels import codecs
+from kvprune.kernels.contract import upload
+from kvprune.kernels.rotary import Rotary, shifted, turn
 
 
 @dataclass(frozen=True)
 class Drift:
     trained: int
-    frequencies: tuple[np.ndarray, ...]  # for each layer
 
     @property
     def stride(self) -> int:
@@ -36,26 +35,38 @@ class Drift:
         """The first position after this one that has another shift."""
         return self.trained + self.shift(position)
 
-    def move(self, slots: Slots, layer: int, old: np.ndarray, new: np.ndarray) -> None:
-        """Rotates the stored keys from each task's old shift to its new one."""
-        room, position = slots.table[:, layout.ROOM], slots.positions.cpu().numpy()
-        front = np.minimum(position, _FRONT)
-        steps = np.maximum(position - np.repeat(new, room), front) - np.maximum(
-            position - np.repeat(old, room), front
-        )
-        moving = torch.from_numpy(np.flatnonzero(steps)).to(slots.keys.device)
-        keys = self._rotated(
-            layout.decode(slots.keys[moving], slots.scales[moving], 0), steps[steps != 0], layer
-        )
-        if slots.scales.shape[1]:
-            keys, slots.scales[moving, :1] = layout.quantise(keys)
-        slots.keys[moving] = keys.to(slots.keys.dtype)
-        for row in (layout.EVICTED_KEY, layout.KEY_MEAN) if slots.means.shape[1] else ():
-            slots.means[:, row] = self._rotated(slots.means[:, row], old - new, layer)
 
-    def _rotated(self, keys: Tensor, steps: np.ndarray, layer: int) -> Tensor:
-        angles = steps[:, None] * self.frequencies[layer].astype(np.float64)
-        cos, sin = (torch.from_numpy(f(angles).astype(np.float32)).to(keys.device) for f in (np.cos, np.sin))
-        half = angles.shape[1]
-        a, b, rest = keys[:, :half], keys[:, half : 2 * half], keys[:, 2 * half :]
-        return torch.cat((a * cos - b * sin, b * cos + a * sin, rest), dim=1)
+def move(layer: Layer, opened: np.ndarray, old: np.ndarray, new: np.ndarray) -> None:
+    """Rotates the stored keys from each row's old shift to its new one."""
+    rotary, pages, lead = layer.shape.rotary, layer.pages, layer.plan.shape.lead
+    if rotary is None:
+        return
+    heads = layer.heads_of(np.flatnonzero(old != new))
+    shifts = np.array((old, new)).repeat(layer.shape.heads, 1)
+    if not layer.plan.shape.pinned:  # int4 stores its keys unturned
+        pages.claim(heads)
+        slots = upload(runs(pages.starts[heads], pages.counts[heads]), layer.device)
+        before, after = upload(shifts[:, heads].repeat(pages.counts[heads], 1), layer.device)
+        positions = pages.notes["positions"][slots]
+        pages.write(
+            slots, _turned(pages.read(slots), shifted(positions, after) - shifted(positions, before), rotary)
+        )
+
+    before, after = upload(shifts[..., None], layer.device)
+    column = np.arange(layer.open["scores"].shape[1]) - lead
+    held = np.where(column < 0, 0, opened.repeat(layer.shape.heads)[:, None] + column)
+    positions = upload(held, layer.device)
+    steps = shifted(positions, after) - shifted(positions, before)
+    if layer.plan.shape.calibrated:  # the summary, and the mean that novelty is measured from
+        steps[:, :1] = before - after
+        for name in ("summary", "moments"):
+            turn(layer.state[name][:, 0], before - after, rotary)
+    for name, turned in _turned(layer.open, steps, rotary).items():
+        layer.open[name].copy_(turned)
+
+
+def _turned(stored: dict[str, Tensor], steps: Tensor, rotary: Rotary) -> dict[str, Tensor]:
+    vectors = codecs.decode(stored["vectors"], stored.get("scales")).clone()
+    turn(vectors[..., 0, :], steps[..., None], rotary)
+    numbers, scales = codecs.encode(vectors, stored["vectors"].dtype)
+    return {"vectors": numbers} if scales is None else {"vectors": numbers, "scales": scales}

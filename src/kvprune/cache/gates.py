@@ -29,6 +29,7 @@ class Gates:
     recent: int  # token n cannot drop j while n - j < recent
     fingerprint: Fingerprint
     training: dict[str, Any] = field(default_factory=dict)  # how they were made; for people to read
+    _on_device: dict[Any, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         require_int("first", self.first, 0)
@@ -46,6 +47,14 @@ class Gates:
     @property
     def rank(self) -> int:
         return self.query.shape[-1]
+
+    def on_device(self, layer: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        """A layer's scaled gate queries and its gate keys as one matrix, and each set's bias."""
+        if (layer, device) not in self._on_device:
+            query, key = self.query[layer].float(), self.key[layer].float()
+            weight = torch.stack((query / self.rank**0.5, key)).permute(2, 0, 1, 3).flatten(1)
+            self._on_device[layer, device] = weight.to(device), self.bias[layer].float().to(device)
+        return self._on_device[layer, device]
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file. Nothing is rounded, since that could flip a gate after its validation."""

@@ -1,88 +1,170 @@
-"""One layer of a cache: makes sure that there is room, then runs the kernel."""
+"""What one layer holds: sealed tokens in pages, each head's open block, and what is known of each head."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+import copy
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from kvprune.cache import slots as relayout
-from kvprune.cache.drift import Drift
-from kvprune.cache.plan import Stage
-from kvprune.kernels.backends import Kernel
-from kvprune.kernels.layout import COUNT, LIMIT, ROOM, UNLIMITED, Slots, Tokens
+from kvprune.cache.pages import Pages
+from kvprune.cache.plan import Plan, room_ahead
+from kvprune.cache.shape import zeros
+from kvprune.kernels import codecs
+from kvprune.kernels.backends import Backend
+from kvprune.kernels.contract import HIDDEN, Stored, upload
+
+_ordinary = torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
+_GATED_SLACK = 8  # slots
 
 
-@dataclass(frozen=True)
-class Piece:
-    """Columns that the model reads in one go. Stages and shifts change only between pieces."""
-
-    positions: np.ndarray  # [rows, columns] int32; -1 for padding
-    seen: np.ndarray  # [rows] tokens before the piece
-    added: np.ndarray  # [rows] tokens in it
-    coming: np.ndarray  # [rows] tokens in it and known to follow, so that room is made once
-    entering: Mapping[int, Stage]  # rows that start a stage with this piece
-    leaving: Mapping[int, Stage]  # rows whose dense prompt ends with it, and the stage to cut to
-    move: tuple[Drift, np.ndarray, np.ndarray] | None  # each row's old and new shift, if any changes
-
-
-@dataclass
 class Layer:
-    index: int
-    slots: Slots
-    kernel: Kernel
-    _spare: int = field(default=0, init=False)  # tokens that every head can take without a new layout
+    """A head here is one key-value head of one row, rows first."""
 
-    def attend(self, piece: Piece, tokens: Tokens) -> Tensor:
-        heads, count = tokens.key.shape[1:3]
-        gated = tokens.gates is not None
-        if piece.move is not None:
-            drift, old, new = piece.move
-            drift.move(self.slots, self.index, np.repeat(old, heads), np.repeat(new, heads))
-        if piece.entering:
-            self._enter(piece.entering, piece.seen, piece.added if gated else piece.coming, gated)
-        elif self._spare < count:
-            self._reserve(np.repeat(piece.added, heads), np.repeat(piece.coming, heads), gated)
-        self._spare -= count
-        output = self.kernel(self.slots, tokens)
-        if piece.leaving:
-            self._enter(piece.leaving, piece.seen + piece.added, piece.coming - piece.added, gated)
-        if gated:
-            self._release()
-        return output
+    @_ordinary
+    def __init__(self, plan: Plan, index: int, rows: int, page: int, device: torch.device) -> None:
+        self.plan, self.index, self.shape, self.device = plan, index, plan.shape.layers[index], device
+        self.backend: Backend | None = None  # chosen when the first queries arrive
+        whole, dim, heads = plan.shape, self.shape.dim, rows * self.shape.heads
+        sealed = (
+            zeros(each, (1,), device) for each in (whole.vector_fields(dim, True), whole.note_fields(True))
+        )
+        self.pages = Pages(page, heads, *sealed)
+        self.open = zeros(
+            whole.vector_fields(dim, False) | whole.note_fields(False), (heads, whole.lead), device
+        )
+        self.state = zeros(whole.head_fields(dim), (heads,), device)
+        decay = np.tile(np.array([each.alpha for each in plan.settings(index)], np.float32), rows)
+        self.state["decay"].copy_(upload(decay, device))
+        if whole.calibrated:
+            self.state["prior"].fill_(HIDDEN)
+        self._view: tuple[object, object, Stored] | None = None
 
-    def _room_for(self, coming: np.ndarray, gated: bool) -> np.ndarray:
-        table = self.slots.table.astype(np.int64)
-        need = table[:, COUNT] + coming
-        # Gated heads hover around their size, so they get little slack; others grow until full.
-        return np.minimum(need + (need // 32 + 6 if gated else need // 4 + 16), table[:, LIMIT])
+    @property
+    def stored(self) -> Stored:
+        """What the kernels see."""
+        pages, view = self.pages, self._view
+        if view is None or view[0] is not pages.on_device or view[1] is not self.open:
+            pool, notes, (table, starts, counts) = pages.pool.tensors, pages.notes, pages.on_device
+            stored = Stored(
+                pool=pool["vectors"],
+                scales=pool.get("scales"),
+                table=table,
+                starts=starts,
+                counts=counts,
+                positions=notes["positions"],
+                scores=notes["scores"],
+                expiry=notes.get("expiry"),
+                open=self.open["vectors"],
+                open_scales=self.open.get("scales"),
+                open_scores=self.open["scores"],
+                open_expiry=self.open.get("expiry"),
+                prior=self.state.get("prior"),
+                decay=self.state["decay"],
+                statistics=self.state.get("statistics"),
+                rooms=pages.rooms,
+                in_order=pages.in_order,
+                page=pages.size,
+                lead=self.plan.shape.lead,
+                window=self.shape.window,
+                chunk=self.shape.chunk,
+                rotary=self.shape.rotary,
+            )
+            view = self._view = pages.on_device, self.open, stored
+        return view[2]
 
-    def _enter(self, stages: Mapping[int, Stage], seen: np.ndarray, coming: np.ndarray, gated: bool) -> None:
-        heads = len(self.slots.table) // len(seen)
-        self.slots = replace(self.slots, table=self.slots.table.copy(), tuning=self.slots.tuning.copy())
-        for row, stage in stages.items():
-            tasks = slice(row * heads, (row + 1) * heads)
-            self.slots.table[tasks, LIMIT:] = stage.limits[self.index]
-            self.slots.tuning[tasks] = stage.tuning[self.index]
-        room = self._room_for(np.repeat(coming, heads), gated)
-        if (self.slots.table[:, COUNT] > self.slots.table[:, LIMIT]).any():
-            self._adopt(relayout.cut(self.slots, np.repeat(seen, heads), room))
-        else:
-            self._adopt(relayout.resize(self.slots, room))
+    @property
+    def nbytes(self) -> int:
+        tensors = (*self.open.values(), *self.state.values())
+        return self.pages.nbytes + sum(tensor.untyped_storage().nbytes() for tensor in tensors)
 
-    def _reserve(self, added: np.ndarray, coming: np.ndarray, gated: bool) -> None:
-        table = self.slots.table
-        if (np.minimum(table[:, COUNT] + added, table[:, LIMIT]) > table[:, ROOM]).any():
-            self.slots = relayout.resize(self.slots, self._room_for(added if gated else coming, gated))
-        self._adopt(self.slots)
+    def heads_of(self, rows: np.ndarray) -> np.ndarray:
+        return (rows[:, None] * self.shape.heads + np.arange(self.shape.heads)).ravel()
 
-    def _release(self) -> None:
+    def decode(self, stored: dict[str, Tensor], positions: Tensor, statistics: Tensor | None) -> Tensor:
+        """Sealed [heads, tokens] as float32 keys and values. Only int4 needs the last two arguments."""
+        if statistics is None:
+            return codecs.decode(stored["vectors"], stored.get("scales"))
+        return codecs.decode_int4(
+            stored["vectors"], stored["scales"], positions, statistics, self.shape.rotary
+        )
+
+    def fit_open_block(self, tokens: int) -> None:
+        """Gives the open block columns for exactly this many tokens."""
+        old, new = self.open["scores"].shape[1], self.plan.shape.lead + tokens
+        if new != old:
+            with torch.inference_mode(False):
+                blank = {
+                    name: each.new_zeros((len(each), new, *each.shape[2:]))
+                    for name, each in self.open.items()
+                }
+            for name, each in blank.items():
+                each[:, :old] = self.open[name][:, :new]
+            self.open, self._view = blank, None
+
+    def reserve(self, heads: np.ndarray, needed: np.ndarray, limit: np.ndarray, known: np.ndarray) -> None:
+        """Makes these heads' pages writable, with room for `needed` tokens. Their rows will reach `known`."""
+        pages = self.pages
+        room = pages.rooms[heads].astype(np.int64) * pages.size
+        if (room < limit).any():
+            # Gated heads hover around their size, so they get little slack. Others grow until they are full.
+            wanted = np.minimum(self._gated_room(needed) if self.plan.gates else room_ahead(known), limit)
+            if (growing := (room < needed) | ((wanted == limit) & (room < limit))).any():
+                self._resize(heads[growing], wanted[growing])
+        pages.claim(heads)
+
+    def release(self, heads: np.ndarray, limit: np.ndarray) -> None:
+        """Gives back the pages that these heads have no use for."""
+        pages = self.pages
+        if (shrinking := pages.rooms[heads] > (limit.astype(np.int64) + pages.size - 1) // pages.size).any():
+            self._resize(heads[shrinking], limit[shrinking])
+
+    def release_gated(self) -> None:
         """Gives back the room that gates have freed, once it is worth a copy."""
-        room = self._room_for(np.zeros(1, np.int64), gated=True)
-        if room.sum() < 0.95 * len(self.slots.scores):
-            self._adopt(relayout.resize(self.slots, room))
+        pages = self.pages
+        wanted = np.minimum(-(-self._gated_room(pages.counts) // pages.size), pages.rooms)
+        if wanted.sum() < 0.95 * pages.rooms.sum():
+            self._resize(np.arange(len(wanted)), wanted * pages.size)
 
-    def _adopt(self, slots: Slots) -> None:
-        self.slots, table = slots, slots.table
-        growing = table[table[:, ROOM] < table[:, LIMIT]]
-        self._spare = int((growing[:, ROOM] - growing[:, COUNT]).min(initial=UNLIMITED))
+    @staticmethod
+    def _gated_room(tokens: np.ndarray) -> np.ndarray:
+        return tokens + tokens // 32 + _GATED_SLACK
+
+    def _resize(self, heads: np.ndarray, slots: np.ndarray) -> None:
+        rooms = self.pages.rooms.copy()
+        rooms[heads] = -(-slots // self.pages.size)
+        self._view = None  # it would keep the old pool alive
+        self.pages.resize(rooms)
+
+    def trim(self) -> None:
+        if self.pages.places > len(self.pages.table):
+            self._view = None
+            self.pages.pack()
+
+    @_ordinary
+    def select(self, rows: np.ndarray) -> None:
+        heads = self.heads_of(rows)
+        self.pages.select(heads)
+        index = upload(heads, self.device)
+        self.open, self.state = (
+            {name: each[index] for name, each in part.items()} for part in (self.open, self.state)
+        )
+        self._view = None
+
+    @_ordinary
+    def extend(self, other: "Layer") -> None:
+        tokens = max(each.open["scores"].shape[1] for each in (self, other)) - self.plan.shape.lead
+        self.fit_open_block(tokens)
+        other.fit_open_block(tokens)
+        self.pages.extend(other.pages)
+        self.open = {name: torch.cat((each, other.open[name])) for name, each in self.open.items()}
+        self.state = {name: torch.cat((each, other.state[name])) for name, each in self.state.items()}
+        self._view = None
+
+    @_ordinary
+    def copy(self) -> "Layer":
+        twin = copy.copy(self)
+        twin.pages, twin._view = self.pages.copy(), None
+        twin.open, twin.state = (
+            {name: each.clone() for name, each in part.items()} for part in (self.open, self.state)
+        )
+        return twin

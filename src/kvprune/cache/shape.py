@@ -1,53 +1,18 @@
-"""The dimensions of a cache, and what a slot costs."""
+"""The dimensions of a cache, and what its parts cost."""
 
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 
-from kvprune.kernels import layout
+from kvprune.kernels.codecs import INT4
+from kvprune.kernels.rotary import Rotary
 
+__all__ = ["LayerShape", "Rotary", "Shape"]
 
-@dataclass(frozen=True)
-class Shape:
-    heads: int
-    head_dim: int
-    windows: tuple[int | None, ...]  # one for each layer
-    storage: torch.dtype
-    mark_width: int = 0
-    calibrated: bool = False
-
-    @property
-    def layers(self) -> int:
-        return len(self.windows)
-
-    @property
-    def scale_width(self) -> int:
-        return 2 if self.storage == torch.int8 else 0
-
-    @property
-    def mean_rows(self) -> int:
-        return layout.MEAN_ROWS if self.calibrated else 0
-
-    @property
-    def slot_bytes(self) -> int:
-        score_and_position = 2
-        return 2 * self.head_dim * self.storage.itemsize + 4 * (
-            score_and_position + self.scale_width + self.mark_width
-        )
-
-    def row_bytes(self, slots: int) -> int:
-        """The most that one sequence holds with `slots` per head."""
-        per_head = 4 * (layout.TABLE_COLUMNS + layout.TUNING_COLUMNS + self.mean_rows * self.head_dim)
-        kept = sum(min(slots, window or slots) for window in self.windows)
-        return self.heads * (kept * self.slot_bytes + self.layers * per_head)
-
-
-@dataclass(frozen=True)
-class Rotary:
-    """How a layer's keys are turned by their positions. The turned channels come first."""
-
-    frequencies: tuple[float, ...]  # the angle per position of each pair of channels
-    interleaved: bool = False  # whether a pair is two neighbours, and not one channel of each half
+# Each tensor's type and the sizes after its leading dimensions, by name.
+Fields = dict[str, tuple[torch.dtype, tuple[int, ...]]]
 
 
 @dataclass(frozen=True)
@@ -59,3 +24,98 @@ class LayerShape:
     window: int | None = None  # a query sees this many positions, its own included
     chunk: int | None = None  # a query sees only positions in its own chunk of this many
     rotary: Rotary | None = None  # None if its keys are not turned, or not in a way that we know
+
+    @property
+    def reach(self) -> int | None:
+        """The most tokens that a query sees."""
+        return self.window or self.chunk
+
+
+@dataclass(frozen=True)
+class Shape:
+    layers: tuple[LayerShape, ...]
+    storage: torch.dtype  # of sealed tokens
+    exact: torch.dtype = torch.float16  # of the open block, if the storage is int4
+    gate_rank: int = 0
+    calibrated: bool = False  # whether heads have a summary and measure novelty
+    shares_keys: bool = False  # whether other layers read these layers' tokens
+
+    @property
+    def pinned(self) -> int:
+        """First tokens that stay in the open block for good. Four bits would blur the attention sink."""
+        return int(self.storage == INT4)
+
+    @property
+    def lead(self) -> int:
+        """Columns before the open tokens."""
+        return self.calibrated + self.pinned
+
+    def vector_fields(self, dim: int, sealed: bool) -> Fields:
+        """A token's key and value."""
+        if self.storage == INT4 and sealed:
+            return {"vectors": (INT4, (2, dim // 2)), "scales": (torch.float16, (2,))}
+        kind = self.exact if self.storage == INT4 else self.storage
+        return {"vectors": (kind, (2, dim))} | (
+            {"scales": (torch.float32, (2,))} if kind == torch.int8 else {}
+        )
+
+    def note_fields(self, sealed: bool) -> Fields:
+        """What else is known of a token."""
+        fields: Fields = {"scores": (torch.float32, ())}
+        if self.gate_rank:
+            fields |= {"expiry": (torch.int32, ()), "gate_keys": (torch.float32, (self.gate_rank,))}
+        if sealed:
+            fields["positions"] = (torch.int32, ())
+        return fields | ({"bonus": (torch.float32, ())} if sealed and self.calibrated else {})
+
+    def head_fields(self, dim: int) -> Fields:
+        """What is known of a head."""
+        fields: Fields = {"decay": (torch.float32, ())}
+        if self.calibrated:
+            fields |= {"prior": (torch.float32, ())} | dict.fromkeys(
+                ("summary", "moments"), (torch.float32, (2, dim))
+            )
+        return fields | ({"statistics": (torch.float32, (2, 2, dim))} if self.storage == INT4 else {})
+
+    def slot_bytes(self, dim: int, sealed: bool = True) -> int:
+        return _bytes(self.vector_fields(dim, sealed) | self.note_fields(sealed))
+
+    @cached_property
+    def _costs(self) -> list[tuple[int, LayerShape, int, int, int]]:
+        """For each kind of layer: how many there are, and the bytes of a slot, a column and a head."""
+        return [
+            (
+                count,
+                each,
+                self.slot_bytes(each.dim),
+                self.slot_bytes(each.dim, False),
+                _bytes(self.head_fields(each.dim)),
+            )
+            for each, count in Counter(self.layers).items()
+        ]
+
+    def row_bytes(self, sealed: int, columns: int, page: int, waste: int = 0) -> int:
+        """What one row holds with room for `sealed` tokens, `waste` slots more and `columns` open ones."""
+        total = 0
+        for count, layer, slot, column, head in self._costs:
+            pages = -(-(min(sealed, (layer.reach or sealed + 1) - 1) + waste) // page)
+            tables = 4 * (pages + 3)
+            held = pages * page * slot + (self.lead + columns) * column + head + tables
+            total += count * (layer.heads * held + slot + 8)  # a layer has one slot for what it throws away
+        return total
+
+    def stock_bytes(self, tokens: int) -> int:
+        """What transformers' cache holds for one row, at 16 bits."""
+        return sum(4 * each.heads * each.dim * min(tokens, each.reach or tokens) for each in self.layers)
+
+
+def _bytes(fields: Fields) -> int:
+    return sum(kind.itemsize * torch.Size(sizes).numel() for kind, sizes in fields.values())
+
+
+@torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
+def zeros(fields: Fields, leading: tuple[int, ...], device: torch.device) -> dict[str, torch.Tensor]:
+    return {
+        name: torch.zeros((*leading, *sizes), dtype=kind, device=device)
+        for name, (kind, sizes) in fields.items()
+    }

@@ -1,26 +1,26 @@
-"""Auto's plan: the same total of slots throughout, shared out again as a row grows.
+"""Auto's plan: the same total of bytes throughout, shared out again as a row grows.
 
 A head cannot use more slots than there are tokens. So early on, the heads that want everything need
 little and the others get the rest. Each time the row has grown by a quarter, slots move to them.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from kvprune.cache.plan import Plan, Setting, Stage
-from kvprune.cache.shape import Shape
+from kvprune.cache.plan import Plan, Setting, Size, Stage
+from kvprune.calibration.curves import FEWEST_SLOTS
 from kvprune.calibration.profile import Profile
 from kvprune.errors import KVPruneError
-from kvprune.kernels.layout import SUMMARY, UNLIMITED
-from kvprune.policies.budget import Amount
+from kvprune.kernels.contract import UNLIMITED
 
 _GROWTH = 1.25
 # Beyond this many times the budget no head could keep everything, and the shares stop changing.
 _LAST_STAGE = 64
+_LONGEST_BLOCK = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,43 +28,86 @@ class CalibratedPlan(Plan):
     profile: Profile = field(kw_only=True)
     longest: int | None = field(kw_only=True)  # the model's trained length
 
-    @classmethod
-    def of(
-        cls, shape: Shape, budget: Amount | None, profile: Profile, dense: bool, longest: int | None
-    ) -> Any:
-        if profile.heads != (shape.heads,) * shape.layers:
+    def __post_init__(self) -> None:
+        if self.profile.heads != tuple(layer.heads for layer in self.shape.layers):
             raise KVPruneError("The profile does not list every head of this model. Calibrate again.")
-        shape = Shape(
-            shape.heads, shape.head_dim, shape.windows, shape.storage, mark_width=1, calibrated=True
-        )
-        return cls(shape, budget, Setting(), dense, profile=profile, longest=longest)
+        super().__post_init__()
 
-    def _pruning_stage(self, prompt: int, position: int, keep_all: bool = False) -> Stage:
-        slots = prompt if keep_all else self.slots(prompt)
+    @cached_property
+    def _first_heads(self) -> list[int]:
+        return np.cumsum([0, *self.profile.heads]).tolist()
+
+    def settings(self, layer: int) -> Sequence[Setting]:
+        return self.profile.settings[self._first_heads[layer] : self._first_heads[layer + 1]]
+
+    def _every(self, slots: int, page: int) -> int:
+        if self.every is not None:
+            return super()._every(slots, page)
+        # An open token takes three times the bytes of one in int4, so there the block is shorter.
+        share, least = (14, 24) if self.shape.pinned else (8, 16)
+        wanted = min(_LONGEST_BLOCK, max(slots // share, min(slots // 4, least)))
+        free = slots - self.shape.pinned
+        # What is sealed fills whole pages, and the open block takes the rest.
+        return free - max(0, free - max(1, wanted - page // 2)) // page * page
+
+    def _waste(self, size: Size) -> int:
+        return 0 if self.every is None else size.page - 1
+
+    def _stage_from(self, prompt: int, start: int) -> Stage:
+        size = slots, every, _ = self.size(prompt, start)
+        if start < slots:  # all fits, and the first review that evicts falls where that ends
+            sealed = np.full(len(self.profile.settings), slots - every - self.shape.pinned)
+            return Stage(self._by_layer(np.minimum(sealed, self._caps)), every, slots, slots, slots - every)
         last = max(slots, min(self.longest or UNLIMITED, slots * _LAST_STAGE))
-        horizon = min(last, slots if position < slots else self._horizon(prompt, slots, position))
-        return _stage(
-            self.profile, self.shape.windows, slots, horizon, UNLIMITED if horizon == last else horizon
-        )
+        horizon = min(last, self._horizon(prompt, slots, start))
+        until = min(UNLIMITED if horizon == last else horizon, self._next_growth(prompt, start))
+        until = start - (start - until) // every * every
+        return Stage(self._by_layer(self._shares(size, min(last, until))), every, start, until, 0)
 
     def _horizon(self, prompt: int, slots: int, position: int) -> int:
         """Where the stage that holds `position` ends. One stage ends just after the expected prompt."""
-        expected = prompt if self.budget is not None and self.budget.kind == "share" else 5 * slots
+        expected = prompt or 5 * slots
         anchor = expected + expected // 32
         step = math.floor(math.log(position / anchor, _GROWTH))
         while (horizon := math.ceil(anchor * _GROWTH**step)) <= position:
             step += 1
         return horizon
 
+    @cached_property
+    def _caps(self) -> np.ndarray:
+        """The most sealed tokens that each head has a use for."""
+        return np.repeat([(layer.reach or UNLIMITED) - 1 for layer in self.shape.layers], self.profile.heads)
 
-@lru_cache(maxsize=256)
-def _stage(profile: Profile, windows: tuple[int | None, ...], slots: int, horizon: int, until: int) -> Stage:
-    caps = np.repeat([window or UNLIMITED for window in windows], profile.heads)
-    shares = profile.curves.share_out(slots, horizon, caps).tolist()
-    limits = np.array(
-        [setting.limits(share) for setting, share in zip(profile.settings, shares, strict=True)]
-    )
-    tuning = np.array([setting.tuning() for setting in profile.settings])
-    tuning[caps < UNLIMITED, SUMMARY] = 0  # it would count tokens that have left the window
-    grid = (len(windows), profile.heads[0], 3)
-    return Stage(limits.reshape(grid), tuning.reshape(grid), until)
+    def _shares(self, size: Size, horizon: int) -> np.ndarray:
+        """Each head's sealed tokens, in a row of up to `horizon`."""
+        unit = size.page if self.every is None else 1
+        closed = size.every + self.shape.pinned
+        mean, caps = size.slots - closed, -(-np.minimum(self._caps, 2**30) // unit) * unit
+        dims = np.repeat([layer.dim for layer in self.shape.layers], self.profile.heads)
+        prices = np.array([self.shape.slot_bytes(dim) for dim in dims.tolist()])
+        # A query finds the open block half full, on average.
+        extra = (size.every + 1) // 2 + self.shape.pinned
+        whole = max(mean, -(-(horizon - closed) // unit) * unit)
+        fewest = min(mean, max(unit, FEWEST_SLOTS - extra))
+        shares = self.profile.curves.share_out(
+            mean + extra, whole + extra, caps + extra, prices, fewest + extra
+        )
+        return np.minimum(_in_units(np.maximum(shares - extra, 0), unit, prices), self._caps)
+
+    def _by_layer(self, sealed: np.ndarray) -> list[np.ndarray]:
+        pinned = self.shape.pinned
+        pairs = zip(self.profile.settings, sealed.tolist(), strict=True)
+        limits = np.array(
+            [setting.limits(count + pinned + 1, 1, pinned) for setting, count in pairs], np.int32
+        )
+        return np.split(limits.T, self._first_heads[1:-1], axis=1)
+
+
+def _in_units(shares: np.ndarray, unit: int, prices: np.ndarray) -> np.ndarray:
+    """Rounds down, and then up again where the most was lost, for as long as the total allows."""
+    rest = shares % unit
+    order = np.argsort(-rest, kind="stable")
+    raised = order[(np.cumsum(prices[order] * unit) <= (rest * prices).sum()) & (rest[order] > 0)]
+    rounded = shares - rest
+    rounded[raised] += unit
+    return rounded

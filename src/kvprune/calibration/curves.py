@@ -30,20 +30,30 @@ class Curves:
         text_slots = slots ** (np.log(self.length) / np.log(max(length, 2)))
         known = np.array([*self.slots, self.length])
         text = _interpolated(self.text ** (1 / _ROOT), np.log(known), np.log(text_slots)) ** _ROOT
+        if self.slots[0] > FEWEST_SLOTS:  # below what was measured, fewer slots must not seem free
+            text = text * np.maximum(1, self.slots[0] / text_slots)
         return text + _interpolated(self.recall, known, slots * self.length / length)
 
-    def share_out(self, mean: int, length: int, caps: np.ndarray) -> np.ndarray:
-        """Slots for each head, at most its cap, with the total that `mean` for each would have."""
-        total, caps = int(np.minimum(mean, caps).sum()), np.minimum(caps, length)
-        if total >= caps.sum():
+    def share_out(
+        self,
+        mean: int,
+        length: int,
+        caps: np.ndarray,
+        prices: np.ndarray | None = None,
+        fewest: int = FEWEST_SLOTS,
+    ) -> np.ndarray:
+        """Slots for each head, at most its cap, for the total price that `mean` for each would have."""
+        prices = np.ones(len(caps), np.int64) if prices is None else prices // np.gcd.reduce(prices)
+        total, caps = int((np.minimum(mean, caps) * prices).sum()), np.minimum(caps, length)
+        if total >= (caps * prices).sum():
             return caps
-        slots = choices(min(mean, FEWEST_SLOTS), length)
+        slots = choices(min(mean, fewest), length)
         options = np.minimum(slots, caps[:, None])
         # A head at its cap loses nothing. The small slope spreads slots that no head has a use for.
         costs = np.where(options == caps[:, None], 0, self.at(slots, length) + 1e-9 / slots)
-        fewer, more, _ = at_price(costs, options, total)
+        fewer, more, _ = at_price(costs, options * prices[:, None], total)
         gaps = more - fewer
-        return fewer + np.clip(total - fewer.sum() - (np.cumsum(gaps) - gaps), 0, gaps)
+        return (fewer + np.clip(total - fewer.sum() - (np.cumsum(gaps) - gaps), 0, gaps)) // prices
 
 
 def _interpolated(costs: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:

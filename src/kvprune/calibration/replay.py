@@ -1,22 +1,43 @@
-"""What pruning one layer would cost: the real kernel, run on the layer's recorded inputs."""
+"""What pruning one layer would cost: the real cache, run on the layer's recorded inputs."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.cache import slots as relayout
-from kvprune.cache.plan import Setting
-from kvprune.cache.shape import Shape
-from kvprune.integration.dense import dense_attention
+from kvprune.cache.plan import Plan, Setting, Size, Stage
+from kvprune.cache.shape import LayerShape, Shape
+from kvprune.cache.store import Store
+from kvprune.calibration.passes import exact_attention
 from kvprune.integration.routing import AttentionCall
-from kvprune.kernels import backends, layout
-from kvprune.kernels.layout import Tokens
+from kvprune.kernels.contract import UNLIMITED, Tokens
 
-_BYTES_AT_ONCE = 10_000_000
+_BYTES_AT_ONCE = 50_000_000
+_EVERY = 32
 
 _Case = tuple[Sequence[Setting], Sequence[int]]  # each head's setting and slots
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial(Plan):
+    """One layer whose every head has its own setting, and its own slots as a query finds them on average."""
+
+    heads: Sequence[tuple[Setting, int]] = field(kw_only=True)
+
+    def settings(self, layer: int) -> Sequence[Setting]:
+        return [setting for setting, _ in self.heads]
+
+    def _sized(self, slots: int, page: int | None) -> Size:
+        return Size(slots, self.every or 1, 8)
+
+    def _stage_from(self, prompt: int, start: int) -> Stage:
+        every, reach = self.every or 1, self.shape.layers[0].reach or UNLIMITED
+        limits = [
+            setting.limits(min(max(2, slots - (every - 1) // 2), reach)) for setting, slots in self.heads
+        ]
+        return Stage([np.array(limits, np.int32).T], every, 0, UNLIMITED, 0)
 
 
 def effects(
@@ -27,50 +48,56 @@ def effects(
     A candidate holds one setting for each head.
     """
     call, gradient = _on_cpu(call), gradient.float().cpu()
-    exact = dense_attention(call)
+    exact = exact_attention(call)
     _, heads, length, _ = call.key.shape
     cases = [(settings, [slots] * heads) for slots in grid.tolist() for settings in candidates]
     changes = [
-        output.sub_(exact).mul_(gradient).view(len(output), length, heads, -1).sum(3)
+        output.sub_(exact[0, :, None])
+        .mul_(gradient[0, :, None])
+        .view(length, -1, heads, exact[0, 0].numel() // heads)
+        .sum(3)
         for output in _outputs(call, cases)
     ]
-    return torch.cat(changes).view(len(grid), len(candidates), length, heads).permute(1, 3, 0, 2).numpy()
+    return torch.cat(changes, 1).view(length, len(grid), len(candidates), heads).permute(2, 3, 1, 0).numpy()
 
 
 def pruned_attention(call: AttentionCall, settings: Sequence[Setting], slots: Sequence[int]) -> Tensor:
     """The pruned heads' output, with the gradient of dense attention."""
-    dense = dense_attention(call)
+    dense = exact_attention(call)
     (pruned,) = _outputs(_on_cpu(call), [(settings, slots)])
-    return dense + (pruned.to(dense) - dense).detach()
+    return dense + (pruned[None, :, 0].to(dense) - dense).detach()
+
+
+def block_for(length: int) -> int:
+    """Tokens between reviews, in a replay of this many."""
+    return max(1, min(_EVERY, length // 16))
 
 
 def _on_cpu(call: AttentionCall) -> AttentionCall:
     query, key, value = (tensor.detach().float().cpu() for tensor in (call.query, call.key, call.value))
-    return call._replace(query=query, key=key, value=value)
+    sinks = None if call.sinks is None else call.sinks.detach().float().cpu()
+    return call._replace(query=query, key=key, value=value, sinks=sinks)
+
+
+@torch.inference_mode()
+def _read(call: AttentionCall, cases: Sequence[_Case]) -> Tensor:
+    """The cases stand side by side, as the heads of one wide layer."""
+    _, heads, length, dim = call.key.shape
+    shape = Shape(
+        (LayerShape(len(cases) * heads, dim, call.window, call.chunk),), torch.float32, calibrated=True
+    )
+    every_head = [pair for case in cases for pair in zip(*case, strict=True)]
+    store = Store(_Trial(shape, None, Setting(), every=block_for(length), heads=every_head), "auto", None)
+    store.announce(np.array([length]))
+    query, key, value = (tensor.repeat(1, len(cases), 1, 1) for tensor in (call.query, call.key, call.value))
+    sinks = None if call.sinks is None else call.sinks.repeat(len(cases))
+    piece = store.next_piece(np.ones((1, length), bool), length)
+    return store.attend(0, piece, Tokens(query, key, value, call.scaling, call.softcap, sinks))
 
 
 def _outputs(call: AttentionCall, cases: Sequence[_Case]) -> Iterator[Tensor]:
-    """[cases, tokens, query heads, head_dim], a few cases at a time."""
-    _, heads, length, dim = call.key.shape
-    shape = Shape(heads, dim, (call.window,), torch.float32, mark_width=1, calibrated=True)
-    rows = max(1, min(len(cases), _BYTES_AT_ONCE // call.query.nbytes))
-    inputs = [tensor.expand(rows, -1, -1, -1).contiguous() for tensor in (call.query, call.key, call.value)]
-    positions = np.tile(np.arange(length, dtype=np.int32), (rows, 1))
-    for start in range(0, len(cases), rows):
-        batch = cases[start : start + rows]
-        query, key, value = (tensor[: len(batch)] for tensor in inputs)
-        tokens = Tokens(
-            query, key, value, None, positions[: len(batch)], call.scaling, call.softcap, call.window, None
-        )
-        slots = _slots_for(shape, batch)
-        yield backends.choose("auto", slots.keys, None)(slots, tokens)
-
-
-def _slots_for(shape: Shape, cases: Sequence[_Case]) -> layout.Slots:
-    slots, (window,) = relayout.empty(shape, len(cases), torch.device("cpu")), shape.windows
-    tasks = [pair for case in cases for pair in zip(*case, strict=True)]
-    slots.table[:, layout.LIMIT :] = [setting.limits(min(count, window or count)) for setting, count in tasks]
-    slots.tuning[:] = [setting.tuning() for setting, _ in tasks]
-    if window is not None:
-        slots.tuning[:, layout.SUMMARY] = 0
-    return relayout.resize(slots, slots.table[:, layout.LIMIT])
+    """[tokens, cases, query heads, head_dim], a few cases at a time."""
+    at_once = max(1, _BYTES_AT_ONCE // call.query.nbytes)
+    for start in range(0, len(cases), at_once):
+        output = _read(call, cases[start : start + at_once])[0].clone()
+        yield output.unflatten(1, (-1, call.query.shape[1]))

@@ -127,9 +127,3 @@ def layer_devices(model: nn.Module) -> list[torch.device]:
     return [
         layers.device_of(module) for module in attention_modules(model) if module.layer_idx not in borrowers
     ]
-
-
-def rotary_frequencies(model: PreTrainedModel, layer: int) -> torch.Tensor:
-    """The angle per position of each rotated pair of a layer's key."""
-    turned = describe(model).shapes[layer].rotary
-    return torch.tensor(turned.frequencies if turned else ())

@@ -31,7 +31,7 @@ class StoreCache(Cache):
         return self._state.journal
 
     def __len__(self) -> int:
-        return self._store.plan.shape.layers
+        return len(self._store.plan.shape.layers)
 
     def __bool__(self) -> bool:
         # Phi-3's generate() throws away a truthy cache at its trained length and goes on unpruned.

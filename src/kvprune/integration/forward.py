@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.cache.layer import Piece
+from kvprune.cache.piece import Piece
 from kvprune.errors import KVPruneError
 from kvprune.integration import adapters, admission, columns, images, layers, routing
 from kvprune.integration.architecture import Architecture

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from kvprune.cache.journal import Journal
-from kvprune.cache.layer import Piece
+from kvprune.cache.piece import Piece
 from kvprune.errors import KVPruneError
 from kvprune.integration.architecture import Architecture
 from kvprune.integration.routing import AttentionCall
 from kvprune.integration.state import State
+from kvprune.kernels.contract import Tokens
 
 
 class _NoGradient(torch.autograd.Function):
@@ -34,11 +35,9 @@ class Reader:
         self.state, self.architecture, self.piece, self.two_way = state, architecture, piece, two_way
         self.expected: tuple[Any, Any] = (None, None)  # what the module has just given the cache
         self.calls = 0
-        self.record: list[Any] | None = None
         if record:
             state.journal = state.journal or Journal(state.store)
-            self.record = []
-            state.journal.pieces.append(self.record)
+            state.journal.record(piece)
 
     def __call__(self, call: AttentionCall) -> Tensor:
         self._check(call)
@@ -47,11 +46,17 @@ class Reader:
         query, key, value, hidden = [tensor.detach() for tensor in inputs] if tracked else inputs
         if narrower := key.shape[3] - value.shape[3]:
             value = torch.nn.functional.pad(value, (0, narrower))
-        if call.sinks is not None or call.chunk or call.shared or self.two_way:
-            raise KVPruneError("A pruned cache cannot honour: s_aux, chunks, shared keys or two-way images.")
-        tokens = store.tokens(call.layer, self.piece, query, key, value, hidden, call.scaling, call.softcap)
-        if self.record is not None:
-            self.record.append(tokens)
+        tokens = Tokens(
+            query,
+            key,
+            value,
+            call.scaling,
+            call.softcap,
+            call.sinks,
+            hidden,
+            call.shared,
+            call.layer in self.two_way,
+        )
         output = store.attend(call.layer, self.piece, tokens)
         if narrower:
             output = output[..., :-narrower]

@@ -1,1 +1,1 @@
-"""The arithmetic: tensors in, tensors out."""
+"""Attention over pages: tensors in, tensors out. `contract.py` says what every backend is handed."""

@@ -1,36 +1,45 @@
 """Choosing the kernel for a layer."""
 
+import warnings
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
-from kvprune.errors import KVPruneError
-from kvprune.kernels import gpu, portable
-from kvprune.kernels.layout import Slots, Tokens
+from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.kernels import cpu, portable
+from kvprune.kernels.contract import Attend, Stored
+from kvprune.kernels.cpu.build import BuildError
 
 NAMES = ("auto", "cpu", "triton", "torch")
 
-Kernel = Callable[[Slots, Tokens], Tensor]
+
+class Backend(NamedTuple):
+    name: str
+    attend: Attend
+    scan: Callable[..., Tensor] | None = None  # `attend` with a review before every token; see `cpu.Eviction`
 
 
-def choose(name: str, keys: Tensor, rule: portable.Rule | None) -> Kernel:
-    """The kernel for stored `keys` like these. "auto" takes the fastest that can run them."""
-    if name in ("auto", "cpu") and rule is None and keys.device.type == "cpu":
-        from kvprune.kernels import cpu
+TORCH = Backend("torch", portable.attend)
+CPU = Backend("cpu", cpu.attend, cpu.attend)
 
-        if cpu.supports(keys.shape[-1], keys.dtype):
-            return cpu.attend
-    if name in ("auto", "triton") and rule is None:
-        if keys.device.type == "cuda" and gpu.supports(keys.dtype):
-            return gpu.attend
-        if name == "triton" and keys.device.type == "cpu" and gpu.interpreting() and gpu.supports(keys.dtype):
-            return gpu.attend_unchecked
+
+def choose(name: str, stored: Stored, group: int) -> Backend:
+    """The backend for a layer with `group` query heads to a key-value head. "auto" takes the fastest."""
+    device, storage, dim = stored.pool.device, stored.pool.dtype, stored.open.shape[-1]
+    if name in ("auto", "cpu") and device.type == "cpu" and cpu.supports(dim, storage):
+        try:
+            cpu.library(stored, group)
+        except BuildError as error:
+            message = f"The CPU kernel did not compile, so the slower torch path runs: {error}"
+            warnings.warn(
+                f"{message}\nTry: pip install --force-reinstall ziglang", KVPruneWarning, stacklevel=2
+            )
+            return TORCH
+        return CPU
     if name in ("auto", "torch"):
-        return partial(portable.attend, rule=rule)
-    if name == "triton" and not gpu.installed():
-        raise KVPruneError('The "triton" backend needs Triton: pip install ".[gpu]" in the checkout.')
+        return TORCH
     raise KVPruneError(
-        f'The "{name}" backend cannot run this cache ({keys.device.type}, {keys.dtype}, head size '
-        f'{keys.shape[-1]}{", a custom scoring rule" if rule else ""}). Use backend="auto".'
+        f'The "{name}" backend cannot run this cache ({device.type}, {storage}, head size {dim}). '
+        'Use backend="auto".'
     )

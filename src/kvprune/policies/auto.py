@@ -1,12 +1,15 @@
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from kvprune.files import PathLike
 from kvprune.policies.base import Policy
 from kvprune.policies.budget import Budget
 
-if TYPE_CHECKING:
-    from kvprune.calibration.profile import Profile
+
+class _Profile(Protocol):
+    """A `kvprune.Profile`, which a policy only carries."""
+
+    def save(self, path: PathLike) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -15,9 +18,13 @@ class Auto(Policy):
 
     Args:
         budget: What is kept; see `Policy`. A number of slots is the mean over all heads.
-        profile: A `Profile` or the path of one. None takes the shipped or stored profile of the model,
-            and calibrates if there is none.
+        profile: A `Profile` or the path of one. None takes the stored or shipped profile of the model
+            or of its base, and calibrates quickly if there is none.
+        every: Tokens between reviews. The default is about an eighth of the mean slots.
     """
 
     budget: Budget = 0.2
-    profile: "Profile | PathLike | None" = None
+    profile: _Profile | PathLike | None = None
+
+    def _default_every(self, slots: int | None) -> None:
+        """Chosen for each row, from its slots."""

@@ -1,4 +1,4 @@
-"""The three kinds of budget: slots, a share of the prompt, or bytes."""
+"""The kinds of budget: slots, a share of the prompt, bytes, or a factor by which the cache is smaller."""
 
 import math
 import numbers
@@ -15,12 +15,12 @@ _UNITS = {"b": 1} | {
     for power, prefix in enumerate("kmgt", start=1)
     for suffix, base in (("b", 1000), ("ib", 1024))
 }
-_QUANTITY = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(%|[a-z]*)\s*", re.IGNORECASE)
+_QUANTITY = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(%|×|[a-z]*)\s*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Amount:
-    kind: Literal["slots", "share", "bytes"]
+    kind: Literal["slots", "share", "bytes", "factor"]
     value: float
 
 
@@ -31,12 +31,19 @@ def share_of(share: float, whole: int) -> int:
 
 def parse_budget(budget: object) -> Amount:
     amount = _parse_text(budget) if isinstance(budget, str) else _parse_number(budget)
-    if amount is None or not amount.value > 0 or (amount.kind == "share" and amount.value > 1):
+    if amount is None or not _in_range(amount):
         raise KVPruneError(
             f"A budget of {budget!r} is not valid. Give what is kept: slots per head (256), "
-            'a share of the prompt above 0 and at most 1 (0.2 or "20%"), or bytes per sequence ("64MB").'
+            'a share of the prompt above 0 and at most 1 (0.2 or "20%"), bytes per sequence ("64MB"), '
+            'or a factor of at least 1 by which the 16-bit cache shrinks ("10x").'
         )
     return amount
+
+
+def _in_range(amount: Amount) -> bool:
+    if amount.kind == "factor":
+        return 1 <= amount.value < math.inf
+    return amount.value > 0 and (amount.kind != "share" or amount.value <= 1)
 
 
 def _parse_number(budget: object) -> Amount | None:
@@ -54,6 +61,8 @@ def _parse_text(text: str) -> Amount | None:
     number, unit = match[1], match[2].lower()
     if not unit:
         return _parse_number(float(number) if "." in number else int(number))
+    if unit in ("x", "×"):
+        return Amount("factor", float(number))
     if unit == "%":
         return Amount("share", float(number) / 100)
     return Amount("bytes", int(float(number) * _UNITS[unit])) if unit in _UNITS else None

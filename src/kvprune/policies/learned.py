@@ -15,6 +15,7 @@ class Learned(Policy):
     Args:
         gates: The path of a file from `kvprune train`. None takes the gates shipped for the model.
         budget: An optional cap; see `Policy`. A head at its cap evicts by recent attention.
+        every: Tokens between the reviews that hold the cap. The gates act at every token.
     """
 
     budget: Budget | None  # type: ignore[assignment]
@@ -22,11 +23,21 @@ class Learned(Policy):
 
     # Written out because the gates come first here, and a dataclass puts inherited fields first.
     def __init__(
-        self, gates: PathLike | None = None, budget: Budget | None = None, *, prefill: str = "streaming"
+        self,
+        gates: PathLike | None = None,
+        budget: Budget | None = None,
+        *,
+        prefill: str = "streaming",
+        every: int | None = None,
     ) -> None:
         if prefill != "streaming":
             raise KVPruneError("Learned prunes as it reads, the way it was trained. Leave out prefill.")
-        for name, value in (("gates", gates), ("budget", budget), ("prefill", prefill)):
+        for name, value in (("gates", gates), ("budget", budget), ("prefill", prefill), ("every", every)):
             object.__setattr__(self, name, value)
-        if budget is not None:
-            self._check_budget(sinks=0)
+        self.__post_init__()
+
+    def _slots(self) -> int | None:
+        return None if self.budget is None else super()._slots()
+
+    def _default_every(self, slots: int | None) -> int | None:
+        return None if self.budget is None else 1

@@ -10,7 +10,9 @@ from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
 from kvprune.policies.budget import parse_budget
 from kvprune.policies.h2o import H2O
+from kvprune.policies.keydiff import KeyDiff
 from kvprune.policies.learned import Learned
+from kvprune.policies.snapkv import SnapKV
 from kvprune.policies.window import Window
 
 POLICIES: dict[str, type[Policy]] = {
@@ -18,6 +20,8 @@ POLICIES: dict[str, type[Policy]] = {
     "h2o": H2O,
     "a2sf": A2SF,
     "window": Window,
+    "snapkv": SnapKV,
+    "keydiff": KeyDiff,
     "learned": Learned,
 }
 

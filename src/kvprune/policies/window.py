@@ -1,5 +1,4 @@
 from dataclasses import dataclass
-from typing import ClassVar
 
 from kvprune.policies.base import Policy
 
@@ -16,4 +15,4 @@ class Window(Policy):
     """
 
     sinks: int = 4
-    recent: ClassVar[float] = 1.0
+    recent = 1.0

@@ -10,7 +10,6 @@ from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
 from kvprune.integration import routing
 from kvprune.integration.dense import dense_attention, run
-from kvprune.kernels.layout import ROOM, Tokens
 
 
 @torch.no_grad()
@@ -28,32 +27,7 @@ def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> t
     cache = subject.new_cache(candidate)
     cache.activate_past_recording()
     subject.read(cache, tokens, last=1)
-    store, heads = cache._store.blank(), subject.architecture.heads
-    store.announce(np.array([len(tokens)]))
-    last = np.zeros((len(cache), heads, len(tokens)), np.int32)
-    for layers in cache._journal.pieces:
-        for column, position in enumerate(layers[0].positions[0]):
-            piece = store.next_piece(np.ones((1, len(tokens) - position), bool), 1)
-            for layer, given in enumerate(layers):
-                store.attend(layer, piece, _one_token(given, column))
-                slots = store.layers[layer].slots
-                held, head = slots.positions.cpu().numpy(), np.repeat(np.arange(heads), slots.table[:, ROOM])
-                last[layer, head[held >= 0], held[held >= 0]] = position
-            store.finish(piece)
-    return list(last), cache.nbytes
-
-
-def _one_token(tokens: Tokens, column: int) -> Tokens:
-    at = (slice(None), slice(None), slice(column, column + 1))
-    gates = tokens.gates and tokens.gates._replace(query=tokens.gates.query[at], key=tokens.gates.key[at])
-    return tokens._replace(
-        query=tokens.query[at],
-        key=tokens.key[at],
-        value=tokens.value[at],
-        scales=None if tokens.scales is None else tokens.scales[at],
-        positions=tokens.positions[:, column : column + 1].copy(),
-        gates=gates,
-    )
+    return np.stack(cache.lifetimes()), cache.nbytes
 
 
 @torch.no_grad()

@@ -21,7 +21,7 @@ from kvprune.loading import load_model
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar
 
-_LIBRARIES = ("kvprune", "torch", "transformers", "numba")
+_LIBRARIES = ("kvprune", "torch", "transformers", "ziglang")
 
 
 @dataclass(frozen=True)

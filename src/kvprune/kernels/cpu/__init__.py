@@ -1,94 +1,172 @@
-"""The fused CPU kernel: room, store, attend and score in one pass, threaded over rows and heads."""
+"""The fused CPU kernel, which is written in C: choosing its function, and handing over the addresses."""
 
+import ctypes
 import threading
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import lru_cache
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from kvprune.errors import KVPruneError
-from kvprune.kernels import layout
-from kvprune.kernels.cpu.simd import LANES
-from kvprune.kernels.cpu.threads import run
-from kvprune.kernels.layout import Slots, Tokens
+from kvprune.kernels import codecs
+from kvprune.kernels.contract import FIRST, SHIFT, Block, Stored, Tokens
+from kvprune.kernels.cpu import arguments, build, threads
+from kvprune.kernels.rotary import Rotary
 
-# numpy has no bfloat16 and numba no float16, so integers of their size stand for them.
-_AS_NUMPY = {
-    torch.float32: np.float32,
-    torch.bfloat16: np.uint16,
-    torch.float16: np.int16,
-    torch.int8: np.int8,
+_CODECS = {
+    torch.float32: "FLOAT32",
+    torch.bfloat16: "BFLOAT16",
+    torch.float16: "FLOAT16",
+    torch.int8: "INT8",
+    codecs.INT4: "INT4",
 }
-_NO_GATES = (0,) * 5
-_starting = threading.Lock()
+_FEW_QUERIES = 8  # too few for a tile
 _thread = threading.local()
 
 
-def supports(head_dim: int, storage: torch.dtype) -> bool:
-    return head_dim % LANES == 0 and storage in _AS_NUMPY
+class Eviction(NamedTuple):
+    """What `scan` needs beyond attention. The tensors are for gates."""
+
+    limits: np.ndarray  # [3, heads] int32: tokens kept, and how many of the newest and of the first stay
+    pending: np.ndarray  # [rows] int32: whether the open block holds the token before the block's first
+    new_expiry: Tensor | None = None  # [heads, tokens]
+    gate_keys: Tensor | None = None  # [slots, rank]
+    open_gate_keys: Tensor | None = None  # [heads, columns, rank]
+    new_gate_keys: Tensor | None = None  # [heads, tokens, rank]
 
 
-def attend(slots: Slots, tokens: Tokens) -> Tensor:
-    """Evict, store, attend and score for each new token. Returns [rows, tokens, query heads, head_dim]."""
-    stored = slots.derived.get("cpu")
-    if stored is None:
-        stored = slots.derived["cpu"] = _describe(slots)
+def supports(dim: int, storage: torch.dtype) -> bool:
+    return dim % 16 == 0 and storage in _CODECS
+
+
+def library(stored: Stored, group: int) -> ctypes.CDLL:
+    """Compiles the kernel for such a layer, unless that was done before. May raise `build.BuildError`."""
+    dim, rotary = stored.open.shape[-1], stored.rotary if stored.statistics is not None else None
+    kinds = _CODECS[stored.pool.dtype], _CODECS[stored.open.dtype]
+    turning = (len(rotary.frequencies), int(rotary.interleaved)) if rotary else (0, 0)
+    return build.library(build.Variant(dim, group, *kinds, codecs.mixed_channels(dim), *turning))
+
+
+def _address(tensor: Tensor | None) -> int | None:
+    assert tensor is None or tensor.is_contiguous()
+    return None if tensor is None else tensor.data_ptr()
+
+
+class _Launcher:
+    """What holds for as long as the layer's layout does."""
+
+    def __init__(self, stored: Stored, group: int) -> None:
+        self.kernel = library(stored, group)
+        span, spans_a_part, span_floats, self.tile, self.turns = (ctypes.c_int64 * 5).in_dll(
+            self.kernel, "constants"
+        )
+        self.heads, columns, _, dim = stored.open.shape
+        self.order = np.argsort(-stored.rooms, kind="stable").astype(np.int32)
+        self.finished = np.zeros(self.heads, np.int32)
+        self.layer = arguments.Layer(
+            *(_address(getattr(stored, name)) for name in arguments.STORED),
+            *(array.ctypes.data for array in (self.order, self.finished)),
+            *(self.heads, stored.page.bit_length() - 1, columns, stored.lead),
+            *(stored.window or 0, stored.chunk or 0),
+        )
+        self.address = ctypes.addressof(self.layer)
+        slots, widest = len(stored.scores), int(stored.rooms.max()) * stored.page
+        self.span_parts = max(1, -(-widest // (span * spans_a_part)))
+        self.span_scratch = (slots // span + self.heads * (2 + columns // span) + 1) * span_floats
+        self.received = slots + self.heads * columns + 16
+        decoded = 0 if stored.pool.dtype == torch.float32 else 2 * dim
+        self.tile_scratch = (widest + columns + 35) // 16 * 16 * (self.tile + 4 + decoded)
+        self.rotary = stored.rotary if stored.statistics is not None else None
+
+
+def attend(
+    stored: Stored, block: Block, tokens: Tokens, output: Tensor | None, eviction: Eviction | None = None
+) -> Tensor:
+    """With an `eviction`, also reviews before every token."""
     # The kernel gets bare addresses, so each tensor must keep a name until it returns.
-    query, key, value = tokens.query.contiguous(), tokens.key.contiguous(), tokens.value.contiguous()
-    if query.dtype is not torch.float32:
-        query = query.float()
-    if not (query.is_cpu and key.is_cpu and value.is_cpu):
-        raise KVPruneError("The model has moved to another device than its cache's. Make a new cache for it.")
-    assert key.dtype is value.dtype is slots.keys.dtype
-    scales = None if tokens.scales is None else tokens.scales.contiguous()
-    gating: tuple[int, ...] = _NO_GATES
-    if tokens.gates is not None:
-        gates = [tensor.float().contiguous() for tensor in tokens.gates[:3]]
-        gating = (*(tensor.data_ptr() for tensor in gates), *tokens.gates[3:])
+    query, key, value = map(_floats, tokens[:3])
+    sinks = None if tokens.sinks is None else _floats(tokens.sinks).contiguous()
+    rows, query_heads, count, dim = query.shape
+    row_heads, longest = len(stored.rooms) // rows, block.columns.shape[1]
+    group = query_heads // row_heads
+    if (launcher := stored.derived.get(group)) is None:
+        launcher = stored.derived[group] = _Launcher(stored, group)
+    if (addresses := block.derived.get("cpu")) is None:
+        addresses = block.derived["cpu"] = _describe(block)
+    if output is None:
+        output = torch.empty((rows, count, query_heads, dim), dtype=torch.float32, device="cpu")
+    assert dim == stored.open.shape[3] and (
+        tokens.shared or key.shape == value.shape == (rows, row_heads, count, dim)
+    )
 
-    (rows, query_heads, count, dim), heads = query.shape, key.shape[1]
-    assert tokens.positions.shape == (rows, count)
-    output = query.new_empty((rows, count, query_heads, dim))
-    workers, guard = _threads()
-    with guard:
-        run(
-            *stored, tokens.positions, query.data_ptr(), key.data_ptr(), value.data_ptr(),
-            0 if scales is None else scales.data_ptr(), output.data_ptr(), heads, query_heads // heads, dim,
-            tokens.window or 0, float(tokens.scaling), float(tokens.softcap or 0), workers, *gating,
-        )  # fmt: skip
+    ends = addresses[2] if tokens.two_way else None
+    call = arguments.Call(launcher.address, addresses[0], addresses[1], ends)
+    call.query, call.key, call.value = [(each.data_ptr(), *each.stride()[:3]) for each in (query, key, value)]
+    call.output, call.row_heads, call.tokens, call.longest = output.data_ptr(), row_heads, count, longest
+    call.sinks, call.shared = _address(sinks), tokens.shared
+    call.scaling, call.softcap = tokens.scaling, tokens.softcap or 0
+    if launcher.rotary is not None:
+        turns, call.turns = _turns(launcher.rotary, launcher.turns, addresses[3])  # noqa: RUF059
+
+    kernel, workers, pointer = launcher.kernel, torch.get_num_threads(), ctypes.byref(call)
+    function, floats = kernel.decode_token, launcher.span_scratch
+    if eviction is not None:
+        rank = 0 if eviction.gate_keys is None else eviction.gate_keys.shape[1]
+        described = arguments.Eviction(
+            eviction.limits.ctypes.data, eviction.pending.ctypes.data, *map(_address, eviction[2:]), rank
+        )
+        function, call.eviction = kernel.scan, ctypes.addressof(described)
+    elif longest == 1:
+        call.parts = launcher.span_parts
+    elif longest * group < _FEW_QUERIES and ends is None and not tokens.shared:
+        function = kernel.decode_tokens
+    else:
+        if not tokens.shared:
+            threads.run(kernel.store_block, pointer, workers)
+        call.ticket, call.worker_scratch = 0, launcher.tile_scratch
+        call.parts = min(-(-longest * group // launcher.tile), -(-3 * workers // launcher.heads))
+        function, floats = (
+            kernel.attend_block,
+            call.parts * launcher.received + workers * launcher.tile_scratch,
+        )
+    call.scratch = _scratch(floats)
+    threads.run(function, pointer, workers)
     return output
 
 
-def _describe(slots: Slots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The kernel's first three arguments, which hold for as long as the layout does."""
-    tensors = [*slots.tensors().values(), torch.from_numpy(slots.table), torch.from_numpy(slots.tuning)]
-    assert all(tensor.is_contiguous() for tensor in tensors)
-    assert (slots.table.dtype, slots.tuning.dtype) == (np.int32, np.float32)
-    widths = (tensor.shape[1] for tensor in (slots.marks, slots.means, slots.scales))
-    return (
-        np.empty(0, _AS_NUMPY[slots.keys.dtype]),
-        np.array([*(tensor.data_ptr() for tensor in tensors), *widths], np.int64),
-        np.argsort(-slots.table[:, layout.ROOM], kind="stable"),
+def _floats(tensor: Tensor) -> Tensor:
+    if not tensor.is_cpu:
+        raise KVPruneError("The model has moved to another device than its cache's. Make a new cache for it.")
+    if tensor.dtype is not torch.float32:
+        tensor = tensor.float()
+    return tensor if tensor.stride(-1) == 1 else tensor.contiguous()
+
+
+def _describe(block: Block) -> tuple[Any, ...]:
+    """The addresses of its arrays, and a power of two above any position that the model sees."""
+    arrays = (block.rows, block.columns, block.ends)
+    assert all(each is None or (each.dtype == np.int32 and each.flags.c_contiguous) for each in arrays)
+    furthest = int((block.rows[:, FIRST] - block.rows[:, SHIFT]).max()) + block.columns.shape[1]
+    return *(None if each is None else each.ctypes.data for each in arrays), 1 << max(
+        12, furthest.bit_length()
     )
 
 
-def _threads() -> tuple[int, AbstractContextManager[object]]:
-    """Follows torch's thread count, which both libraries keep for each calling thread."""
-    wanted = torch.get_num_threads()
-    if getattr(_thread, "wanted", None) != wanted:
-        with _starting:
-            workers = min(wanted, numba.config.NUMBA_NUM_THREADS)
-            numba.set_num_threads(workers)
-            if torch.get_num_threads() != wanted:  # starting numba's pool resets OpenMP's count
-                torch.set_num_threads(wanted)
-            _thread.wanted, _thread.setting = wanted, (workers, _guard())
-    return _thread.setting
+@lru_cache(maxsize=16)
+def _turns(rotary: Rotary, fine: int, positions: int) -> tuple[np.ndarray, int]:
+    """Cosines and sines for the first `fine` positions, and then for every multiple of that."""
+    steps = np.concatenate((np.arange(fine), np.arange(0, positions + 1, fine)))
+    angles = steps[:, None] * np.array(rotary.frequencies, np.float32).astype(np.float64)
+    table = np.concatenate((np.cos(angles), np.sin(angles)), 1).astype(np.float32)
+    return table, table.ctypes.data
 
 
-@cache
-def _guard() -> AbstractContextManager[object]:
-    # numba's fallback pool aborts the process if two threads enter it at once.
-    return threading.Lock() if numba.threading_layer() == "workqueue" else nullcontext()
+def _scratch(floats: int) -> int:
+    """The address of this thread's working memory, on a cache line."""
+    if getattr(_thread, "floats", 0) < floats:
+        _thread.floats = floats + floats // 4
+        _thread.scratch = np.empty(_thread.floats + 16, np.float32)
+        _thread.address = -(-_thread.scratch.ctypes.data // 64) * 64
+    return _thread.address

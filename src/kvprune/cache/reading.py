@@ -1,0 +1,173 @@
+"""One layer reads one piece: its blocks attend, with reviews between them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.cache import drift, gating, schedule
+from kvprune.cache.layer import Layer
+from kvprune.cache.pages import runs
+from kvprune.cache.piece import Piece
+from kvprune.cache.rectangle import Rectangle
+from kvprune.cache.review import review
+from kvprune.cache.schedule import Cut, Read
+from kvprune.kernels.backends import TORCH, Backend
+from kvprune.kernels.contract import FIRST, LENGTH, OPENED, SHIFT, Block, Tokens, upload
+from kvprune.kernels.cpu import Eviction
+from kvprune.kernels.portable import full_precision
+from kvprune.policies.base import Step
+
+
+def steps_for(layer: Layer, piece: Piece) -> list[Cut | Read]:
+    return piece.steps(layer.plan.scans and layer.backend is not None and layer.backend.scan is not None)
+
+
+def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor:
+    """Returns [rows, tokens, query heads, dim] in float32, with zeros for padding."""
+    plan, steps = layer.plan, steps_for(layer, piece)
+    rows, query_heads, count, dim = tokens.query.shape
+    output = None
+    if piece.padded or (count > 1 and sum(isinstance(step, Read) for step in steps) > 1):
+        output = tokens.query.new_zeros((rows, count, query_heads, dim), dtype=torch.float32)
+    if tokens.shared:
+        for step in steps:
+            output = (
+                backend.attend(layer.stored, step.block, tokens, output) if isinstance(step, Read) else output
+            )
+        assert output is not None
+        return output
+
+    tidy(layer, piece)
+    gated = None
+    if plan.gates is not None:
+        assert tokens.hidden is not None
+        with full_precision(layer.device):
+            gated = gating.apply(layer, plan.gates, tokens.hidden, piece.positions, piece.rows.opened)
+    for step in steps:
+        if isinstance(step, Read):
+            output = _attend(layer, backend, step, tokens, output, gated)
+        elif step.seals or not plan.shape.shares_keys:  # or else it waits for the layers that read these keys
+            cut(layer, step)
+    assert output is not None
+    return output
+
+
+def tidy(layer: Layer, piece: Piece) -> None:
+    """What comes before a piece's first review or block."""
+    if layer.pages.half_empty:
+        layer.trim()
+    if piece.moves:
+        drift.move(layer, piece.rows.opened, *piece.shifts)
+
+
+def cut(layer: Layer, step: Cut, limit: np.ndarray | None = None) -> None:
+    if layer.backend is TORCH and not layer.pages.in_order:
+        layer.pages.pack()  # that path would gather the pages at every step
+    with full_precision(layer.device):
+        review(layer, step, limit)
+
+
+def get_ready(layer: Layer, step: Read) -> None:
+    """All that a block needs from the host, but for a scan."""
+    layer.fit_open_block(step.columns)
+    if step.forgetting:
+        pages, heads = layer.pages, layer.heads_of(np.array(step.forgetting))
+        slots = runs(pages.starts[heads], pages.counts[heads])
+        pages.notes["scores"].index_fill_(0, upload(slots, layer.device), 0)
+        layer.open["scores"].index_fill_(0, upload(heads, layer.device), 0)
+
+
+def _attend(
+    layer: Layer,
+    backend: Backend,
+    step: Read,
+    tokens: Tokens,
+    output: Tensor | None,
+    gated: gating.Gated | None,
+) -> Tensor:
+    get_ready(layer, step)
+    if step.scan is not None:
+        assert backend.scan is not None
+        eviction = _eviction(layer, step, gated)
+        return backend.scan(layer.stored, step.block, tokens, output, eviction)
+    if gated is not None:
+        gating.store(layer, step.block, gated)
+    if layer.plan.shape.pinned:
+        _gather_queries(layer, step.block, tokens)
+    if layer.plan.score is not None:
+        return _attend_and_score(layer, backend, step.block, tokens, output)
+    return backend.attend(layer.stored, step.block, tokens, output)
+
+
+def _eviction(layer: Layer, step: Read, gated: gating.Gated | None) -> Eviction:
+    assert step.scan is not None
+    (limits, pending), pages, per_row = step.scan, layer.pages, layer.shape.heads
+    if (kind := ("scan", per_row)) not in step.block.derived:
+        added = (step.block.rows[:, LENGTH] - 1 + pending)[limits.rows]
+        step.block.derived[kind] = (
+            layer.heads_of(limits.rows),
+            added.repeat(per_row),
+            limits.known.repeat(per_row),
+        )
+    heads, added, known = step.block.derived[kind]
+    own = limits.of(layer.index)
+    layer.reserve(heads, np.minimum(pages.counts[heads] + added, own[0]), own[0], known)
+    everyone = np.zeros((3, len(pages.counts)), np.int32)
+    everyone[:, heads] = own
+    if gated is None:
+        return Eviction(everyone, pending)
+    return Eviction(
+        everyone, pending, gated.expiry, pages.notes["gate_keys"], layer.open["gate_keys"], gated.gate_keys
+    )
+
+
+def _gather_queries(layer: Layer, block: Block, tokens: Tokens) -> None:
+    """Until a row's first review, adds up its queries' squares: int4 is finest where they are large."""
+    if "first block" not in block.derived:
+        row, offset = np.nonzero(
+            (block.positions > 0) & (block.rows[:, OPENED, None] == layer.plan.shape.pinned)
+        )
+        counted = np.zeros((len(block.rows), 1, 1, tokens.query.shape[2]), np.float32)
+        counted[row, 0, 0, block.columns[row, offset]] = 1
+        block.derived["first block"] = counted if len(row) else None
+    if (counted := block.derived["first block"]) is not None:
+        with full_precision(layer.device):
+            squares = upload(counted, layer.device) @ tokens.query.float() ** 2
+        statistics = layer.state["statistics"]
+        statistics[:, 1, 0] += squares.view(len(statistics), -1, layer.shape.dim).sum(1)
+
+
+def _attend_and_score(
+    layer: Layer, backend: Backend, block: Block, tokens: Tokens, output: Tensor | None
+) -> Tensor:
+    """One token, under a policy's own `score`. From scores of 0, the kernel leaves just the attention."""
+    assert layer.plan.score is not None
+    first, length, opened, shift = (
+        block.rows[:, [FIRST, LENGTH, OPENED, SHIFT]].repeat(layer.shape.heads, 0).T
+    )
+    held = Rectangle(layer, np.arange(len(first)), first + length, opened, shift)
+    old = held.note("scores")
+    layer.pages.notes["scores"].zero_()
+    layer.open["scores"].zero_()
+    output = backend.attend(layer.stored, block, tokens, output)
+    positions = held.held()
+    empty = positions < 0
+    step = Step(old.masked_fill(empty, 0), held.note("scores"), *held.keys_and_values(empty), positions)  # type: ignore[call-arg]
+    idle = empty | (held.numbers(length)[0] == 0)
+    sealed, newest = torch.where(idle, old, layer.plan.score(step).float()).split(
+        (held.width, held.length), 1
+    )
+    layer.pages.notes["scores"][held.slots] = sealed
+    held.open("scores").copy_(newest)
+    return output
+
+
+def sweep(layer: Layer, piece: Piece) -> None:
+    """Frees the slots of tokens that gates have dropped. Only the device knows how many, so this waits."""
+    if not (rows := [each for each in piece.finished if each.seen]):
+        return
+    step = schedule.cut(rows, [each.stage for each in rows], [each.opened for each in rows], False, 0)
+    numbers = (each.repeat(layer.shape.heads) for each in (step.seen, step.opened, step.shift))
+    tokens = Rectangle(layer, layer.heads_of(step.limits.rows), *numbers)
+    cut(layer, step, (tokens.held()[:, : tokens.width] >= 0).sum(1).cpu().numpy())
+    layer.release_gated()

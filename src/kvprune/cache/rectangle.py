@@ -1,0 +1,123 @@
+"""Some of a layer's heads side by side: for each, its sealed slots and then its open tokens."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.cache.layer import Layer
+from kvprune.kernels import codecs
+from kvprune.kernels.contract import counting, oldest_seen, upload
+from kvprune.kernels.rotary import shifted
+
+
+class Rectangle:
+    """Arrays have one number for each head. Nothing is read until it is asked for."""
+
+    def __init__(
+        self,
+        layer: Layer,
+        heads: np.ndarray,
+        seen: np.ndarray,
+        opened: np.ndarray,
+        shift: np.ndarray,
+        width: int = 0,
+    ) -> None:
+        self.layer, self.heads, self.seen, self.opened, self.shift = layer, heads, seen, opened, shift
+        self.count, self.start = layer.pages.counts[heads], layer.pages.starts[heads]
+        self.fill = np.maximum(seen - opened, 0)
+        self.width, self.length = max(1, width, int(self.count.max())), int(self.fill.max())
+        self.index = None if len(heads) == len(layer.pages.counts) else upload(heads, layer.device)
+
+    def numbers(self, *arrays: np.ndarray) -> tuple[Tensor, ...]:
+        """Each as [heads, 1] on the device, in one transfer."""
+        stacked = np.array(arrays, np.float32 if arrays[0].dtype.kind == "f" else np.int64)
+        return upload(stacked[..., None], self.layer.device).unbind()
+
+    def of_heads(self, tensor: Tensor) -> Tensor:
+        return tensor if self.index is None else tensor.index_select(0, self.index)
+
+    def set_heads(self, tensor: Tensor, values: Tensor) -> None:
+        if self.index is None:
+            tensor.copy_(values)
+        else:
+            tensor.index_put_((self.index,), values)
+
+    def open(self, name: str) -> Tensor:
+        """[heads, length, ...] of the open block."""
+        return self.of_heads(self.layer.open[name].narrow(1, self.layer.plan.shape.lead, self.length))
+
+    @cached_property
+    def statistics(self) -> Tensor | None:
+        return self.of_heads(self.layer.state["statistics"]) if self.layer.plan.shape.pinned else None
+
+    @cached_property
+    def open_vectors(self) -> Tensor:
+        """[heads, length, 2, dim] float32."""
+        return codecs.decode(
+            self.open("vectors"), self.open("scales") if "scales" in self.layer.open else None
+        )
+
+    @cached_property
+    def open_positions(self) -> Tensor:
+        """[heads, length] int32; -1 past a head's last token."""
+        offsets = np.arange(self.length)
+        positions = np.where(offsets < self.fill[:, None], self.opened[:, None] + offsets, -1)
+        return upload(positions.astype(np.int32), self.layer.device)
+
+    @cached_property
+    def _slots(self) -> tuple[Tensor, Tensor]:
+        count, start = self.numbers(self.count, self.start)
+        column = counting(self.width, self.layer.device)
+        empty = column >= count
+        return (start + column).masked_fill_(empty, self.layer.pages.discard), empty
+
+    @property
+    def slots(self) -> Tensor:
+        """[heads, width]; the discard slot where a head has no token."""
+        return self._slots[0]
+
+    @cached_property
+    def positions(self) -> Tensor:
+        """[heads, width + length] int32; -1 where empty."""
+        sealed = self.sealed("positions").masked_fill_(self._slots[1], -1)
+        return torch.cat((sealed, self.open_positions), 1)
+
+    def sealed(self, name: str) -> Tensor:
+        return self.layer.pages.notes[name][self.slots]
+
+    def note(self, name: str) -> Tensor:
+        """[heads, width + length]."""
+        return torch.cat((self.sealed(name), self.open(name)), 1)
+
+    def as_seen(self, positions: Tensor) -> Tensor:
+        """Where the model takes tokens to be."""
+        return shifted(positions, *self.numbers(self.shift)) if self.shift.any() else positions
+
+    def sealed_vectors(self, slots: Tensor) -> Tensor:
+        """[heads, any, 2, dim] float32."""
+        pages, positions = self.layer.pages, slots
+        if self.statistics is not None:
+            positions = self.as_seen(pages.notes["positions"][slots])
+        return self.layer.decode(pages.read(slots), positions, self.statistics)
+
+    def keys_and_values(self, empty: Tensor) -> tuple[Tensor, ...]:
+        """Each [heads, width + length, dim], with zeros where `empty`."""
+        vectors = torch.cat((self.sealed_vectors(self.slots), self.open_vectors), 1)
+        return vectors.masked_fill_(empty[..., None, None], 0).unbind(2)
+
+    def out_of_reach(self, asking: np.ndarray) -> Tensor | None:
+        """The tokens that no query from `asking` on can see. None if there are surely none."""
+        oldest = oldest_seen(asking, self.layer.shape.window, self.layer.shape.chunk)
+        gated = "expiry" in self.layer.open
+        if not gated and oldest.max() <= 0:
+            return None
+        first, own = self.numbers(oldest, asking)
+        gone = self.positions < first
+        return (gone | (self.note("expiry") <= own) if gated else gone) & (self.positions >= 0)
+
+    def held(self) -> Tensor:
+        """The positions that the latest query saw, and -1."""
+        gone = self.out_of_reach(self.seen - 1)
+        return self.positions if gone is None else self.positions.masked_fill(gone, -1)

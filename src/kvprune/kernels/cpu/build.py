@@ -1,0 +1,89 @@
+"""Compiling the kernel for this processor, with the C compiler in the ziglang package, and keeping it."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from kvprune.files import atomic_path, cache_folder
+
+_FOLDER = Path(__file__).parent
+_FLAGS = [
+    "-O3",
+    "-g0",
+    "-march=native",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fno-stack-protector",
+    "-shared",
+]
+# Elsewhere a library cannot be linked without the system's.
+_FLAGS += ["-fPIC", "-nostdlib"] if sys.platform == "linux" else []
+
+
+class Variant(NamedTuple):
+    """The constants that a kernel is compiled for."""
+
+    dim: int
+    group: int
+    sealed: str
+    open: str
+    mixed: int
+    pairs: int
+    interleaved: int
+
+
+class BuildError(RuntimeError):
+    pass
+
+
+@cache
+def library(variant: Variant) -> ctypes.CDLL:
+    defines = [f"-D{name.upper()}={value}" for name, value in variant._asdict().items()]
+    digest = hashlib.sha256(_sources_and_processor() + repr((defines, _FLAGS)).encode()).hexdigest()[:16]
+    name = f"kernel-{digest}.{'dll' if sys.platform == 'win32' else 'so'}"
+    kept = Path(os.environ.get("KVPRUNE_KERNELS") or cache_folder("kernels")) / name
+    with suppress(OSError):
+        return ctypes.CDLL(str(kept))
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            built = Path(folder) / name
+            _compile(defines, built)
+            with suppress(OSError):  # with nowhere to keep it, each process compiles its own
+                with atomic_path(kept) as temporary:
+                    temporary.write_bytes(built.read_bytes())
+                return ctypes.CDLL(str(kept))
+            return ctypes.CDLL(str(built))
+    except OSError as error:
+        raise BuildError(str(error)) from None
+
+
+def _compile(defines: list[str], target: Path) -> None:
+    command = [sys.executable, "-m", "ziglang", "cc", *_FLAGS, *defines, str(_FOLDER / "kernel.c")]
+    caches = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(target.parent))
+    result = subprocess.run(
+        [*command, "-o", str(target)],
+        capture_output=True,
+        text=True,
+        env=os.environ | caches,
+        cwd=target.parent,
+    )
+    if result.returncode:
+        raise BuildError(result.stderr.strip()[:2000])
+
+
+@cache
+def _sources_and_processor() -> bytes:
+    """Machines that share a home folder must not run each other's instructions."""
+    processor = platform.node() + platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    return b"".join(file.read_bytes() for file in sorted(_FOLDER.glob("*.[ch]"))) + processor.encode()

@@ -1,0 +1,146 @@
+// Reading and writing keys and values in each storage type, as `codecs.py` does.
+
+#define BYTES(codec) (codec == FLOAT32 ? 4 * DIM : codec == INT8 ? DIM : codec == INT4 ? DIM / 2 : 2 * DIM)
+
+typedef VECTOR(unsigned short, 8) bits8;
+typedef VECTOR(_Float16, 8) half8;
+typedef VECTOR(signed char, 8) signed8;
+typedef VECTOR(unsigned char, 8) bytes8;
+
+// The j-th eight numbers of a stored vector, before any scale.
+INLINE f8 numbers(int codec, const char *at, int j) {
+    switch (codec) {
+    case FLOAT32: return ((const f8 *)at)[j];
+    case BFLOAT16: return (f8)(__builtin_convertvector(((const bits8 *)at)[j], i8) << 16);
+    case FLOAT16: return __builtin_convertvector(((const half8 *)at)[j], f8);
+    case INT8: return __builtin_convertvector(((const signed8 *)at)[j], f8);
+    }
+    i8 both = __builtin_convertvector(((const bytes8 *)at)[j % (VECTORS / 2)], i8);
+    return __builtin_convertvector(j < VECTORS / 2 ? both & 15 : both >> 4, f8) - 7.5f;
+}
+
+INLINE float scale_of(int codec, const void *scales, size index) {
+    return codec == INT8 ? ((const float *)scales)[index] : codec == INT4 ? ((const _Float16 *)scales)[index] : 1;
+}
+
+INLINE void hadamard(f8 x[VECTORS]) {
+    UNROLLED for (int gap = VECTORS / MIXED; gap < VECTORS; gap *= 2) {
+        UNROLLED for (int j = 0; j < VECTORS; j++) {
+            if (j / gap % 2) continue;
+            f8 a = x[j], b = x[j + gap];
+            x[j] = a + b, x[j + gap] = a - b;
+        }
+    }
+}
+
+// Turns a key to its position, or back if `sign` is -1. Two small tables hold the angle's two parts.
+INLINE void turn(const Head *head, f8 key[VECTORS], int position, float sign) {
+#if PAIRS
+    position = MAX(position - head->row.shift, MIN(position, FRONT));
+    const float *fine = head->call->turns + (unsigned)position % TURNS * 2 * PAIRS;
+    const float *coarse = head->call->turns + (TURNS + (unsigned)position / TURNS) * 2 * PAIRS;
+#if PAIRS % 8 || INTERLEAVED
+    typedef float lanes;
+#else
+    typedef f8 lanes;
+#endif
+    const int count = PAIRS * sizeof(float) / sizeof(lanes);
+    lanes *x = (lanes *)key;
+    const lanes *u = (const lanes *)fine, *v = (const lanes *)coarse;
+    UNROLLED for (int f = 0; f < count; f++) {
+        int first = INTERLEAVED ? 2 * f : f, second = INTERLEAVED ? 2 * f + 1 : f + count;
+        lanes cos = u[f] * v[f] - u[count + f] * v[count + f];
+        lanes sin = sign * (u[count + f] * v[f] + u[f] * v[count + f]);
+        lanes a = x[first], b = x[second];
+        x[first] = a * cos - b * sin, x[second] = b * cos + a * sin;
+    }
+#endif
+}
+
+// `which` is 0 for keys and 1 for values. The spread lies 2 * VECTORS further on.
+INLINE const f8 *mean_of(const Head *head, int which) {
+    return (const f8 *)head->layer->statistics + (head->index * 4 + which) * VECTORS;
+}
+
+// From a weighted sum of four-bit levels to that of the vectors. `weight` is the sum of the weights.
+INLINE void unmix(const Head *head, int which, f8 x[VECTORS], float scale, float weight) {
+    const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+    hadamard(x);
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = x[j] * scale * spread[j] + mean[j] * weight;
+}
+
+INLINE void decode(const Head *head, int codec, int which, const char *at, float scale, int position, f8 x[VECTORS]) {
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * (codec == INT8 ? scale : 1);
+    if (codec != INT4) return;
+    unmix(head, which, x, scale, 1);
+    if (which == 0) turn(head, x, position, 1);
+}
+
+INLINE f8 rounded(f8 x) { return (x + 12582912.0f) - 12582912.0f; }
+
+// Into the open block.
+INLINE void encode(const f8 *x, char *at, float *scales, size index) {
+    float scale = 1;
+    if (OPEN == INT8) {
+        f8 largest = 1e-30f;
+        for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
+        scales[index] = scale = max8(largest) / 127;
+    }
+    for (int j = 0; j < VECTORS; j++) {
+        i8 bits = (i8)x[j];
+        switch (OPEN) {
+        case FLOAT32: ((f8 *)at)[j] = x[j]; break;
+        case BFLOAT16: ((bits8 *)at)[j] = __builtin_convertvector((bits + 0x7fff + (bits >> 16 & 1)) >> 16, bits8); break;
+        case FLOAT16: ((half8 *)at)[j] = __builtin_convertvector(x[j], half8); break;
+        case INT8: ((signed8 *)at)[j] = __builtin_convertvector(rounded(x[j] / scale), signed8);
+        }
+    }
+}
+
+// Writes the block's token t to its column of the open block.
+INLINE void store(const Head *head, size t) {
+    Layer *layer = head->layer;
+    size at = 2 * (head->index * layer->columns + layer->lead + head->row.first + t - head->row.opened);
+    const Strided *sources[] = {&head->call->key, &head->call->value};
+    for (int which = 0; which < 2; which++) {
+        const f8 *x = (const f8 *)input(head, sources[which], head->in_row, t);
+        encode(x, layer->open + (at + which) * BYTES(OPEN), layer->open_scales, at + which);
+    }
+}
+
+// Returns the scale.
+static float encode_int4(const Head *head, int which, f8 x[VECTORS], int position, char *at) {
+    const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+    if (which == 0) turn(head, x, position, -1);
+    f8 squares = 0, products = 0;
+    i8 levels[VECTORS];
+    for (int j = 0; j < VECTORS; j++) x[j] = (x[j] - mean[j]) / spread[j];
+    hadamard(x);
+    for (int j = 0; j < VECTORS; j++) squares += x[j] * x[j];
+    float square = MAX(sum8(squares), 1e-30f), step = __builtin_sqrtf(square * (0.335f * 0.335f / DIM));
+    for (int j = 0; j < VECTORS; j++) {
+        f8 level = x[j] / step + 8;
+        levels[j] = __builtin_convertvector(level > 15.0f ? (f8)15.0f : level > 0.0f ? level : (f8)0.0f, i8);
+        products += x[j] * (__builtin_convertvector(levels[j], f8) - 7.5f);
+    }
+    for (int j = 0; j < VECTORS / 2; j++)
+        ((bytes8 *)at)[j] = __builtin_convertvector(levels[j] + 16 * levels[j + VECTORS / 2], bytes8);
+    return MIN(square / (MAX(sum8(products), 1e-15f) * MIXED), 6e4f);
+}
+
+// Moves a token from the open block to a place in the pool.
+static void seal(const Head *head, size open_index, size place, int position) {
+    Layer *layer = head->layer;
+    for (int which = 0; which < 2; which++) {
+        const char *from = layer->open + (2 * open_index + which) * BYTES(OPEN);
+        char *to = layer->pool + (2 * place + which) * BYTES(SEALED);
+        if (SEALED == INT4) {
+            f8 x[VECTORS];
+            decode(head, OPEN, which, from, scale_of(OPEN, layer->open_scales, 2 * open_index + which), 0, x);
+            ((_Float16 *)layer->scales)[2 * place + which] = encode_int4(head, which, x, position, to);
+            continue;
+        }
+        __builtin_memcpy_inline(to, from, BYTES(SEALED));
+        if (SEALED == INT8) ((float *)layer->scales)[2 * place + which] = layer->open_scales[2 * open_index + which];
+    }
+}

@@ -1,0 +1,23 @@
+// The CPU kernel. `build.py` compiles it for one head size, group size and storage type at a time.
+// Each exported function is run by all threads at once, and they take their work from one counter.
+
+#ifdef _WIN32
+#define EXPORT __declspec(dllexport)
+#else
+#define EXPORT
+#endif
+
+#include "simd.h"
+
+#include "arguments.h"
+
+#include "codecs.h"
+
+#include "decode.h"
+
+#include "scan.h"
+
+#include "prefill.h"
+
+// Python sizes the scratch by these.
+EXPORT const size constants[] = {SPAN, SPANS_A_PART, sizeof(Span) / sizeof(float), TILE, TURNS};

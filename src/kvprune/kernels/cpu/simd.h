@@ -1,0 +1,79 @@
+// Vectors of floats. The compiler maps them onto AVX2, AVX-512 or NEON.
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define VECTOR(type, lanes) type __attribute__((ext_vector_type(lanes), aligned(1), may_alias))
+
+typedef long long size;
+typedef VECTOR(float, 8) f8;
+typedef VECTOR(int, 8) i8;
+
+// A block of queries uses the widest registers there are.
+#ifdef __AVX512F__
+#define LANES 16
+#else
+#define LANES 8
+#endif
+typedef VECTOR(float, LANES) wide;
+typedef VECTOR(int, LANES) wide_int;
+
+#define HIDDEN -1e30f
+#define UNLIMITED 2147483647
+
+// e**x for x up to 60, to about one unit in the last place. Adding 1.5 * 2**23 rounds to a whole number and
+// leaves it in the low bits. With it go the exponent's bias and 32 more, taken off again last, so that tiny
+// results fade out as they do in torch.
+#define DEFINE_EXP(name, floats, ints)                                                        \
+    INLINE floats name(floats x) {                                                            \
+        const float round = 12582912.0f + 127 + 32;                                           \
+        x = -105.0f > x ? (floats)-105.0f : x;                                                \
+        floats shifted = x * 1.4426950408889634f + round, twos = shifted - round;             \
+        floats r = twos * 2.12194440e-4f + (twos * -0.693359375f + x);                        \
+        floats series = ((r * (1.0f / 5040) + 1.0f / 720) * r + 1.0f / 120) * r + 1.0f / 24;  \
+        series = (((series * r + 1.0f / 6) * r + 0.5f) * r + 1.0f) * r + 1.0f;                \
+        return series * (floats)((ints)shifted << 23) * 0x1p-32f;                             \
+    }                                                                                         \
+    INLINE floats name##_capped(floats x, float cap) {                                        \
+        floats doubled = x * (2 / cap);                                                       \
+        return cap - 2 * cap / (name(doubled > 30.0f ? (floats)30.0f : doubled) + 1.0f);      \
+    }
+DEFINE_EXP(exp8, f8, i8)
+DEFINE_EXP(exp_wide, wide, wide_int)
+
+INLINE float exp1(float x) { return exp8((f8)x).x; }
+
+// Products of tiny weights would be denormal, which stalls many processors.
+#define FLUSHED(weights) ((weights) < 1e-25f ? 0 * (weights) : (weights))
+
+INLINE float sum8(f8 x) {
+    VECTOR(float, 4) half = x.lo + x.hi;
+    return (half.x + half.z) + (half.y + half.w);
+}
+
+INLINE float max8(f8 x) {
+    VECTOR(float, 4) half = x.lo > x.hi ? x.lo : x.hi;
+    return MAX(MAX(half.x, half.z), MAX(half.y, half.w));
+}
+
+INLINE float sum_wide(wide x) {
+#if LANES == 16
+    return sum8(x.lo + x.hi);
+#else
+    return sum8(x);
+#endif
+}
+
+INLINE f8 add_neighbours(f8 a, f8 b) {
+    return __builtin_shufflevector(a, b, 0, 2, 8, 10, 4, 6, 12, 14) +
+           __builtin_shufflevector(a, b, 1, 3, 9, 11, 5, 7, 13, 15);
+}
+
+// Lane i of the result is the sum of x[i].
+INLINE f8 sum_each(const f8 x[8]) {
+    f8 a = add_neighbours(add_neighbours(x[0], x[1]), add_neighbours(x[2], x[3]));
+    f8 b = add_neighbours(add_neighbours(x[4], x[5]), add_neighbours(x[6], x[7]));
+    return __builtin_shufflevector(a, b, 0, 1, 2, 3, 8, 9, 10, 11) +
+           __builtin_shufflevector(a, b, 4, 5, 6, 7, 12, 13, 14, 15);
+}
