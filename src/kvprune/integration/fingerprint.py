@@ -31,7 +31,7 @@ def _offloaded_samples(model: nn.Module) -> dict[str, str | None]:
     """accelerate leaves empty weights in a module, and a hook that knows where the real ones are."""
     if not any(weight.is_meta for weight in model.parameters()):
         return {}
-    samples = {}
+    samples: dict[str, str | None] = {}
     for prefix, module in model.named_modules():
         hook = getattr(module, "_hf_hook", None)
         for each in getattr(hook, "hooks", [hook]):
