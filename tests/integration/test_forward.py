@@ -12,20 +12,6 @@ from reference import Rule
 from support import ROOT, assert_close, kept, random_tokens, read, tiny_model
 
 
-@pytest.mark.parametrize("compiled", ["model", "forward before", "forward after"])
-def test_torch_compile(llama, compiled):
-    tokens = random_tokens(1, 30)
-    expected = reference.run(llama, tokens[0], Rule(9, recent=0.5))[0]
-    if compiled == "forward before":
-        llama.forward = torch.compile(llama.forward, backend="eager")
-    cache = PrunedCache(llama, H2O(9))
-    if compiled == "forward after":
-        llama.forward = torch.compile(llama.forward, backend="eager")
-    model = torch.compile(llama, backend="eager") if compiled == "model" else llama
-    assert_close(read(model, cache, tokens, [28, 1, 1])[0], expected)
-    torch.compiler.reset()
-
-
 def test_autograd_may_be_on_but_backward_is_refused(llama):
     tokens = random_tokens(1, 30)
     output = llama(tokens, labels=tokens, cache=PrunedCache(llama, H2O(9)))

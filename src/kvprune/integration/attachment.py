@@ -8,13 +8,14 @@ import inspect
 import warnings
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 
 from kvprune.errors import KVPruneWarning
-from kvprune.integration import forward, generate, routing, versions
+from kvprune.integration import compiling, forward, generate, routing, versions
 from kvprune.integration.architecture import describe
 from kvprune.integration.cache import StoreCache, state_of
 from kvprune.integration.layers import decoder_of
@@ -55,23 +56,47 @@ class _Forward(_Wrapper):
         model, is_decoder = attachment.model, module is attachment.decoder
         self.target = forward.Target(model, self.stock, self.parameters, attachment.architecture, is_decoder)
         self.keyword = versions.cache_keyword(self.parameters)
+        compiling.leave_frame_alone(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "__code__"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        compiling.leave_frame_alone(self)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        arguments = self.named(args, kwargs)
-        cache = versions.given_cache(arguments)
-        if (
-            not isinstance(cache, StoreCache)
-            or routing.current_handler() is not None
-            or self.attachment.removed
-        ):
+        if torch.compiler.is_compiling():  # traced as part of a caller, whose graph our work must break
+            if (arguments := self._if_ours(args, kwargs)) is not None:
+                return self._read_between_graphs(arguments)
             return self.stock(*args, **kwargs)
-        return self._read(cache, arguments)
+        callback = compiling.swap_callback(None)
+        try:
+            if (arguments := self._if_ours(args, kwargs)) is not None:
+                return self._read(arguments, callback)
+        finally:
+            compiling.swap_callback(callback)
+        return self.stock(*args, **kwargs)
 
-    @torch.compiler.disable
-    def _read(self, cache: StoreCache, arguments: dict[str, Any]) -> Any:
+    def _if_ours(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any] | None:
+        if routing.current_handler() is not None or self.attachment.removed:
+            return None
+        arguments = self.named(args, kwargs)
+        return arguments if isinstance(versions.given_cache(arguments), StoreCache) else None
+
+    def _read(self, arguments: dict[str, Any], callback: Any = None) -> Any:
+        cache, target = versions.given_cache(arguments), self.target
         state = state_of(cache, self.attachment.identity)
-        arguments = versions.with_cache(arguments, self.keyword, cache)
-        return forward.read(self.target, state, arguments, cache.on_progress)
+        if callback is not None:
+            compiling.satisfy_fullgraph(callback)
+            target = replace(target, step=functools.partial(compiling.with_callback, callback, self.stock))
+        elif state.request is not None and state.request.step is not None:
+            target = replace(target, step=state.request.step)
+        return forward.read(
+            target, state, versions.with_cache(arguments, self.keyword, cache), cache.on_progress
+        )
+
+    _read_between_graphs = torch.compiler.disable(_read)
 
 
 class _Generate(_Wrapper):
@@ -84,7 +109,7 @@ class _Generate(_Wrapper):
         if (state := attachment.state_of(cache)) is None:
             return self.stock(*args, **kwargs)
         arguments = versions.with_cache(arguments, attachment.cache_keyword, cache)
-        return generate.generate(self.module, self.stock, attachment.architecture, state, arguments)
+        return generate.generate(attachment.target, self.stock, state, arguments)
 
 
 class _PrepareCache(_Wrapper):
@@ -94,7 +119,7 @@ class _PrepareCache(_Wrapper):
         config, prepared, mode = (self.named(args, kwargs)[name] for name in self.positional[:3])
         state = self.attachment.state_of(versions.given_cache(prepared))
         if state is not None and state.request is None:
-            generate.join(self.module, self.attachment.architecture, state, config, prepared, mode)
+            generate.join(self.attachment.target, state, config, prepared, mode)
         return self.stock(*args, **kwargs)
 
 
@@ -139,9 +164,10 @@ class Attachment:
         self._routing = routing.Routing(model)
         self.decoder = decoder_of(model)
         parts = dict.fromkeys((model, model.base_model, self.decoder))
-        self._wrappers: list[_Wrapper] = [_Forward(self, part, "forward") for part in parts]
-        self._wrappers += [kind(self, model, name) for name, kind in _METHODS.items() if hasattr(model, name)]
-        self.cache_keyword = versions.cache_keyword(self._wrappers[0].parameters)
+        forwards = [_Forward(self, part, "forward") for part in parts]
+        others = [kind(self, model, name) for name, kind in _METHODS.items() if hasattr(model, name)]
+        self._wrappers = [*forwards, *others]
+        self.target, self.cache_keyword = forwards[0].target, forwards[0].keyword
         setattr(model, _ATTRIBUTE, self)
 
     def state_of(self, cache: Any) -> State | None:

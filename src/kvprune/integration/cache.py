@@ -43,12 +43,13 @@ class StoreCache(Cache):
     def __getitem__(self, layer: int) -> Any:
         raise recurrent.no_tensors()
 
-    @torch.compiler.disable
     def update(
         self, key_states: Tensor, value_states: Tensor, layer_idx: int, *args: Any, **kwargs: Any
     ) -> Any:
         """Hands the new keys and values straight back: the attention function stores them."""
         reader: Any = routing.current_handler()
+        if torch.compiler.is_compiling() and reader is not None:
+            return key_states, value_states
         if getattr(reader, "state", None) is not self._state:
             raise KVPruneError(
                 "This cache was made for another model, or the model was not called as a whole. "

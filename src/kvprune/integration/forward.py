@@ -27,6 +27,7 @@ class Target:
     parameters: Collection[str]
     architecture: Architecture
     is_decoder: bool
+    step: Callable[..., Any] | None = None  # `forward` compiled, for calls of one token
 
 
 class _ThreadState(threading.local):
@@ -176,8 +177,9 @@ class Call:
             part |= self._own_arguments(target, piece, part.get("position_ids"), max(1, wanted))
             record = state.recording and done >= certain
             reader = Reader(state, target.architecture, piece, two_way.layers if two_way else (), record)
+            forward = (width == 1 and reader.compiles and target.step) or target.forward
             with routing.routed(reader), self._adapters_told(target.model, end):
-                output = target.forward(**part)
+                output = forward(**part)
             reader.finish()
             if wanted <= 0 and "logits" in output:
                 output.logits = output.logits.new_empty((len(self.real), 0, output.logits.shape[2]))

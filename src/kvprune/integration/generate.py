@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from torch import Tensor
 from transformers import LogitsProcessor, LogitsProcessorList
 
 from kvprune.errors import KVPruneError, require_int
-from kvprune.integration import admission, columns
-from kvprune.integration.architecture import Architecture
+from kvprune.integration import admission, columns, versions
+from kvprune.integration.forward import Target
 from kvprune.integration.state import Request, State
 
 _SPECULATIVE = ("assistant_model", "prompt_lookup_num_tokens", "assistant_early_exit")
@@ -25,20 +26,16 @@ def option(model: Any, arguments: dict[str, Any], name: str) -> Any:
     return getattr(model.generation_config, name, None) if found is None else found
 
 
-def generate(
-    model: Any,
-    stock: Callable[..., Any],
-    architecture: Architecture,
-    state: State,
-    arguments: dict[str, Any],
-) -> Any:
+def generate(target: Target, stock: Callable[..., Any], state: State, arguments: dict[str, Any]) -> Any:
     """Calls the stock method with these keyword arguments, which include the cache."""
     state.require_usable()
+    model = target.model
     request = Request(
-        prompt_columns=_admit(model, architecture, state, arguments),
+        prompt_columns=_admit(target, state, arguments),
         chunk=option(model, arguments, "prefill_chunk_size"),
         own_positions=arguments.get("position_ids") is not None,
         speculative=any(option(model, arguments, name) is not None for name in _SPECULATIVE),
+        step=_compiled(target, arguments),
     )
     if request.chunk is not None:
         require_int("prefill_chunk_size", request.chunk, 1)
@@ -48,6 +45,21 @@ def generate(
         return stock(**arguments)
     finally:
         _end(state, request, was_recording)
+
+
+def _compiled(target: Target, arguments: dict[str, Any]) -> Callable[..., Any] | None:
+    """The decode step, compiled wherever generate() would compile that of a static cache."""
+    model = target.model
+    if (wanted := option(model, arguments, "compile_config")) is None:
+        return None
+    # Only asked about: for a cache that says so itself, generate() builds masks of length by length.
+    static = dict.fromkeys(versions.CACHE_KEYWORDS, SimpleNamespace(is_compileable=True))
+    config = SimpleNamespace(
+        compile_config=wanted, disable_compile=option(model, arguments, "disable_compile")
+    )
+    if not model._valid_auto_compile_criteria(static, config):
+        return None
+    return torch.compile(target.forward, **wanted.to_dict())
 
 
 def _begin(state: State, request: Request) -> bool:
@@ -67,14 +79,7 @@ def _end(state: State, request: Request, was_recording: bool) -> None:
             state.forget_recording()
 
 
-def join(
-    model: Any,
-    architecture: Architecture,
-    state: State,
-    config: Any,
-    prepared: dict[str, Any],
-    mode: str,
-) -> None:
+def join(target: Target, state: State, config: Any, prepared: dict[str, Any], mode: str) -> None:
     """Does the same for a stock generate() that is already under way, with its own copy of the `config`.
 
     In `model.generate(cache=PrunedCache(model))`, Python looks the method up before the cache wraps it.
@@ -88,12 +93,13 @@ def join(
     mask = mask[:: max(config.num_beams or 1, config.num_return_sequences or 1)]
     arguments = {"input_ids": mask.long(), "attention_mask": mask, "generation_config": config}
     request = Request(
-        prompt_columns=_admit(model, architecture, state, arguments),
+        prompt_columns=_admit(target, state, arguments),
         chunk=config.prefill_chunk_size,
         own_positions=own_positions,
         speculative=mode == "assisted_generation",
+        step=_compiled(target, arguments),
     )
-    config.prefill_chunk_size, config.use_cache = None, True
+    config.prefill_chunk_size, config.compile_config, config.use_cache = None, None, True
     # The copy lives as long as the call.
     weakref.finalize(config, _end, state, request, _begin(state, request))
 
@@ -134,17 +140,18 @@ def _overrides(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
             "use_cache=False and cache_implementation cannot be combined with a pruned cache. "
             "Leave them out, or call kvprune.disable(model)."
         )
-    # Our forward does the chunking, since it must see the whole prompt. The others are a model's defaults.
+    # Our forward chunks and compiles, since it must see each call whole. The others are a model's defaults.
     overrides: dict[str, Any] = {
         name: None
-        for name in ("prefill_chunk_size", "cache_implementation")
+        for name in ("prefill_chunk_size", "compile_config", "cache_implementation")
         if option(model, arguments, name)
     }
     return overrides | ({"use_cache": True} if option(model, arguments, "use_cache") is False else {})
 
 
-def _admit(model: Any, architecture: Architecture, state: State, arguments: dict[str, Any]) -> int:
+def _admit(target: Target, state: State, arguments: dict[str, Any]) -> int:
     """Checks the prompt before anything is allocated. Returns the cache's length once it is read."""
+    model, architecture = target.model, target.architecture
     store, mask = state.store, arguments.get("attention_mask")
     if admission.given_input(arguments) is None and not store.columns:
         return 1  # generate() starts from the model's first token

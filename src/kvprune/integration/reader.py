@@ -35,6 +35,8 @@ class Reader:
         self.state, self.architecture, self.piece, self.two_way = state, architecture, piece, two_way
         self.expected: tuple[Any, Any] = (None, None)  # what the module has just given the cache
         self.calls = 0
+        # A graph reuses its buffers, which a recording would keep, and traces a backward pass ahead of need.
+        self.compiles = not record and not torch.is_grad_enabled()
         if record:
             state.journal = state.journal or Journal(state.store)
             state.journal.record(piece)
@@ -71,7 +73,7 @@ class Reader:
         shape, sources = self.architecture.shapes[call.layer], self.architecture.sources
         (rows, columns), (key, value) = self.piece.positions.shape, self.expected
         if not (
-            (call.shared or (call.key is key and call.value is value))
+            (call.shared or call.compiled or (call.key is key and call.value is value))
             and call.key.shape == (rows, shape.heads, columns, shape.dim)
             and call.query.shape[2:] == (columns, shape.dim)
             and call.value.shape[3] <= shape.dim

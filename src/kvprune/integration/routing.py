@@ -57,6 +57,7 @@ class AttentionCall(NamedTuple):
     sinks: Tensor | None = None  # [query heads]: a logit that joins each softmax and has no value
     chunk: int | None = None
     shared: bool = False  # whether an earlier module made the keys and has attended to them already
+    compiled: bool = False  # whether the call comes out of a graph, in which tensors lose their identity
 
 
 # Returns [rows, tokens, query heads, head_dim]. Causality is the handler's job: no mask is built.
@@ -68,7 +69,13 @@ class _ThreadState(threading.local):
     hidden: Any = None
 
 
-_thread = _ThreadState()
+class _TracedState:
+    """Dynamo cannot write to a thread's state. It empties this again within each graph."""
+
+    hidden: Any = None
+
+
+_thread, _traced = _ThreadState(), _TracedState()
 lock = threading.RLock()
 
 
@@ -89,10 +96,10 @@ class _RoutedConfig:
 
 def _remember_input(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     if _thread.handler is not None:
-        _thread.hidden = args[0] if args else kwargs.get("hidden_states")
+        hidden = args[0] if args else kwargs.get("hidden_states")
+        (_traced if torch.compiler.is_compiling() else _thread).hidden = hidden
 
 
-@torch.compiler.disable
 def _attend(
     module: Any,
     query: Tensor,
@@ -129,10 +136,33 @@ def _attend(
         )
     assert _thread.handler is not None
     scaling = default_scaling(module, query.shape[-1]) if scaling is None else scaling
-    call = AttentionCall(
-        layer, query, key, value, _thread.hidden, scaling, softcap, window, dropout, s_aux, chunk, shared
-    )
-    return _thread.handler(call), None
+    settings = (scaling, softcap, window, dropout, s_aux, chunk, shared)
+    if not torch.compiler.is_compiling():
+        return _thread.handler(AttentionCall(layer, query, key, value, _thread.hidden, *settings)), None
+    hidden, _traced.hidden = _traced.hidden, None
+    attend = torch.ops.kvprune.attend if getattr(_thread.handler, "compiles", False) else _between_graphs
+    return attend(layer, query, key, value, hidden, *settings), None
+
+
+def _from_a_graph(*fields: Any) -> Tensor:
+    assert _thread.handler is not None
+    return _thread.handler(AttentionCall._make((*fields, True))).contiguous()
+
+
+def _output_like(layer: int, query: Tensor, key: Tensor, value: Tensor, *_: Any) -> Tensor:
+    return value.new_empty((query.shape[0], query.shape[2], query.shape[1], value.shape[3]))
+
+
+_between_graphs = torch.compiler.disable(_from_a_graph)
+# Reviews and growth happen inside the operator, so CUDA graphs must leave it out and capture what lies between.
+torch.library.define(
+    "kvprune::attend",
+    "(int layer, Tensor query, Tensor key, Tensor value, Tensor? hidden, float scaling, float? softcap, "
+    "int? window, float dropout, Tensor? sinks, int? chunk, bool shared) -> Tensor",
+    tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [],
+)
+torch.library.impl("kvprune::attend", "default", _from_a_graph)
+torch.library.register_fake("kvprune::attend", _output_like)
 
 
 class Routing:

@@ -1,6 +1,6 @@
 """All that a pruned cache holds: the store, and what only transformers' models need beside it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -28,6 +28,7 @@ class Request:
     chunk: int | None
     own_positions: bool  # whether the user gave position_ids
     speculative: bool
+    step: Callable[..., Any] | None  # the compiled forward method, if a compile_config asks for one
 
 
 @dataclass
