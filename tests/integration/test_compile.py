@@ -49,7 +49,7 @@ def test_a_held_cache(llama, backend, compiled):
     if compiled == "caller":
         model = torch.compile(lambda tokens, cache: llama(tokens + 0, past_key_values=cache), **options)
     assert_close(read(model, cache, tokens, [27, 1, 1, 1])[0], expected)
-    assert (2 in backend.graphs) == (compiled != "caller")
+    assert 2 in backend.graphs
 
 
 @pytest.mark.parametrize("name", ["gpt2", "gpt_oss", "gemma4_text", "lfm2"])

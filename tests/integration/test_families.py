@@ -8,11 +8,12 @@ from transformers import CONFIG_MAPPING
 
 import families
 import kvprune
+import reference
 from families import REFUSED, SUPPORTED, build, run
 from kvprune import H2O, Auto, KVPruneError, PrunedCache
 from kvprune.integration import routing, trial
 from kvprune.integration.architecture import describe
-from support import assert_close, read
+from support import assert_close, kept, read
 
 # One of each way in which a family departs from Llama.
 UNUSUAL = [*families.HYBRIDS, "gemma3n_text", "gemma4_text", "gemma4_text:unshared", "gpt_oss", "llama4_text"]
@@ -76,6 +77,20 @@ def test_beams_and_a_saved_cache_equal_stock(name, tmp_path):
             model.base_model.rope_deltas = None  # as in another process
         loaded = PrunedCache.load(tmp_path / "cache", model, backend=backend)
         assert_close(run(model, longer, 2, past_key_values=loaded)[0], stock[:, 2:], 1e-3)
+
+
+@pytest.mark.parametrize("name", [*UNUSUAL, *families.VISION])
+def test_with_a_small_budget_it_equals_the_masked_reference(name):
+    model, inputs, _ = calibrated(name)
+    # The row without padding, and its image.
+    inputs = {key: given[len(given) // 2 :] for key, given in inputs.items() if key != "attention_mask"}
+    tokens = inputs.pop("input_ids")
+    logits, positions = reference.run(model, tokens[0], reference.Rule(12, recent=0.5, every=4), **inputs)
+    for backend in ("cpu", "torch"):
+        cache = PrunedCache(model, H2O(12, every=4), backend=backend)
+        ours = run(model, inputs | {"input_ids": tokens}, 1, past_key_values=cache, prefill_chunk_size=17)[0]
+        assert_close(ours[0, 0], logits[-1], 1e-3)
+        assert kept(cache) == positions
 
 
 @pytest.mark.parametrize("name", [*UNUSUAL, "gemma3"])

@@ -1,8 +1,8 @@
 """Keeping our host work out of torch.compile, and the model's decode step in.
 
-Dynamo compiles each Python frame that starts while its callback is set. Our forward wrapper is a frame that it
-skips; the wrapper clears the callback while it does its bookkeeping, and sets it again for the model's forward.
-In that graph each attention is one opaque operator (see `routing`), so no shape in it depends on the cache.
+Dynamo compiles each Python frame that starts while its callback is set. It skips our forward wrapper's frame,
+which clears the callback for its bookkeeping and sets it again for the model's forward. In that graph each
+attention is one opaque operator (see `routing`), so no shape in it depends on the cache.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.kernels.contract import upload
+
 # The digest is a polynomial in this number, modulo 2**64. It is odd, so a step can be undone.
 _BASE = 0x2545F4914F6CDD1D
 
@@ -20,7 +22,7 @@ def _polynomial(tokens: Tensor) -> Tensor:
         return tokens
     factors = np.full(tokens.shape[1], _BASE, np.int64)
     factors[:1] = 1
-    return (tokens * torch.from_numpy(factors.cumprod()[::-1].copy()).to(tokens.device)).sum(1, keepdim=True)
+    return (tokens * upload(factors.cumprod()[::-1].copy(), tokens.device)).sum(1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Digest:
         return replace(self, sums=(self.sums - _polynomial(last)) * inverse)
 
     def picked(self, rows: np.ndarray) -> "Digest":
-        return Digest(self.sums[torch.from_numpy(rows).to(self.sums.device)], self.start[rows])
+        return Digest(self.sums[upload(rows, self.sums.device)], self.start[rows])
 
     def later_by(self, columns: int) -> "Digest":
         return replace(self, start=self.start + columns)

@@ -16,6 +16,7 @@ from kvprune.integration import adapters, admission, columns, images, layers, ro
 from kvprune.integration.architecture import Architecture
 from kvprune.integration.reader import Reader
 from kvprune.integration.state import State
+from kvprune.kernels.contract import upload
 
 
 @dataclass
@@ -163,8 +164,8 @@ class Call:
             state.forget_recording()
         while done < width:
             most = min(chunk, certain - done) if done < certain else chunk
-            ends = {} if two_way is None else {"ends": two_way.ends[:, done:] - done}
-            piece = state.store.next_piece(self.real[:, done:], most, **ends)
+            ends = None if two_way is None else two_way.ends[:, done:] - done
+            piece = state.store.next_piece(self.real[:, done:], most, ends)
             end = done + piece.positions.shape[1]
             part = dict(arguments)
             if end - done < width:
@@ -215,10 +216,10 @@ class Call:
             counted = counted - piece.positions.clip(min=0)  # how far an endless stream has moved back
         elif state.offsets is not None:
             counted = counted + state.offsets[:, None]
-        positions = torch.from_numpy(counted).to(self.device, non_blocking=True)
+        positions = upload(counted, self.device)
         mask: Any = routing.no_mask(self.device)
         if architecture.recurrent and piece.positions.min() < 0:
-            real = torch.from_numpy(piece.positions >= 0).to(self.device)
+            real = upload(piece.positions >= 0, self.device)
             mask = dict.fromkeys(layers.ATTENDING, mask) | dict.fromkeys(
                 layers.RECURRENT - layers.ATTENDING, real
             )

@@ -154,7 +154,7 @@ def _output_like(layer: int, query: Tensor, key: Tensor, value: Tensor, *_: Any)
 
 
 _between_graphs = torch.compiler.disable(_from_a_graph)
-# Reviews and growth happen inside the operator, so CUDA graphs must leave it out and capture what lies between.
+# Reviews and growth happen inside the operator, so CUDA graphs must capture only what lies between.
 torch.library.define(
     "kvprune::attend",
     "(int layer, Tensor query, Tensor key, Tensor value, Tensor? hidden, float scaling, float? softcap, "

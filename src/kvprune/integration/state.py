@@ -16,6 +16,7 @@ from kvprune.integration import adapters, recurrent
 from kvprune.integration.digest import Digest
 from kvprune.integration.layers import text_config
 from kvprune.integration.recurrent import CacheLayers
+from kvprune.kernels.contract import upload
 
 _DIGEST_BYTES = 8
 
@@ -126,7 +127,7 @@ class State:
         with self.changing():
             self.forget_recording()
             self.store.pick(rows)
-            self.layers.replace(lambda _, state: state[torch.from_numpy(rows).to(state.device)])
+            self.layers.replace(lambda _, state: state[upload(rows, state.device)])
             self.digest = self.digest and self.digest.picked(rows)
             self.offsets = None if self.offsets is None else self.offsets[rows]
 
