@@ -9,6 +9,7 @@ nav:
   - Home: index.md
   - Usage: usage.md
   - Auto: auto.md
+  - Calibration: calibration.md
   - Learned: learned.md
   - Performance: performance.md
   - GPU: gpu.md

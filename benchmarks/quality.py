@@ -54,7 +54,7 @@ ROUND = 8  # depths are spread over this many contexts, so that asking for more 
 def parse_point(point, profile):
     name, *parts = point.split(":")
     if name in ("int4", "int8"):
-        return Candidate("no eviction", kvprune.Window(1.0), {"storage": name})
+        return Candidate("no eviction", kvprune.Window(2**20, every=32), {"storage": name})
     options = dict(part.split("=", 1) for part in parts[1:])
     given = {option: number_or_text(value) for option, value in options.items() if option != "storage"}
     if name == "quantized":

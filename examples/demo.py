@@ -73,7 +73,7 @@ def main() -> None:
         "full cache": DynamicCache(config=model.config),
         'Auto("10x")': kvprune.PrunedCache(model, kvprune.Auto("10x")),
         # At four bits, like Auto, so that it keeps as many tokens as these bytes can hold.
-        'Window("10x")': kvprune.PrunedCache(model, kvprune.Window("10x"), storage="int4"),
+        'Window("10x")': kvprune.PrunedCache(model, kvprune.Window("10x", every=32), storage="int4"),
     }
     columns, warm_up = [], tokenizer("The first call compiles a kernel, untimed.", return_tensors="pt")
     for name, cache in caches.items():

@@ -3,6 +3,7 @@
 import copy
 import re
 import shutil
+import socket
 from functools import partial
 
 import pytest
@@ -13,6 +14,7 @@ import kvprune
 from support import ROOT, random_gates, tiny_model
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+_NOT_RUN = "<!-- not run: needs a server -->"
 _EXAMPLE = re.compile(r"(<!-- not run: .+ -->\n+)?^```python\n((?s:.*?))^```", re.MULTILINE)
 
 
@@ -33,6 +35,8 @@ def test_a_pages_examples_run_in_order(page, stand_in, document, tmp_path, monke
     monkeypatch.setattr(AutoModelForCausalLM, "from_pretrained", lambda *_, **__: model)
     monkeypatch.setattr(AutoTokenizer, "from_pretrained", lambda *_, **__: tokenizer)
     monkeypatch.setattr(kvprune, "calibrate", partial(kvprune.calibrate, length=32))
+    for owner, name in ((socket, "getaddrinfo"), (socket.socket, "connect")):
+        monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"Mark this example: {_NOT_RUN}"))
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     random_gates(model, "gates.safetensors")

@@ -14,11 +14,7 @@ from kvprune.integration.dense import dense_attention, run
 
 @torch.no_grad()
 def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> tuple[list[np.ndarray], int]:
-    """For each layer [heads, tokens]: the last position that attends to a token. Also the bytes held.
-
-    The model reads the text in one go. What it gave each layer then goes through a second cache one token
-    at a time, which is many times faster than a call of the model for each token.
-    """
+    """For each layer [heads, tokens]: the last position that attends to a token. Also the bytes held."""
     if subject.architecture.recurrent:
         raise KVPruneError(
             f"{type(subject.model).__name__} has recurrent layers, so its cache cannot record its drops. "
@@ -27,7 +23,7 @@ def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> t
     cache = subject.new_cache(candidate)
     cache.activate_past_recording()
     subject.read(cache, tokens, last=1)
-    return np.stack(cache.lifetimes()), cache.nbytes
+    return cache.lifetimes(), cache.nbytes
 
 
 @torch.no_grad()
