@@ -1,6 +1,7 @@
-"""Load on `kvprune serve`, over loopback: python benchmarks/serving.py [scaling] [capacity] [soak]
+"""Load on `kvprune serve`, over loopback: python benchmarks/serving.py [scaling] [capacity] [soak] [reuse]
 
 Each part starts its own servers, sends a fixed number of requests and prints one JSON line a result.
+The servers run the kvprune that Python finds, so PYTHONPATH=OTHER/src measures another release's scaling.
 """
 
 import argparse
@@ -46,6 +47,18 @@ class Server:
             answer = json.load(connection.getresponse())
         return answer["choices"][0]["text"], answer["usage"]["completion_tokens"], time.perf_counter() - start
 
+    def chat(self, *turns: str) -> tuple[str, dict[str, Any], float]:
+        """The greedy answer, its usage and the seconds until its first token."""
+        messages = [{"role": ("user", "assistant")[at % 2], "content": text} for at, text in enumerate(turns)]
+        body = {"messages": messages, "max_tokens": 40, "temperature": 0, "stream": True}
+        body["stream_options"] = {"include_usage": True}
+        start = time.perf_counter()
+        with closing(self.send(json.dumps(body).encode(), "/v1/chat/completions")) as connection:
+            lines = (line for line in connection.getresponse() if line.startswith(b"data: {"))
+            _role, *chunks, last = [(json.loads(line[6:]), time.perf_counter()) for line in lines]
+        text = "".join(chunk["choices"][0]["delta"].get("content", "") for chunk, _ in chunks)
+        return text, last[0]["usage"], chunks[0][1] - start
+
     def gauges(self) -> dict[str, float]:
         with closing(self.send(None, "/metrics")) as connection:
             text = connection.getresponse().read().decode()
@@ -57,10 +70,10 @@ def request(prompt: list[int], count: int, **options: Any) -> bytes:
 
 
 @contextmanager
-def serving(model: str, *options: str) -> Iterator[Server]:
+def serving(model: str, *options: str, context: int = CONTEXT) -> Iterator[Server]:
     command = [sys.executable, "-m", "kvprune", "serve", "--model", model, "--port", "0", *options]
     with tempfile.TemporaryDirectory() as folder, (log := Path(folder, "log")).open("w") as file:
-        process = subprocess.Popen([*command, "--max-context", str(CONTEXT)], stderr=file)
+        process = subprocess.Popen([*command, "--max-context", str(context)], stderr=file)
         try:
             deadline = time.monotonic() + TIMEOUT
             while not (found := re.search(r":(\d+)/v1", log.read_text())):
@@ -106,19 +119,44 @@ Prompts = Callable[[int], list[int]]
 
 
 def scaling(given: argparse.Namespace, prompt: Prompts) -> None:
-    """One client against eight, on the same prompts."""
-    prompts = [prompt(32) for _ in range(16)]
-    with serving(given.model, "--policy", given.policy) as server:
-        load(server, prompts[:8], 4, clients=8)
-        solo, one = load(server, prompts, 96, clients=1)
-        loaded, eight = load(server, prompts * 2, 96, clients=8)
-        report("scaling", clients=1, **one)
-        report("scaling", clients=8, **eight, ratio=eight["tokens_per_second"] / one["tokens_per_second"])
+    """One client against eight. Each has a new server and no prompt twice, so reuse only costs."""
+    short = [[first, *prompt(31)] for first in range(100, 132)]
+    long = [[200 + index, *prompt(220 + 40 * index)] for index in range(8)]  # pruned, and read in chunks
+    texts, speeds = [], []
+    for clients, prompts in ((1, short[:16]), (8, short)):
+        with serving(given.model, "--policy", given.policy) as server:
+            load(server, [[first] for first in range(8)], 4, clients=8)
+            answers, figures = load(server, prompts, 96, clients)
+            speeds.append(figures["tokens_per_second"])
+            report("scaling", clients=clients, **figures, ratio=speeds[-1] / speeds[0])
+            texts.append(answers[:16] + load(server, long, 32, clients)[0])
+    report("equality", answers=len(texts[0]), equal_to_solo=sum(map(str.__eq__, *texts)))
 
-        # These are long enough to be pruned and read in chunks.
-        prompts = [prompt(220 + 40 * index) for index in range(8)]
-        solo, loaded = solo * 2 + load(server, prompts, 32, 1)[0], loaded + load(server, prompts, 32, 8)[0]
-        report("equality", answers=len(solo), equal_to_solo=sum(map(str.__eq__, solo, loaded)))
+
+def reuse(given: argparse.Namespace, prompt: Prompts) -> None:
+    """Four requests that follow one about a long document, and the same on a server without reuse."""
+    tokenizer, text = load_tokenizer(given.chat_model), DOCUMENT.read_text(encoding="utf-8")
+    tokens = tokenizer.encode("\n\n".join(f"Part {part}. {text}" for part in range(1, 20))).ids
+    document = tokenizer.decode(tokens[: given.document_tokens])
+    question = f"{document}\n\nWhat is this text about?"
+    with serving(given.chat_model, "--policy", given.policy, context=4096) as server:
+        server.chat("Hello")
+        answer, usage, first = server.chat(question)
+        report("reuse", case="first", prompt_tokens=usage["prompt_tokens"], first_token_seconds=first)
+        cases = {
+            "follow-up": (question, answer, "Who appears in it?"),
+            "regenerated": (question,),
+            "edited": (question, answer, "Where does it take place?"),
+            "new question": (f"{document}\n\nHow does it end?",),
+        }
+        results = {name: server.chat(*turns) for name, turns in cases.items()}
+    with serving(given.chat_model, "--policy", given.policy, "--no-reuse", context=4096) as server:
+        for name, (reused, usage, seconds) in results.items():
+            fresh = answer if name == "regenerated" else server.chat(*cases[name])[0]
+            figures = {"first_token_seconds": seconds, "percent_of_first": 100 * seconds / first}
+            report(
+                "reuse", case=name, **usage["prompt_tokens_details"], **figures, equals_fresh=reused == fresh
+            )
 
 
 def capacity(given: argparse.Namespace, prompt: Prompts) -> None:
@@ -147,17 +185,23 @@ def soak(given: argparse.Namespace, prompt: Prompts) -> None:
         for kind in chance.choices(kinds, [4, 4, 2, 2, 2, 3, 1, 2], k=1000)
     ]
     outcomes: Counter[str] = Counter()
-    resident = []
+    resident, fullest = [], 0.0
     cramped = ("--cache-memory", f"{given.megabytes / 4}MB", "--max-queue", "4")
     with serving(given.model, "--policy", given.policy, *cramped) as server:
         with ThreadPoolExecutor(12) as pool:
             for first in range(0, len(cases), 100):
                 outcomes.update(pool.map(lambda case: outcome(server, *case), cases[first : first + 100]))
                 resident.append(round(server.process.memory_info().rss / 1e6))
+                gauges = server.gauges()
+                held = gauges["cache_bytes"] + gauges["prefix_cache_bytes"]
+                fullest = max(fullest, held / gauges["cache_limit_bytes"])
         time.sleep(1)
         gauges = server.gauges()
-    left = {name: gauges[name] for name in ("requests_running", "requests_waiting", "cache_bytes")}
-    report("soak", outcomes=outcomes, resident_megabytes=resident, **left)
+    left = {
+        name: gauges[name]
+        for name in ("requests_running", "requests_waiting", "cache_bytes", "prefix_cache_hits_total")
+    }
+    report("soak", outcomes=outcomes, resident_megabytes=resident, share_of_limit=fullest, **left)
 
 
 def outcome(server: Server, kind: str, prompt: list[int], count: int) -> str:
@@ -169,7 +213,7 @@ def outcome(server: Server, kind: str, prompt: list[int], count: int) -> str:
         "leaves a stream": request(prompt, 500, stream=True),
         "malformed": request(prompt, count)[:-count],
         "too long": request(prompt * 300, count),
-        "unsupported": request(prompt, count, n=3),
+        "unsupported": request(prompt, count, suffix="end"),
     }[kind]
     with closing(server.send(body)) as connection:
         if kind.startswith("leaves"):
@@ -184,21 +228,24 @@ def outcome(server: Server, kind: str, prompt: list[int], count: int) -> str:
     return f"refused with {response.status}" if json.loads(text)["error"]["message"] else "UNEXPLAINED"
 
 
+def load_tokenizer(model: str) -> Tokenizer:
+    file = Path(model, "tokenizer.json")
+    return Tokenizer.from_file(str(file)) if file.exists() else Tokenizer.from_pretrained(model)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (scaling, capacity, soak)}
+    parts = {part.__name__: part for part in (scaling, capacity, soak, reuse)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}; the default is all")
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a Hugging Face name or a folder")
     parser.add_argument("--megabytes", type=float, default=160, help="of cache; the soak has a quarter")
+    parser.add_argument("--chat-model", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="for reuse")
+    parser.add_argument("--document-tokens", type=int, default=3000, help="for reuse")
     parser.add_argument("--policy", default="auto")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - parts.keys():
         parser.error(f"there is no part {unknown.pop()}")
-    file = Path(arguments.model, "tokenizer.json")
-    tokenizer = (
-        Tokenizer.from_file(str(file)) if file.exists() else Tokenizer.from_pretrained(arguments.model)
-    )
-    tokens = tokenizer.encode(DOCUMENT.read_text(encoding="utf-8")).ids
+    tokens = load_tokenizer(arguments.model).encode(DOCUMENT.read_text(encoding="utf-8")).ids
     for name in arguments.parts or parts:
         chance = random.Random(0)
 

@@ -69,8 +69,12 @@ class ChatTemplate:
         except (TemplateError, TypeError, LookupError, RecursionError) as error:
             raise KVPruneError(f"The model's chat template refuses these messages: {error}") from None
 
+    def quotes(self, rendered: str) -> bool:
+        """Whether the text holds a placeholder."""
+        return self._quote in rendered
+
     def tokenize(self, rendered: str) -> list[int]:
-        if self._quote not in rendered:
+        if not self.quotes(rendered):
             tokens = self._tokenizer(rendered, add_special_tokens=False, verbose=False)["input_ids"]
             # A normalizer can make a control token out of look-alike characters.
             if sum(token in self.control_ids for token in tokens) <= len(self._control.findall(rendered)):
@@ -100,7 +104,7 @@ class ChatTemplate:
         return tokens
 
     @cached_property
-    def _twin(self) -> tuple[Tokenizer, dict[int, int]]:
+    def _twin(self) -> tuple[Tokenizer, dict[Any, int]]:
         """A tokenizer that knows the control tokens by secret names only, and its added tokens' true ids."""
         spec = json.loads(self._tokenizer.backend_tokenizer.to_str())
         for token in spec["added_tokens"]:

@@ -31,6 +31,13 @@ TAGGED = _template(
         "<parameter={{ key }}>\n{{ value }}\n</parameter>\n{% endfor %}</function>\n</tool_call>"
     )
 )
+PAIRED = _template(
+    _each(
+        "<tool_call>{{ f.name }}{% for key, value in f.arguments.items() %}"
+        "<key>{{ key }}</key><value>{{ value }}</value>{% endfor %}</tool_call>"
+    )
+)
+PYTHONIC = _template(_each("call {{ f.name }}(**{{ f.arguments }})"))
 PLAIN = (
     "{% for m in messages %}{% if m.role == 'tool' %}{{ raise_exception('no such role') }}{% endif %}"
     "<|start|>{{ m.role + '\n' + m.content }}<|end|>{% endfor %}<|start|>assistant\n"

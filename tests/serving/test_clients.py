@@ -93,7 +93,7 @@ def test_openais_tool_loop(server, say):
 
 
 def test_responses_whole_streamed_and_cut_short(server):
-    options = {"model": "tiny", "temperature": 0}
+    options = {"model": "tiny", "temperature": 0, "extra_body": {"ignore_eos": True}}
     messages = [{"role": "system", "content": "Be brief."}, *QUESTION]
     chat = server.client.chat.completions.create(messages=messages, max_tokens=9, **options)
     options |= {"instructions": "Be brief.", "input": "Rain?", "max_output_tokens": 9, "store": False}

@@ -11,7 +11,7 @@ from kvprune.serving.config import Settings
 from kvprune.serving.engine.tool_calls import CallFormat, CallParser
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
-from serving.templates import BARE, HERMES, LISTED, NAMED, PLAIN, TAGGED, chat_tokenizer
+from serving.templates import BARE, HERMES, LISTED, NAMED, PAIRED, PLAIN, PYTHONIC, TAGGED, chat_tokenizer
 from serving.tools import answer, byte_model, dictate
 
 CITY = {"type": "object", "properties": {"city": {"enum": ["Oslo", "Århus"]}}, "required": ["city"]}
@@ -74,12 +74,27 @@ def test_calls_are_read_in_the_templates_own_format(monkeypatch, template, writt
     )
 
 
+@pytest.mark.parametrize("template", [TAGGED, PAIRED], ids=range(2))
+def test_arguments_in_tags_get_the_types_of_their_schema(monkeypatch, template):
+    arguments = {"code": "  if a < b:\n    pass\n", "digits": "7", "days": 7, "wet": True, "hours": [1, 2]}
+    schema = {"properties": {"digits": {"anyOf": [{"type": "string"}, {"type": "null"}]}}}
+    tools, calls = (
+        [{"function": {"name": "weather", "parameters": schema}}, TOOLS[1]],
+        [("weather", arguments), CALLS[1]],
+    )
+    listed = [{"function": {"name": name, "arguments": each}} for name, each in calls]
+    tokenizer = chat_tokenizer(template)
+    tokens = tokenizer.apply_chat_template([{"role": "", "content": "", "tool_calls": listed}])["input_ids"]
+    dictate(monkeypatch, tokens[2:])
+    assert called(answer(service_with(template), messages=QUESTION, tools=tools)) == calls
+
+
 @pytest.mark.parametrize("parallel", [True, False])
 @given(cuts=st.lists(st.integers(0, 160)))
 def test_a_call_is_the_same_however_its_text_is_cut(parallel, cuts):
     form = CallFormat()
     text = "a < b " + "\n".join(form.head(name) + json.dumps(each) + form.closing for name, each in CALLS)
-    parser, edges = CallParser(form, ["weather", "weather_now"], parallel), [0, *sorted(cuts), None]
+    parser, edges = CallParser(form, {"weather": {}, "weather_now": {}}, parallel), [0, *sorted(cuts), None]
     added = [parser.add(text[start:end], end is None) for start, end in pairwise(edges)]
     assert "".join(content for content, _ in added) == "a < b"
     assert called(parser) == CALLS[: 1 + parallel]
@@ -90,7 +105,7 @@ def test_a_call_is_the_same_however_its_text_is_cut(parallel, cuts):
         assert "".join(piece.arguments for piece in own) == call.arguments
 
 
-@pytest.mark.parametrize("template", [HERMES, BARE, LISTED, NAMED, TAGGED, PLAIN], ids=range(6))
+@pytest.mark.parametrize("template", [HERMES, BARE, LISTED, NAMED, TAGGED, PYTHONIC, PLAIN], ids=range(7))
 def test_a_random_model_is_forced_into_a_valid_call(template):
     service, body = (
         service_with(template),
@@ -115,8 +130,8 @@ def test_calls_and_results_go_through_the_template_or_else_into_the_text():
 
 
 def test_a_format_that_cannot_be_read_is_refused():
-    with pytest.raises(Refusal, match="arguments as JSON"):
-        answer(service_with(TAGGED), messages=QUESTION, tools=TOOLS)
+    with pytest.raises(Refusal, match="cannot be read"):
+        answer(service_with(PYTHONIC), messages=QUESTION, tools=TOOLS)
 
 
 def test_json_follows_its_schema_on_a_model_without_an_end_token(make_service):

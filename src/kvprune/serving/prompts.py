@@ -1,5 +1,7 @@
 """From a request's text or messages to the tokens that the model reads."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,18 +15,27 @@ from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.request import Request
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.tool_template import ToolTemplate
+from kvprune.serving.vision import ImageReader
 
 _SHORTEST_INTERVAL, _MOST_INTERVALS = 256, 16
 
 
 class Prompter:
-    def __init__(self, tokenizer: Any, vocabulary: int, max_context: int) -> None:
+    def __init__(self, tokenizer: Any, vocabulary: int, max_context: int, images: ImageReader | None) -> None:
         self._tokenizer, self._vocabulary, self._max_context = tokenizer, vocabulary, max_context
-        self._template = ChatTemplate(tokenizer)
+        self._images = images
+        self._template = images.template if images and images.template.exists else ChatTemplate(tokenizer)
 
     @cached_property
     def tools(self) -> ToolTemplate:
         return ToolTemplate(self._template)
+
+    @cached_property
+    def _takes_strings(self) -> bool:
+        """Some vision models' templates show a message only if its content is a list of parts."""
+        with suppress(KVPruneError):
+            return "kvprune" in self._template.render([{"role": "user", "content": "kvprune"}])
+        return False
 
     def prompts(self, request: Request, interactive: bool) -> list[Prompt]:
         """Only an `interactive` client can follow a request up, so only its prompts get likely forks."""
@@ -48,12 +59,18 @@ class Prompter:
                 "This model has no chat template. Give a prompt, or use an instruct model.", "messages"
             )
         messages, tools = request.messages, []
-        if any(isinstance(each["content"], list) for each in messages):
+        has_images = any(isinstance(each["content"], list) for each in messages)
+        if has_images and self._images is None:
             raise Refusal("This model reads no images. Leave them out, or serve a vision model.", "messages")
         if request.tools or any("tool_calls" in each or each["role"] == "tool" for each in messages):
             messages = self.tools.adapted(messages, request.tools)
             tools = request.tools.definitions if request.tools and self.tools.shows_tools else []
+        if self._images is not None and not self._takes_strings:
+            messages = [each | {"content": _as_parts(each["content"])} for each in messages]
         try:
+            if self._images is not None and has_images:
+                tokens, key, media = self._images.encode(messages, tools)
+                return replace(self._prompt(tokens, request, interactive), key=key, media=media)
             tokens = self._template.encode(messages, tools)
         except KVPruneError as error:
             raise Refusal(str(error), "messages") from None
@@ -85,6 +102,10 @@ class Prompter:
                 field,
                 code="context_length_exceeded",
             )
+
+
+def _as_parts(content: str | list[Json]) -> list[Json]:
+    return [{"type": "text", "text": content}] if isinstance(content, str) else content
 
 
 def _intervals(length: int) -> range:

@@ -23,6 +23,7 @@ from kvprune.serving.prompts import Prompter
 from kvprune.serving.protocol.fields import members
 from kvprune.serving.protocol.request import Request, parse_sampling
 from kvprune.serving.refusal import Refusal
+from kvprune.serving.vision import ImageReader, processor_of
 
 _TYPICAL_BATCH = 8
 _UNSTATED_CONTEXT = 2048
@@ -30,7 +31,7 @@ _COMPLETION_TOKENS = 16  # OpenAI's default; a chat has none
 
 
 class Service:
-    def __init__(self, model: Any, tokenizer: Any, settings: Settings) -> None:
+    def __init__(self, model: Any, tokenizer: Any, settings: Settings, processor: Any = None) -> None:
         self.name, self._tokenizer = settings.model, tokenizer
         self.max_context = _context(model, settings)
         self.max_new_tokens = min(settings.max_new_tokens or self.max_context, self.max_context - 1)
@@ -41,7 +42,11 @@ class Service:
             at: each.content for at, each in tokenizer.added_tokens_decoder.items() if each.special
         }
         self._sampling = _model_sampling(model) if settings.generation_config else SamplingParams()
-        self._prompter = Prompter(tokenizer, self._vocabulary, self.max_context)
+        image_token = getattr(model.config, "image_token_id", None)
+        self.images = None
+        if processor is not None and image_token is not None:
+            self.images = ImageReader(processor, image_token, settings.max_pixels)
+        self._prompter = Prompter(tokenizer, self._vocabulary, self.max_context, self.images)
         self._grammars = GrammarCompiler(tokenizer, self._vocabulary, self._end_tokens)
         policy = settings.policy or Window(self.max_context, sinks=0)
         self._blank = PrunedCache(model, policy, storage=settings.storage, backend=settings.backend)
@@ -53,7 +58,9 @@ class Service:
     @classmethod
     def load(cls, settings: Settings) -> "Service":
         pack_for = _TYPICAL_BATCH if settings.pack else None
-        service = cls(*load_model(settings.model, settings.device, settings.dtype, pack_for), settings)
+        processor = processor_of(settings.model)
+        loaded = load_model(settings.model, settings.device, settings.dtype, pack_for, processor is not None)
+        service = cls(*loaded, settings, processor)
         service._warm_up()
         return service
 
@@ -92,7 +99,7 @@ class Service:
         parser, hidden = None, None
         if form and request.tools:
             parser = CallParser(form, request.tools.callable, request.tools.parallel)
-            hidden = {token for token, spelling in self._special.items() if spelling not in form.head("")}
+            hidden = {token for token, spelling in self._special.items() if not form.uses(spelling)}
         echo = request.prompts[index // request.n] if request.echo else ""
         return Sequence(
             index,
@@ -113,15 +120,15 @@ class Service:
         if request.tools is None:
             return None
         template = self._prompter.tools
-        if request.tools.required:
-            return template.call_format or CallFormat()
-        if template.shows_tools and template.call_format is None:
-            raise Refusal(
-                "This model does not write a call's arguments as JSON, so its calls cannot be read. "
-                'Give tool_choice "required", or name a function.',
-                "tool_choice",
-            )
-        return template.call_format if template.shows_tools else None
+        form = template.call_format
+        if not template.shows_tools and not request.tools.required:
+            return None
+        if request.tools.required or request.schema is not None:  # a grammar takes arguments as JSON
+            return form if form and not form.tags else CallFormat()
+        if form is None:
+            message = 'This model writes calls in a format that cannot be read. Give tool_choice "required".'
+            raise Refusal(message, "tool_choice")
+        return form
 
     def _grammar(self, request: Request, form: CallFormat | None) -> Grammar | None:
         required = request.tools is not None and request.tools.required

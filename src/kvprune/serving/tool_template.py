@@ -6,6 +6,7 @@ from itertools import takewhile
 
 from kvprune.chat_template import ChatTemplate
 from kvprune.errors import KVPruneError
+from kvprune.serving.engine.arguments import Tags
 from kvprune.serving.engine.tool_calls import ID_MARK, CallFormat
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.structured import Tools
@@ -14,7 +15,11 @@ _NAME, _KEY, _VALUE, _MARK = "kvprune_function", "kvprune_key", "kvprune_value",
 _PARAMETERS = {"type": "object", "properties": {_KEY: {"type": "string", "description": "A key"}}}
 _TOOL = {"type": "function", "function": {"name": _NAME, "description": _MARK, "parameters": _PARAMETERS}}
 _QUESTION = {"role": "user", "content": "Hello"}
-_ARGUMENTS = re.compile(rf'\{{\s*"{_KEY}"\s*:\s*"{_VALUE}"\s*\}}')
+_ARGUMENTS = {_KEY: _VALUE, _MARK: 70707}
+_AS_JSON = re.compile(rf'\{{\s*"{_KEY}"\s*:\s*"{_VALUE}"\s*,\s*"{_MARK}"\s*:\s*70707\s*\}}')
+_IN_TAGS = re.compile(
+    rf"([^<]*)(<[^\n]*?){_KEY}(.+?){_VALUE}(\s*<[^<>]+>)\s*\2{_MARK}\3(?:70707)\4\s*(<.+>)\s*", re.DOTALL
+)
 
 
 class ToolTemplate:
@@ -29,7 +34,7 @@ class ToolTemplate:
         self._shows_calls = _NAME in answer
         result = {"role": "tool", "tool_call_id": ID_MARK, "name": _NAME, "content": _MARK * 2}
         self._shows_results = _MARK * 2 in self._render([_calling(1, self._as_text), result])
-        # None if the model has a format, but not one with JSON arguments.
+        # None if the model has a format, but not one that we can read.
         self.call_format = self._format_of(answer) if self._shows_calls else CallFormat()
 
     def adapted(self, messages: list[Json], tools: Tools | None) -> list[Json]:
@@ -85,14 +90,18 @@ class ToolTemplate:
 
     def _format_of(self, answer: str) -> CallFormat | None:
         opening, _, rest = answer.partition(_NAME)
-        if not opening.strip() or not (arguments := _ARGUMENTS.search(rest)):
+        if not opening.strip():
             return None
         reopening = None
         if len(parts := self._answer(_calling(2, self._as_text)).split(_NAME)) == 3:
             reopening = _shared_start(parts[0][::-1], parts[1][::-1])[::-1].strip()
-        return CallFormat(
-            opening.lstrip(), rest[: arguments.start()], rest[arguments.end() :].rstrip(), reopening
-        )
+        if found := _AS_JSON.search(rest):
+            return CallFormat(
+                opening.lstrip(), rest[: found.start()], rest[found.end() :].rstrip(), reopening
+            )
+        if found := _IN_TAGS.fullmatch(rest):
+            return CallFormat(opening.lstrip(), found[1], "", reopening, Tags(*found.groups()[1:]))
+        return None
 
 
 def _shared_start(one: str, other: str) -> str:
@@ -102,7 +111,7 @@ def _shared_start(one: str, other: str) -> str:
 
 
 def _calling(times: int, as_text: bool) -> Json:
-    function: Json = {"name": _NAME, "arguments": {_KEY: _VALUE}}
+    function: Json = {"name": _NAME, "arguments": _ARGUMENTS}
     call = {
         "id": ID_MARK,
         "type": "function",

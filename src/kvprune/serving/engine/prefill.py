@@ -34,8 +34,7 @@ class Prefill:
         return len(self.sequence.tokens) - self._done
 
     def _find(self) -> Snapshot | None:
-        prompt = self.sequence.prompt
-        return None if self._prefixes is None else self._prefixes.find(prompt.salt, prompt.key)
+        return None if self._prefixes is None else self._prefixes.find(self.sequence.prompt)
 
     def start(self, blank: PrunedCache, others: Iterable[Prompt]) -> None:
         """Takes the best snapshot there is now. `others` are the prompts that came just before and after."""
@@ -56,9 +55,11 @@ class Prefill:
             return self._logits
         sequence, prompt, start = self.sequence, self.sequence.prompt, self._done
         length = min(chunk, self.left, _LONGEST_SCORED if self._scoring else chunk)
-        self._done = min([start + length, *(stop for stop in self._stops if stop > start)])
-        inputs = torch.tensor([sequence.tokens[start : self._done]], device=model.device)
-        logits = model(inputs, cache=self.cache, logits_to_keep=0 if self._scoring else 1).logits[0]
+        end = min([start + length, *(stop for stop in self._stops if stop > start)])
+        self._done = prompt.indivisible.stop if end in prompt.indivisible else end
+        inputs = _image_inputs(prompt, start, self._done, model)
+        inputs["input_ids"] = torch.tensor([sequence.tokens[start : self._done]], device=model.device)
+        logits = model(**inputs, cache=self.cache, logits_to_keep=0 if self._scoring else 1).logits[0]
         if self._scoring and sequence.scorer:
             following = sequence.tokens[start + 1 : self._done + 1]
             sequence.logprobs += [] if start else [sequence.scorer.first(sequence.tokens[0])]
@@ -69,14 +70,28 @@ class Prefill:
         return last
 
 
+def _image_inputs(prompt: Prompt, start: int, end: int, model: Any) -> dict[str, Any]:
+    if prompt.media is None or not start <= prompt.media.start < end:
+        return {}
+    inputs = {}
+    for name, given in prompt.media.inputs().items():
+        if isinstance(given, Tensor):
+            if name.endswith("token_type_ids"):
+                given = torch.nn.functional.pad(given, (0, end))[:, start:end]  # an answer's tokens are text
+            given = given.to(model.device, model.dtype if given.is_floating_point() else None)
+        inputs[name] = given
+    return inputs
+
+
 def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt]) -> list[int]:
     """Where requests are likely to fork from this prompt, and where some are seen to."""
     whole = len(prompt.tokens)
     seen = {shared_length(prompt.key, other.key) for other in others if other.salt == prompt.salt}
     worthy = sorted(length for length in seen if length >= done + WORTH_A_SNAPSHOT)[:_MOST_SEEN_FORKS]
     lengths = [done]
-    for length in sorted({*prompt.forks, *worthy}):
+    after_images = [prompt.media.end] if prompt.media and prompt.continued else []
+    for length in sorted({*prompt.forks, *worthy, *after_images}.difference(prompt.indivisible)):
         # A fork that is only likely must save twice as much.
-        if length - lengths[-1] >= WORTH_A_SNAPSHOT * (1 if length in seen else 2):
+        if length - lengths[-1] >= WORTH_A_SNAPSHOT * (1 if length in {*seen, *after_images} else 2):
             lengths.append(length)
     return lengths[1:] + ([whole] if prompt.continued or whole in seen else [])

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from kvprune.api import PrunedCache
+from kvprune.serving.engine.sequence import Prompt
 
 _MOST_SNAPSHOTS = 512  # bounds a search, and the objects that no byte count covers
 
@@ -30,15 +31,16 @@ class PrefixCache:
     def __len__(self) -> int:
         return len(self._snapshots)
 
-    def find(self, salt: str, key: np.ndarray) -> Snapshot | None:
+    def find(self, prompt: Prompt) -> Snapshot | None:
         """The longest snapshot that a prompt can start from."""
-        wanted = key.tobytes()
+        wanted = prompt.key.tobytes()
         usable = (
-            name
-            for name, each in self._snapshots.items()
-            if name[0] == salt
-            and wanted.startswith(name[1])
-            and (each.length < len(key) or each.logits is not None)
+            (salt, key)
+            for (salt, key), each in self._snapshots.items()
+            if salt == prompt.salt
+            and wanted.startswith(key)
+            and (key != wanted or each.logits is not None)
+            and each.length not in prompt.indivisible
         )
         if (best := max(usable, key=lambda name: len(name[1]), default=None)) is None:
             return None

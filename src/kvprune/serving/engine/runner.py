@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ class Engine:
                 coming = [each for each in self._prefills if each.cache is None and each is not prefill]
                 prefill.start(self._blank, [*self._started, *(each.sequence.prompt for each in coming)])
                 if self.reuse:
-                    self._started.append(prefill.sequence.prompt)
+                    self._started.append(replace(prefill.sequence.prompt, media=None))
                 self._fit()
             logits = prefill.read(self._model, self.chunk)
         except Exception:

@@ -1,6 +1,6 @@
 """One choice of a request, on its way through the engine."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,6 +14,14 @@ from kvprune.serving.engine.tool_calls import CallParser, ToolCall
 from kvprune.serving.refusal import Refusal
 
 
+class Media(NamedTuple):
+    """A prompt's images. The model takes them in one call, with the tokens from `start` to `end`."""
+
+    start: int
+    end: int
+    inputs: Callable[[], dict[str, Any]]  # makes the model's arguments for the whole prompt
+
+
 @dataclass(frozen=True, eq=False, repr=False)  # no repr, which would put a prompt in a log
 class Prompt:
     tokens: list[int]
@@ -23,6 +31,12 @@ class Prompt:
     continued: bool = (
         False  # whether a later request is likely to begin with the prompt, or with its answer too
     )
+    media: Media | None = None
+
+    @property
+    def indivisible(self) -> range:
+        """The lengths at which reading cannot pause."""
+        return range(self.media.start + 1, self.media.end) if self.media else range(0)
 
 
 @dataclass(eq=False, repr=False)

@@ -2,25 +2,31 @@
 
 import secrets
 import string
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import regex
+
+from kvprune.serving.engine.arguments import JsonArguments, TaggedArguments, Tags
 
 ID_MARK = "kvprune00"  # stands for a call's id in a format; Mistral's templates want nine characters
 
 
 @dataclass(frozen=True)
 class CallFormat:
-    """How a model writes a call: opening, name, middle, the arguments as JSON, closing."""
+    """How a model writes a call: opening, name, middle, arguments, closing."""
 
     opening: str = '<tool_call>\n{"name": "'
     middle: str = '", "arguments": '
     closing: str = "}\n</tool_call>"
     reopening: str | None = None  # of the calls after the first, if they open otherwise
+    tags: Tags | None = None  # None if the arguments are JSON
 
     def head(self, name: str) -> str:
         return self.opening + name + self.middle
+
+    def uses(self, token: str) -> bool:
+        return any(token in part for part in (self.opening, self.middle, *(self.tags or ())))
 
 
 @dataclass(frozen=True)
@@ -36,16 +42,17 @@ class ToolCall:
 class CallParser:
     """Text before the first call is content. Text that only looks like a call's start is held back."""
 
-    def __init__(self, form: CallFormat, names: Collection[str], parallel: bool) -> None:
+    def __init__(self, form: CallFormat, schemas: Mapping[str, Mapping], parallel: bool) -> None:
         self.calls: list[ToolCall] = []
-        self._parallel = parallel
-        named = f"({'|'.join(map(regex.escape, names))})"
+        self._tags, self._schemas, self._parallel = form.tags, schemas, parallel
+        named = f"({'|'.join(map(regex.escape, schemas))})"
+        starts = f"{_loosely(form.tags.before_name)}|{_loosely(form.tags.end)}" if form.tags else r"\{"
         self._first, self._next = (
-            regex.compile(rf"\s*{_loosely(opening)}{named}{_loosely(form.middle)}(?=\{{)")
+            regex.compile(rf"\s*{_loosely(opening)}{named}{_loosely(form.middle)}({starts})")
             for opening in (form.opening, form.reopening or form.opening)
         )
         self._held = ""
-        self._arguments: _JsonEnd | None = None  # while they are being written
+        self._arguments: JsonArguments | TaggedArguments | None = None  # while they are being written
 
     @property
     def finished(self) -> bool:
@@ -67,41 +74,21 @@ class CallParser:
             if found is None or found.partial:
                 self._held = self._held[start:]
                 break
-            self._held, self._arguments = self._held[found.end() :], _JsonEnd()
+            self._held, tags = self._held[found.start(2) :], self._tags
+            self._arguments = TaggedArguments(tags, self._schemas[found[1]]) if tags else JsonArguments()
             self.calls.append(ToolCall(len(self.calls), _new_id(), found[1]))
             self._continue_call(self._arguments)
             pieces.append(self.calls[-1])
-        return content, pieces
+        return content, [piece for piece in pieces if piece.name or piece.arguments]
 
-    def _continue_call(self, arguments: "_JsonEnd") -> ToolCall:
-        end = arguments.find(self._held)
-        new, self._held = self._held[:end], "" if end is None else self._held[end:]
-        if end is not None:
+    def _continue_call(self, arguments: JsonArguments | TaggedArguments) -> ToolCall:
+        new, rest = arguments.add(self._held)
+        self._held = rest or ""
+        if rest is not None:
             self._arguments = None
         call = self.calls[-1]
         self.calls[-1] = replace(call, arguments=call.arguments + new)
         return ToolCall(call.index, arguments=new)
-
-
-class _JsonEnd:
-    """Finds where a JSON object ends, in text that comes in pieces."""
-
-    def __init__(self) -> None:
-        self._depth, self._quoted, self._escaped = 0, False, False
-
-    def find(self, text: str) -> int | None:
-        for at, letter in enumerate(text):
-            if self._escaped:
-                self._escaped = False
-            elif letter == '"':
-                self._quoted = not self._quoted
-            elif self._quoted:
-                self._escaped = letter == "\\"
-            elif letter in "{}":
-                self._depth += 1 if letter == "{" else -1
-                if not self._depth:
-                    return at + 1
-        return None
 
 
 def _loosely(text: str) -> str:

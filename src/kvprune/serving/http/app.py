@@ -24,7 +24,7 @@ from kvprune.serving.protocol.responses_output import ResponseWriter
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
 
-_LEAST_BODY_LIMIT, _BODY_BYTES_PER_TOKEN = 1_000_000, 32
+_LEAST_BODY_LIMIT, _BODY_BYTES_PER_TOKEN, _BODY_BYTES_PER_PIXEL = 1_000_000, 32, 2
 _ROUTES = (
     "POST /v1/completions, /v1/chat/completions and /v1/responses, and GET /v1/models, /health, /metrics"
 )
@@ -33,7 +33,8 @@ Prepared = tuple[SequenceGroup, Writer, bool]  # the last says whether to stream
 
 
 def body_limit(service: Service) -> int:
-    return max(_LEAST_BODY_LIMIT, _BODY_BYTES_PER_TOKEN * service.max_context)
+    images = _BODY_BYTES_PER_PIXEL * service.images.max_pixels if service.images else 0
+    return max(_LEAST_BODY_LIMIT, _BODY_BYTES_PER_TOKEN * service.max_context) + images
 
 
 def make_app(worker: Worker, access: Access, replica: str = "0") -> FastAPI:

@@ -96,7 +96,6 @@ def run(settings: Settings, host: str, port: int, access: Access, address: str |
 
 def _application(settings: Settings, access: Access) -> Any:
     from ray import serve
-    from ray.serve.config import RequestRouterConfig
 
     # More than a replica takes, so that its own 429 answers before Ray's queue fills.
     ongoing = 2 * (MOST_RUNNING + settings.max_queue)
@@ -105,7 +104,7 @@ def _application(settings: Settings, access: Access) -> Any:
         name=_NAME,
         num_replicas=settings.replicas,
         ray_actor_options=cluster.replica_resources(settings),
-        request_router_config=RequestRouterConfig(request_router_class=_ROUTER),
+        request_router_config={"request_router_class": _ROUTER},
         max_ongoing_requests=ongoing,
         max_constructor_retry_count=settings.replicas,
         graceful_shutdown_timeout_s=_SECONDS_TO_FINISH,
