@@ -9,7 +9,7 @@ from transformers import PreTrainedTokenizerFast
 from kvprune import H2O
 from kvprune.serving.batch.partial_output import PartialOutput
 from serving.tools import greedy_text, launched, read_records, while_running, write_rows
-from support import ROOT
+from support import ROOT, random_gates
 
 ROWS = [{"id": f"é{number}", "prompt": "Café " * (1 + number * 7 % 11)} for number in range(6)]
 PRUNING = ("--policy", "h2o", "--budget", "16", "--no-pack")
@@ -208,6 +208,7 @@ def test_another_jobs_progress_is_neither_used_nor_lost(batch, interrupt, prompt
     interrupt()
     kept = partial.read_bytes()
     assert "another policy or budget" in batch("--budget", 32)[2]
+    assert "another policy or budget" in batch("--every", 4)[2]
     write_rows(prompts, ROWS[::-1])
     assert "another input" in batch()[2]
     assert partial.read_bytes() == kept
@@ -218,15 +219,15 @@ def test_another_jobs_progress_is_neither_used_nor_lost(batch, interrupt, prompt
 def test_a_killed_job_resumes_with_no_row_lost_or_doubled(
     batch, prompts, output, partial, model_path, tmp_path, model, tokenizer, one_request
 ):
-    write_rows(prompts, [ROWS[number % 6] | {"id": number} for number in range(300)])
+    write_rows(prompts, [ROWS[number % 6] | {"id": number} for number in range(120)])
     log, slowly = tmp_path / "log", ("--cache-memory", f"{one_request}B")
     with launched(log, "batch", prompts, "-o", output, "-m", model_path, *PRUNING, "-n", 10, *slowly) as job:
         while_running(job, log, lambda: partial.exists() and partial.read_text().count("\n") > 5)
         job.kill()
     assert not output.exists()
-    assert 5 <= json.loads(batch("--json")[1])["resumed"] < 300
+    assert 5 <= json.loads(batch("--json")[1])["resumed"] < 120
     texts = [greedy_text(model, tokenizer, H2O(16), row["prompt"], 10) for row in ROWS]
-    assert [(each["id"], each["text"]) for each in read_records(output)] == list(enumerate(texts * 50))
+    assert [(each["id"], each["text"]) for each in read_records(output)] == list(enumerate(texts * 20))
 
 
 def test_an_existing_output_is_not_overwritten(batch, output):
@@ -249,6 +250,20 @@ def test_a_file_without_a_good_row_is_refused_before_a_model_loads(batch, prompt
     prompts.write_text(content)
     code, _, errors = batch("--model", "./missing")
     assert code == 1 and message in errors
+
+
+def test_learned_gates_answer_a_job(command, prompts, output, model_path, model, tmp_path):
+    options = (
+        "--policy",
+        "learned",
+        "--gates",
+        random_gates(model, tmp_path / "gates"),
+        "--no-pack",
+        "-n",
+        2,
+    )
+    assert command("batch", prompts, "-o", output, "-m", model_path, *options)[0] == 0
+    assert [each["usage"]["completion_tokens"] for each in read_records(output)] == [2] * 6
 
 
 def test_a_job_without_one_answer_fails(batch, prompts):

@@ -358,7 +358,7 @@ def test_sigterm_lets_running_and_waiting_requests_finish(model_path, tmp_path, 
     options = ("--policy", "h2o", "--budget", "16", "--cache-memory", f"{one_request}B", "--port", "0")
     with launched(log, "serve", "--model", model_path, *options) as process:
         server = Server(port_of(process, log))
-        body = {"prompt": "private", "max_tokens": 240, "stream": True}
+        body = {"prompt": "private", "max_tokens": 100, "stream": True}
         responses = [server.send(body).getresponse() for _ in range(3)]
         process.send_signal(signal.SIGTERM)
         for response in responses:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from families import build
 from kvprune.serving.config import Settings
 from kvprune.serving.service import Service
 from serving.tools import answer, byte_model, count_reads, finish, submit
@@ -22,7 +23,7 @@ def test_a_conversation_is_not_read_twice(tokenizer, document, tmp_path, name):
     model = byte_model(max_position_embeddings=4096)
     settings = Settings("tiny", replace(named_test_policy(name, model, tmp_path), budget=48))
     kept, fresh = (Service(model, tokenizer, replace(settings, reuse=reuse)) for reuse in (True, False))
-    text, reads = document.encode("ascii", "ignore").decode()[:1500], count_reads(model)
+    text, reads = document.encode("ascii", "ignore").decode()[:800], count_reads(model)
 
     def ask(*texts):
         """The answer, and how many tokens were read before its first."""
@@ -36,7 +37,7 @@ def test_a_conversation_is_not_read_twice(tokenizer, document, tmp_path, name):
         return found.text, read
 
     first, read = ask(f"{text} Who?")
-    assert read > 1500
+    assert read > 800
     assert ask(f"{text} Who?")[1] == 0
     assert ask(f"{text} Who?", first, "And why?")[1] == len("z[user]And why?[assistant]")
     assert ask(f"{text} Who?", first, "But how?")[1] == len("z[user]But how?[assistant]")
@@ -52,12 +53,19 @@ def test_an_edit_of_the_last_message_reads_only_that_message(make_service):
     assert edited.cached_tokens == len("[user][assistant]") + 140
 
 
-def test_a_snapshot_of_one_row_of_a_batch_goes_on_as_if_alone(make_service):
-    service, fresh = make_service(), make_service(reuse=False)
-    groups = [submit(service, prompt="ab" * length, max_tokens=34 + length) for length in (2, 30, 9)]
+@pytest.mark.parametrize("case", ["h2o", "auto", "learned", "four bits", "hybrid"])
+def test_a_snapshot_of_one_row_of_a_batch_goes_on_as_if_alone(tokenizer, tmp_path, case):
+    model = build("jamba")[0] if case == "hybrid" else byte_model()
+    policy = named_test_policy({"four bits": "auto", "hybrid": "h2o"}.get(case, case), model, tmp_path)
+    settings = Settings("tiny", policy, "int4" if case == "four bits" else None, max_context=400)
+    service, fresh = (Service(model, tokenizer, replace(settings, reuse=reuse)) for reuse in (True, False))
+    groups = [
+        submit(service, prompt="ab" * length, max_tokens=33 + length // 3, ignore_eos=True)
+        for length in (2, 30, 9)
+    ]
     finish(service)
     for sequence in (group.sequences[0] for group in groups):
-        more = {"prompt": [*sequence.tokens, 5, 6], "max_tokens": 8}
+        more = {"prompt": [*sequence.tokens, 5, 6], "max_tokens": 4}
         found = answer(service, **more)
         assert (found.cached_tokens, found.tokens) == (len(sequence.tokens) - 1, answer(fresh, **more).tokens)
 

@@ -87,10 +87,19 @@ def alone(model, processor, *parts):
         *(each if isinstance(each, str) else {"type": "image", "image": each} for each in parts)
     )
     inputs = processor.apply_chat_template(messages, tokenize=True, return_dict=True, return_tensors="pt")
-    with torch.no_grad():
-        return model.generate(**inputs, cache=PrunedCache(model, H2O(64)), max_new_tokens=6, do_sample=False)[
-            0
-        ].tolist()
+    options = {
+        "max_new_tokens": 6,
+        "do_sample": False,
+        "output_logits": True,
+        "return_dict_in_generate": True,
+    }
+    output = model.generate(**inputs, cache=PrunedCache(model, H2O(64)), **options)
+    logprobs = torch.cat(output.logits).log_softmax(-1).amax(-1)
+    return output.sequences[0].tolist(), pytest.approx(logprobs.tolist(), abs=1e-4)
+
+
+def written(sequence):
+    return sequence.tokens, [each.logprob for each in sequence.logprobs]
 
 
 def test_images_are_answered_in_a_batch_as_generate_answers_them(vision):
@@ -104,13 +113,14 @@ def test_images_are_answered_in_a_batch_as_generate_answers_them(vision):
             service,
             messages=asking(*(each if isinstance(each, str) else part(each) for each in case)),
             max_tokens=6,
+            logprobs=True,
         )
         for case in cases
     ]
     finish(service)
     expected = [alone(model, processor, *case) for case in cases]
-    assert [group.sequences[0].tokens for group in groups] == expected
-    assert expected[0] != expected[1]
+    assert [written(group.sequences[0]) for group in groups] == expected
+    assert written(groups[0].sequences[0]) != expected[1]
 
 
 def test_an_image_is_not_read_twice_and_never_taken_for_another(vision):
@@ -122,10 +132,13 @@ def test_an_image_is_not_read_twice_and_never_taken_for_another(vision):
             service,
             messages=asking("A long enough start. " * 2, part(picture(colour)), question),
             max_tokens=6,
+            logprobs=True,
         )
         assert (found.cached_tokens >= found.prompt.media.end) == hit
         assert not hit or sum(reads) < 30
-        assert found.tokens == alone(model, processor, "A long enough start. " * 2, picture(colour), question)
+        assert written(found) == alone(
+            model, processor, "A long enough start. " * 2, picture(colour), question
+        )
 
 
 def test_an_image_token_that_a_user_writes_stays_text(vision):

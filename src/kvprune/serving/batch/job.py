@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +98,8 @@ def _collect(
 
 def _identity(rows: list[Row], settings: Settings, defaults: Defaults) -> dict[str, Any]:
     """Leaves out where and how fast the job runs, which may change from one attempt to the next."""
-    usual_every = getattr(type(settings.policy), "every", None)  # which the first release did not write
+    # The first release wrote no `every`, so the one that a policy takes by default is left out.
+    usual_every = settings.policy and replace(settings.policy, every=None).every
     return {
         "input": hashlib.sha256("\n".join(row.text for row in rows).encode()).hexdigest(),
         "model": settings.model,
