@@ -57,7 +57,7 @@ def test_an_edit_of_the_last_message_reads_only_that_message(make_service):
 def test_a_snapshot_of_one_row_of_a_batch_goes_on_as_if_alone(tokenizer, tmp_path, case):
     model = build("jamba")[0] if case == "hybrid" else byte_model()
     policy = named_test_policy({"four bits": "auto", "hybrid": "h2o"}.get(case, case), model, tmp_path)
-    settings = Settings("tiny", policy, "int4" if case == "four bits" else None, max_context=400)
+    settings = Settings("tiny", policy, "int4" if case == "four bits" else None)
     service, fresh = (Service(model, tokenizer, replace(settings, reuse=reuse)) for reuse in (True, False))
     groups = [
         submit(service, prompt="ab" * length, max_tokens=33 + length // 3, ignore_eos=True)

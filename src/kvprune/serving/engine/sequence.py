@@ -83,6 +83,7 @@ class Sequence:
         last = stopped or self.new_tokens == self.max_tokens
         if last:
             text += self.detokenizer.flush()
+            stopped = stopped or self.detokenizer.stopped
         calls: list[ToolCall] = []
         if self.parser:
             text, calls = self.parser.add(text, last)
