@@ -1,0 +1,112 @@
+"""Makes Triton's interpreter, which runs one thing at a time, refuse what would go wrong in parallel."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from triton.runtime import interpreter
+
+
+class RaceError(AssertionError):
+    pass
+
+
+def _tensors(arguments):
+    for each in arguments:
+        if isinstance(each, tuple):
+            yield from _tensors(each)
+        elif isinstance(each, torch.Tensor):
+            yield each
+
+
+def _records(tensor):
+    """One for each address from the tensor's first to its last. A view's gaps are FOREIGN."""
+    extent = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    records = torch.full((4, extent), _Launch.FOREIGN)
+    records.as_strided((4, *tensor.shape), (extent, *tensor.stride())).fill_(_Launch.NOBODY)
+    return records.numpy()
+
+
+class _Launch:
+    """Who has touched each element of a launch's tensors: which program, and between which barriers."""
+
+    NOBODY, SEVERAL, FOREIGN = -1, -2, -3
+
+    def __init__(self, arguments):
+        self.tensors = [(each.data_ptr(), each.itemsize, _records(each)) for each in _tensors(arguments)]
+        self.program = self.phase = 0
+
+    def touch(self, addresses, storing):
+        if not addresses.size:
+            return
+        lowest, highest = int(addresses.min()), int(addresses.max())
+        for start, size, record in self.tensors:
+            if start <= lowest and highest < start + size * record.shape[1]:
+                index = (addresses.astype(np.int64) - start) // size
+                if (record[0, index] != self.FOREIGN).all():
+                    return self._note(record, index, storing)
+        raise RaceError("an access lies outside the kernel's tensors")
+
+    def _note(self, record, index, storing):
+        reader, read_in, writer, written_in = record
+        for who, when in ((writer, written_in), (reader, read_in))[: 1 + storing]:
+            if ((who[index] != self.NOBODY) & (who[index] != self.program)).any():
+                raise RaceError("another program uses an address that is stored to")
+            if (when[index] == self.phase).any():
+                raise RaceError("no barrier lies between a store and another access to its address")
+        if storing:
+            writer[index], written_in[index] = self.program, self.phase
+        else:
+            alone = (reader[index] == self.NOBODY) | (reader[index] == self.program)
+            reader[index], read_in[index] = np.where(alone, self.program, self.SEVERAL), self.phase
+
+
+def watch(monkeypatch):
+    """Also fills new tensors with rubbish, as a device's allocator may."""
+    launch, patch, patched = None, interpreter._patch_lang, {}
+
+    def before(owner, name, action):
+        original = getattr(owner, name)
+
+        def wrapped(self, *arguments, **options):
+            action(*arguments)
+            return original(self, *arguments, **options)
+
+        monkeypatch.setattr(owner, name, wrapped)
+
+    def start(*arguments):
+        nonlocal launch
+        launch = _Launch(arguments)
+        patched.clear()
+
+    def patch_once(function):
+        """The interpreter patches its language anew for every call in a kernel, which is most of its time."""
+        if function.__module__ not in patched:
+            patched[function.__module__] = patch(function)
+        return patched[function.__module__]
+
+    def barrier():
+        launch.phase += 1
+
+    def next_program(*_):
+        launch.program += 1
+        barrier()
+
+    def touch(pointers, mask, storing):
+        launch.touch(pointers.data[np.broadcast_to(mask.data, pointers.data.shape).astype(bool)], storing)
+
+    def rubbish(tensor, size, **options):
+        filling = torch.nan if tensor.is_floating_point() else 99
+        return tensor.new_full(np.atleast_1d(size).tolist(), filling, **options)
+
+    builder = interpreter.InterpreterBuilder
+    before(interpreter.GridExecutor, "__call__", start)
+    before(builder, "set_grid_idx", next_program)
+    before(builder, "create_barrier", barrier)
+    before(builder, "create_masked_load", lambda pointers, mask, *_: touch(pointers, mask, False))
+    before(builder, "create_masked_store", lambda pointers, _, mask, *__: touch(pointers, mask, True))
+    monkeypatch.setattr(interpreter, "_patch_lang", patch_once)
+    # Outside debug mode, the checks for overflow are worked out and then ignored.
+    options = replace(interpreter.interpreter_builder.options, sanitize_overflow=False)
+    monkeypatch.setattr(interpreter.interpreter_builder, "options", options)
+    monkeypatch.setattr(torch.Tensor, "new_empty", rubbish)
