@@ -8,6 +8,7 @@ theme:
 nav:
   - Home: index.md
   - Usage: usage.md
+  - Models: models.md
   - Auto: auto.md
   - Calibration: calibration.md
   - Learned: learned.md

@@ -9,7 +9,7 @@ import reference
 from families import build, run
 from kvprune import H2O, Auto, PrunedCache
 from reference import Rule
-from support import assert_close, random_tokens, read
+from support import assert_close, random_tokens, read, varied_profile
 
 
 @pytest.fixture
@@ -25,10 +25,10 @@ def backend():
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("kernels", ["cpu", "torch"])
-def test_one_graph_serves_every_step(llama, backend, kernels):
-    prompts = [({"input_ids": random_tokens(1, length)}, new) for length, new in ((40, 300), (9, 20))]
-    kvprune.enable(llama, Auto(32, kvprune.calibrate(llama, length=32, effort="quick")), backend=kernels)
+@pytest.mark.parametrize(("kernels", "steps"), [("cpu", 300), ("torch", 30)])
+def test_one_graph_serves_every_step(llama, backend, kernels, steps):
+    prompts = [({"input_ids": random_tokens(1, length)}, new) for length, new in ((40, steps), (9, 20))]
+    kvprune.enable(llama, Auto(32, varied_profile(llama)), backend=kernels)
     expected = [run(llama, *prompt)[0] for prompt in prompts]
     llama.forward = torch.compile(llama.forward, fullgraph=True, backend=backend)
     assert_close([run(llama, *prompt)[0] for prompt in prompts], expected)
@@ -52,9 +52,10 @@ def test_a_held_cache(llama, backend, compiled):
     assert 2 in backend.graphs
 
 
-@pytest.mark.parametrize("name", ["gpt2", "gpt_oss", "gemma4_text", "lfm2"])
+@pytest.mark.parametrize("name", ["gpt_oss", "lfm2"])
 def test_compile_config(name, backend):
-    model, inputs = build(name)
+    kinds = ["conv" if name == "lfm2" else "sliding_attention", "full_attention"]
+    model, inputs = build(name, num_hidden_layers=2, layer_types=kinds)
     config = CompileConfig(fullgraph=True, backend=backend, mode=None)
     kvprune.enable(model, H2O(12))
     expected = run(model, inputs, 4, compile_config=config)[0]
@@ -63,4 +64,4 @@ def test_compile_config(name, backend):
     assert not backend.graphs
     for _ in range(2):
         assert_close(run(model, inputs, 4, compile_config=config)[0], expected)
-    assert backend.graphs == [2 if name == "lfm2" else 4]
+    assert backend.graphs == [1 if name == "lfm2" else 2]

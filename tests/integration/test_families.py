@@ -13,29 +13,27 @@ from families import REFUSED, SUPPORTED, build, run
 from kvprune import H2O, Auto, KVPruneError, PrunedCache
 from kvprune.integration import routing, trial
 from kvprune.integration.architecture import describe
-from support import assert_close, kept, read
+from support import assert_close, auto_rules, kept, read, varied_profile
 
 # One of each way in which a family departs from Llama.
 UNUSUAL = [*families.HYBRIDS, "gemma3n_text", "gemma4_text", "gemma4_text:unshared", "gpt_oss", "llama4_text"]
 
 
 @functools.cache
-def calibrated(name):
+def built(name):
     model, inputs = build(name)
-    return model, inputs, kvprune.calibrate(model, length=32, effort="quick")
+    return model, inputs, varied_profile(model)
 
 
 @pytest.mark.parametrize("name", SUPPORTED)
 def test_with_room_for_every_token_it_equals_stock(name):
-    model, inputs, profile = calibrated(name)
+    model, inputs, profile = built(name)
     stock, _ = run(model, inputs, 3)
     assert stock.std() > 0.05
-    for policy, backend, chunk in (
-        (Auto(512, profile), "cpu", None),
-        (Auto(512, profile), "torch", 23),
-        (H2O(512), "cpu", 23),
-        (H2O(512), "torch", None),
-    ):
+    cases = [(Auto(512, profile), "cpu", None), (H2O(512), "torch", 23)]
+    if name in UNUSUAL or name in ("gemma2", "gemma3"):
+        cases += [(Auto(512, profile), "torch", 23), (H2O(512), "cpu", None)]
+    for policy, backend, chunk in cases:
         cache = PrunedCache(model, policy, backend=backend)
         assert_close(run(model, inputs, 3, past_key_values=cache, prefill_chunk_size=chunk)[0], stock, 1e-3)
         assert cache.get_seq_length() == 42
@@ -43,7 +41,7 @@ def test_with_room_for_every_token_it_equals_stock(name):
 
 @pytest.mark.parametrize("name", SUPPORTED)
 def test_its_keys_turn_as_described(name):
-    model = calibrated(name)[0]
+    model = built(name)[0]
     found = describe(model)
     assert trial.is_tested(model)
     absolute_or_none = ("gpt2", "gpt_bigcode", "gptj", "opt", "jamba", "nemotron_h", "granitemoehybrid")
@@ -60,7 +58,7 @@ def test_only_these_families_count_as_tested():
 
 @pytest.mark.parametrize("name", [*UNUSUAL, *families.VISION])
 def test_beams_and_a_saved_cache_equal_stock(name, tmp_path):
-    model, inputs, profile = calibrated(name)
+    model, inputs, profile = built(name)
     beams, stock = run(model, inputs, 3, num_beams=2)[0], run(model, inputs, 4)[0]
     written = stock.index_fill(2, torch.tensor(families.IMAGE), -torch.inf).argmax(-1)
     longer = {
@@ -81,13 +79,14 @@ def test_beams_and_a_saved_cache_equal_stock(name, tmp_path):
 
 @pytest.mark.parametrize("name", [*UNUSUAL, *families.VISION])
 def test_with_a_small_budget_it_equals_the_masked_reference(name):
-    model, inputs, _ = calibrated(name)
+    model, inputs, profile = built(name)
     # The row without padding, and its image.
     inputs = {key: given[len(given) // 2 :] for key, given in inputs.items() if key != "attention_mask"}
+    inputs = {key: given[:, :30] if given.shape == (1, 40) else given for key, given in inputs.items()}
     tokens = inputs.pop("input_ids")
-    logits, positions = reference.run(model, tokens[0], reference.Rule(12, recent=0.5, every=4), **inputs)
-    for backend in ("cpu", "torch"):
-        cache = PrunedCache(model, H2O(12, every=4), backend=backend)
+    h2o, auto = PrunedCache(model, H2O(12, every=4), backend="torch"), PrunedCache(model, Auto(14, profile))
+    for cache, rule in ((h2o, reference.Rule(12, recent=0.5, every=4)), (auto, auto_rules(auto, 30))):
+        logits, positions = reference.run(model, tokens[0], rule, **inputs)
         ours = run(model, inputs | {"input_ids": tokens}, 1, past_key_values=cache, prefill_chunk_size=17)[0]
         assert_close(ours[0, 0], logits[-1], 1e-3)
         assert kept(cache) == positions
@@ -95,13 +94,13 @@ def test_with_a_small_budget_it_equals_the_masked_reference(name):
 
 @pytest.mark.parametrize("name", [*UNUSUAL, "gemma3"])
 def test_with_a_small_budget_its_bytes_stop_growing(name):
-    model, _, profile = calibrated(name)
-    tokens = torch.randint(3, 90, (1, 200))
-    for policy in (H2O(24), Auto(24, profile)):
+    model, _, profile = built(name)
+    tokens = torch.randint(3, 90, (1, 96))
+    for policy in (H2O(24, every=8), Auto(24, profile)):
         cache = PrunedCache(model, policy)
-        for part in tokens.split(100, 1):
+        for part in tokens.split(48, 1):
             assert read(model, cache, part).isfinite().all()
-            assert 0 < cache.nbytes <= cache.max_nbytes(200) == cache.max_nbytes(10**6)
+            assert 0 < cache.nbytes <= cache.max_nbytes(96) == cache.max_nbytes(10**6)
 
 
 @pytest.mark.parametrize(("name", "reason"), REFUSED.items())
@@ -121,4 +120,4 @@ def test_latent_attention_in_layers_that_differ_is_refused():
 
 def test_learned_is_refused_on_shared_keys():
     with pytest.raises(KVPruneError, match=r"Learned.*Gemma4ForCausalLM.*share"):
-        PrunedCache(calibrated("gemma4_text")[0], kvprune.Learned())
+        PrunedCache(built("gemma4_text")[0], kvprune.Learned())

@@ -8,13 +8,13 @@ import torch
 import kvprune
 from families import HYBRIDS, build, run
 from kvprune import H2O, Auto, KVPruneError, PrunedCache
-from support import assert_close, random_tokens, read
+from support import assert_close, random_tokens, read, varied_profile
 
 
 @pytest.fixture(scope="module", params=["qwen3_5_text", "falcon_h1"])
 def hybrid(request):
     model = build(request.param)[0]
-    return model, (H2O(16), Auto(16, kvprune.calibrate(model, length=32, effort="quick")))
+    return model, (H2O(16), Auto(16, varied_profile(model)))
 
 
 def test_rows_join_and_leave(hybrid):

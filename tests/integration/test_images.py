@@ -6,7 +6,7 @@ import torch
 import kvprune
 from families import IMAGE, IS_RECENT, VISION, build, run
 from kvprune import H2O, KVPruneError, PrunedCache
-from support import assert_close
+from support import assert_close, varied_profile
 
 
 def with_two_images(name):
@@ -44,7 +44,7 @@ def test_direct_calls_go_on_after_an_image(name):
 def test_chunks_do_not_change_what_a_small_budget_gives(name):
     model, inputs = with_two_images(name)
     stock = run(model, inputs, 3)[0]
-    for policy in (H2O(10), kvprune.Auto(12, kvprune.calibrate(model, length=32, effort="quick"))):
+    for policy in (H2O(10), kvprune.Auto(12, varied_profile(model))):
         kvprune.enable(model, policy)
         whole, cache = run(model, inputs, 3)
         assert_close(run(model, inputs, 3, prefill_chunk_size=5)[0], whole, 1e-3)

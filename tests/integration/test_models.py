@@ -7,6 +7,7 @@ from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelF
 import kvprune
 import reference
 from kvprune import H2O, KVPruneError, PrunedCache
+from kvprune.kernels.contract import Tokens
 from reference import Rule
 from support import FAMILIES, assert_close, kept, random_tokens, read, tiny_model
 
@@ -33,7 +34,7 @@ def test_half_types_on_the_fused_kernel(dtype, gpt2_tokenizer, document):
     tokens = torch.tensor(gpt2_tokenizer(document[:500]).input_ids[:80]).view(2, 40)
     mask = torch.ones_like(tokens)
     mask[0, :25] = 0
-    model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2")
+    model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2", n_layer=2)
     head = model.lm_head.weight.detach().clone()
     model.lm_head = torch.nn.Identity()  # a CPU takes many seconds for it in 16 bits
     exact = read(model, PrunedCache(model, kvprune.Window(12)), tokens, [38, 1, 1], mask)
@@ -49,7 +50,7 @@ def test_half_types_on_the_fused_kernel(dtype, gpt2_tokenizer, document):
 def test_enable_follows_a_later_change_of_type(llama):
     kvprune.enable(llama, H2O(8))
     output = llama.bfloat16().generate(random_tokens(1, 20), return_dict_in_generate=True, **GREEDY)
-    assert list(output.values())[-1]._store.layers[0].slots.keys.dtype == torch.bfloat16
+    assert list(output.values())[-1]._store.layers[0].stored.pool.dtype == torch.bfloat16
 
 
 def test_slots_stay_beside_offloaded_layers(tmp_path):
@@ -75,10 +76,8 @@ def test_each_layer_allocates_on_the_device_of_its_keys(llama):
     piece = store.next_piece(torch.ones(1, 6, dtype=torch.bool).numpy(), 6)
     for layer, device in enumerate(("cpu", "meta")):
         query, key = torch.ones(1, 4, 6, 16, device=device), torch.ones(1, 2, 6, 16, device=device)
-        output = store.attend(layer, piece, store.tokens(layer, piece, query, key, key, None, 1.0, None))
-        assert {tensor.device.type for tensor in (output, *store.layers[layer].slots.tensors().values())} == {
-            device
-        }
+        output = store.attend(layer, piece, Tokens(query, key, key, 1.0))
+        assert {output.device.type, store.layers[layer].stored.pool.device.type} == {device}
 
 
 def test_lora(llama):

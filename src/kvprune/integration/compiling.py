@@ -31,8 +31,8 @@ def with_callback(callback: Any, function: Callable[..., Any], /, **arguments: A
         swap_callback(previous)
 
 
-def _nothing(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor
+def _nothing(tensor: torch.Tensor) -> None:
+    """Dynamo skips a frame that has no tensor. This one has one, and yet makes no graph."""
 
 
 def satisfy_fullgraph(callback: Any) -> None:
