@@ -43,6 +43,6 @@ if __name__ == "__main__":
     inputs = tokenizer(Path(__file__).with_name("document.txt").read_text()[:1500], return_tensors="pt")
     for policy in (WeightedAttention(budget=64), PeakAttention(budget=64)):
         cache = kvprune.PrunedCache(model, policy)
-        output = model.generate(**inputs, past_key_values=cache, max_new_tokens=30)
+        output = model.generate(**inputs, cache=cache, max_new_tokens=30)
         print(f"{type(policy).__name__}: {tokenizer.decode(output[0, -30:])}")
         print("Layer 5, head 0 keeps", cache.positions(5, 0))

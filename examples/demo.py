@@ -38,14 +38,14 @@ def column_for(model, tokenizer, cache, document: str) -> list[str]:
     chat = tokenizer.apply_chat_template(message, tokenize=False, add_generation_prompt=True)
     start = time.perf_counter()
     known = tokenizer(chat.partition(f"\n\n{PLACE}")[0], return_tensors="pt")
-    model.generate(**known, past_key_values=cache, max_new_tokens=1)
+    model.generate(**known, cache=cache, max_new_tokens=1)
     reading = time.perf_counter() - start
 
     answers, steps, seconds = [], 0, 0.0
     for question in QUESTIONS:
         inputs, watch = tokenizer(chat.replace(PLACE, question), return_tensors="pt"), Stopwatch()
         output = model.generate(
-            **inputs, past_key_values=copy.deepcopy(cache), max_new_tokens=NEW_TOKENS, streamer=watch
+            **inputs, cache=copy.deepcopy(cache), max_new_tokens=NEW_TOKENS, streamer=watch
         )
         answers.append(tokenizer.decode(output[0, inputs.input_ids.shape[1] :], skip_special_tokens=True))
         steps, seconds = steps + len(watch.times) - 2, seconds + watch.times[-1] - watch.times[1]
@@ -78,7 +78,7 @@ def main() -> None:
     columns, warm_up = [], tokenizer("The first call compiles a kernel, untimed.", return_tensors="pt")
     for name, cache in caches.items():
         console.print(f"Reading examples/handbook.txt and answering: {name}...", highlight=False)
-        model.generate(**warm_up, past_key_values=copy.deepcopy(cache), max_new_tokens=2)
+        model.generate(**warm_up, cache=copy.deepcopy(cache), max_new_tokens=2)
         columns.append(column_for(model, tokenizer, cache, document))
 
     table = Table("", *caches, show_lines=True)

@@ -11,7 +11,9 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import kvprune
-from support import ROOT, random_gates, tiny_model
+from kvprune.calibration import library
+from kvprune.integration.fingerprint import fingerprint_of
+from support import ROOT, random_gates, tiny_model, varied_profile
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 _NOT_RUN = "<!-- not run: needs a server -->"
@@ -23,6 +25,7 @@ def stand_in(smollm2_tokenizer, document):
     """SmolLM2's chat template over a small vocabulary, so that logits cost little."""
     tokenizer = smollm2_tokenizer.train_new_from_iterator([document], 1000, show_progress=False)
     model = tiny_model("llama", vocab_size=len(tokenizer), max_position_embeddings=8192)
+    varied_profile(model).save(library.stored_path(fingerprint_of(model)))  # which Auto then finds
     return model, tokenizer
 
 
@@ -34,7 +37,7 @@ def test_a_pages_examples_run_in_order(page, stand_in, document, tmp_path, monke
     model, tokenizer = copy.deepcopy(stand_in)
     monkeypatch.setattr(AutoModelForCausalLM, "from_pretrained", lambda *_, **__: model)
     monkeypatch.setattr(AutoTokenizer, "from_pretrained", lambda *_, **__: tokenizer)
-    monkeypatch.setattr(kvprune, "calibrate", partial(kvprune.calibrate, length=32))
+    monkeypatch.setattr(kvprune, "calibrate", partial(kvprune.calibrate, length=32, effort="quick"))
     for owner, name in ((socket, "getaddrinfo"), (socket.socket, "connect")):
         monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"Mark this example: {_NOT_RUN}"))
     monkeypatch.chdir(tmp_path)

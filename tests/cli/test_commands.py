@@ -89,6 +89,7 @@ def test_an_encoder_is_refused(generate, tmp_path):
     assert "encoder" in generate("hi", "--model", tmp_path)[2]
 
 
+@pytest.mark.filterwarnings("default::kvprune.KVPruneWarning")
 def test_a_starving_share_warns(generate):
     assert "Warning: A budget of 10%" in generate(PROMPT, "--budget", "10%")[2]
 
@@ -122,7 +123,9 @@ def test_an_encoding_can_be_named(generate, tmp_path):
 
 def test_calibrate_stores_what_auto_finds(command, generate, tiny_chat_path, tmp_path, monkeypatch):
     monkeypatch.setenv("KVPRUNE_CACHE", str(tmp_path))
-    code, output, _ = command("calibrate", "--model", tiny_chat_path, "--length", 16, "--json")
+    code, output, _ = command(
+        "calibrate", "--model", tiny_chat_path, "--length", 16, "--effort", "quick", "--json"
+    )
     assert (code, json.loads(output)["profile"]) == (0, str(*tmp_path.rglob("*.json")))
     code, _, error = generate(PROMPT, "--policy", "auto", "--budget", 9)
     assert code == 0

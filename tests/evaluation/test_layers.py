@@ -56,7 +56,9 @@ def test_the_summary_names_recurrent_state(command, folder, family):
 
 
 def test_bench_counts_every_layers_bytes(reported):
-    caches = reported("bench", "--prompt-tokens", 200, "--new-tokens", 2, "--no-peak-memory")["caches"]
+    caches = reported(
+        "bench", "--batch-size", 1, "--prompt-tokens", 200, "--new-tokens", 2, "--no-peak-memory"
+    )["caches"]
     assert 0 < caches["pruned"]["cache_bytes"] < caches["default"]["cache_bytes"]
 
 

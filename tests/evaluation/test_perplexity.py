@@ -4,7 +4,7 @@ import torch
 import kvprune
 from kvprune.evaluation.measures import perplexity
 from kvprune.evaluation.windows import windows_of
-from support import ROOT
+from support import ROOT, varied_profile
 
 DOCUMENT = ROOT / "examples" / "document.txt"
 
@@ -75,7 +75,7 @@ def test_text_reads_the_same_however_it_is_saved(evaluated, tmp_path):
 
 def test_several_profiles_share_one_baseline(evaluated, subject_for, tmp_path):
     profile, paths = (
-        kvprune.calibrate(subject_for().model, length=32),
+        varied_profile(subject_for().model),
         [tmp_path / "a.json", tmp_path / "b.json"],
     )
     for path in paths:

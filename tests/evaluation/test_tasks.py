@@ -101,6 +101,7 @@ def test_examples_are_other_rows_with_their_right_answers():
     assert all(each in pose(questions, 3, 1, seed=5) for each in pose(questions, 2, 1, seed=5))
 
 
+@pytest.mark.filterwarnings("default::kvprune.KVPruneWarning")
 def test_files_are_pooled_and_starvation_is_mentioned_once(command, byte_model_path, choices_file, jsonl):
     files = ["-f", choices_file, "-f", jsonl([{"text": "Guess the last word"}], "words.jsonl")]
     _, output, errors = command(

@@ -35,6 +35,7 @@ def bench(
     ] = False,
     as_json: o.Json = False,
     encoding: o.Encoding = None,
+    compiled: o.Compile = False,
     *,
     model: o.PackedModelOptions,
     pruning: o.PrefillPruningOptions,
@@ -60,6 +61,7 @@ def bench(
         new_tokens,
         text,
         pruning.backend,
+        compiled,
     )
     report = run(setup, baselines, repeats, peak_memory, equal_memory)
     if as_json:
@@ -88,6 +90,8 @@ def _print_table(report: dict[str, Any]) -> None:
             format_bytes(row["peak_memory_bytes"]) if "peak_memory_bytes" in row else "-",
         )
     print("{model}, {dtype}, batch {batch_size}, {prompt_tokens} tokens".format(**report))
+    if report["compiled"]:
+        print("Static and pruned steps are compiled. Attention and peak memory are measured uncompiled.")
     Console(width=1000).print(table)
     if pruned := report["caches"].get(PRUNED):
         for kind, row in report["caches"].items():

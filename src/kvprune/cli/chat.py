@@ -36,6 +36,7 @@ def chat(
     seed: o.Seed = 0,
     as_json: o.Json = False,
     encoding: o.Encoding = None,
+    compiled: o.Compile = False,
     *,
     model: ChatModelOptions,
     pruning: o.PrefillPruningOptions,
@@ -59,6 +60,8 @@ def chat(
             f"{model.model} has no chat template. Choose an instruct model, or use `kvprune generate`."
         )
     session = Session(decoder, tokenizer, chosen, pruning.storage, pruning.backend)
+    if compiled:
+        session.compile_step()
     torch.manual_seed(seed)
     turns = _Turns(template, tokenizer, [{"role": "system", "content": system}] if system else [], document)
     if document:

@@ -31,6 +31,7 @@ def generate(
     seed: o.Seed = 0,
     as_json: o.Json = False,
     encoding: o.Encoding = None,
+    compiled: o.Compile = False,
     *,
     model: o.PackedModelOptions,
     pruning: o.PrefillPruningOptions,
@@ -54,6 +55,8 @@ def generate(
     tokens = inputs.pop("input_ids")[0].tolist() if pictures else tokenizer(text, verbose=False)["input_ids"]
     default = "20%" if len(tokens) >= 5 * _LEAST_DEFAULT_SLOTS else str(_LEAST_DEFAULT_SLOTS)
     session = Session(decoder, tokenizer, pruning.chosen(default), pruning.storage, pruning.backend)
+    if compiled:
+        session.compile_step()
     torch.manual_seed(seed)
     summary = session.write(tokens, max_new_tokens, temperature, show=not as_json, inputs=inputs)
     if as_json:

@@ -51,6 +51,12 @@ MaxNewTokens = Annotated[int, Option("--max-new-tokens", "-n", min=1, help="The 
 Temperature = Annotated[float, Option("--temperature", min=0, help="0 always takes the likeliest token.")]
 Seed = Annotated[int, Option("--seed", min=0, max=2**63 - 1, help="For everything random.")]
 Json = Annotated[bool, Option("--json", help="Report as JSON on standard output.")]
+Compile = Annotated[
+    bool,
+    _model(
+        "--compile", help="Compile the decode step with torch.compile. It takes a minute or more at first."
+    ),
+]
 Encoding = Annotated[
     str | None,
     Option(

@@ -1,7 +1,9 @@
 """Writing text on one cache, with progress and a summary: what `generate` and `chat` share."""
 
+import copy
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,7 +13,7 @@ from transformers import DynamicCache, StoppingCriteriaList, TextStreamer
 
 from kvprune.api import PrunedCache
 from kvprune.cli.summary import Summary
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation.sizes import factor_of
 from kvprune.integration import versions
 from kvprune.integration.architecture import describe
@@ -57,6 +59,17 @@ class Session:
         self.tokens: list[int] = []
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="replace")  # a model writes characters that a console may lack
+
+    def compile_step(self) -> None:
+        """Compiles now, on a copy of the blank cache, so that the wait does not fall within an answer."""
+        if not isinstance(self.cache, PrunedCache):
+            raise KVPruneError("--compile needs a policy, as the default cache changes shape at every step.")
+        print("Compiling the decode step. This takes a minute or more...", file=sys.stderr, flush=True)
+        self.model.forward = torch.compile(self.model.forward)
+        trial = copy.copy(self)
+        trial.cache = copy.deepcopy(self.cache)
+        with warnings.catch_warnings(action="ignore", category=KVPruneWarning):  # about its short prompt
+            trial.write(self.tokenizer("One, two, three,")["input_ids"], 4, 0.0, show=False)
 
     @torch.no_grad()
     def read(self, text: list[int], room: int) -> None:

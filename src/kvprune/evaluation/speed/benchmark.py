@@ -1,12 +1,12 @@
 """The benchmark: speed side by side in this process, and peak memory in a fresh process for each cache."""
 
 import platform
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import nullcontext
 from dataclasses import dataclass
 from importlib.metadata import version
-from importlib.util import find_spec
 from multiprocessing import get_context
 from typing import Any
 
@@ -20,8 +20,6 @@ from kvprune.integration.architecture import describe, layer_devices
 from kvprune.loading import load_model
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar
-
-_LIBRARIES = ("kvprune", "torch", "transformers", "ziglang")
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,7 @@ class Bench:
     new_tokens: int
     text: str | None  # None for random tokens
     backend: str = "auto"
+    compiled: bool = False
 
     def load(self) -> tuple[Any, torch.Tensor]:
         model, tokenizer = load_model(
@@ -53,7 +52,7 @@ class Bench:
 
     @property
     def longest(self) -> int:
-        return self.prompt_tokens + self.new_tokens + timing.extra_steps(self.new_tokens)
+        return self.prompt_tokens + self.new_tokens + timing.extra_steps(self.new_tokens) + self.compiled
 
     def run_of(self, kind: str, model: Any) -> timing.Run:
         return timing.Run.of(kind, model, self.policy, self.storage, self.longest, self.backend)
@@ -73,6 +72,10 @@ def run(
     runs = [bench.run_of(kind, model) for kind in kinds + [timing.LIMIT] * baselines]
     for each in runs:
         each.make_cache()  # any calibration shows its own progress, so it comes first
+        if bench.compiled:
+            each.compile()
+    if bench.compiled:
+        print("Compiling the static and pruned decode steps. This takes minutes...", file=sys.stderr)
     with progress_bar() as bar, announced("Measuring") if bar.disable else nullcontext():
         task = bar.add_task("Measuring", total=repeats * len(runs) + 1 + len(kinds) * peak_memory)
         caches = timing.compare(
@@ -84,14 +87,14 @@ def run(
             "policy": repr(bench.policy),
             **{
                 name: getattr(bench, name)
-                for name in ("storage", "pack", "batch_size", "prompt_tokens", "new_tokens")
+                for name in ("storage", "pack", "compiled", "batch_size", "prompt_tokens", "new_tokens")
             },
             "machine": {
                 "device": str(model.device),
                 "processor": platform.machine(),
                 "threads": torch.get_num_threads(),
             },
-            "versions": {name: version(name) for name in _LIBRARIES if find_spec(name)},
+            "versions": {name: version(name) for name in ("kvprune", "torch", "transformers")},
             "copy_bytes_per_second": timing.copy_bytes_per_second(model.device),
             "caches": caches,
         }

@@ -43,6 +43,7 @@ class Run:
     make_cache: Callable[[], Any]
     cache: Any = None
     latest: Any = None
+    compiled: Any = None  # the model for decode steps, if they are compiled
     prompt_seconds: list[float] = field(default_factory=list)
     step_seconds: list[float] = field(default_factory=list)
 
@@ -70,7 +71,12 @@ class Run:
         self.prompt_seconds.append(self._timed(prompt))
 
     def step(self) -> None:
-        self.step_seconds.append(self._timed(self.latest))
+        self.step_seconds.append(self._timed(self.latest, self.compiled))
+
+    def compile(self) -> None:
+        """Only a cache of fixed shapes gains, so the default one stays as it is."""
+        if self.kind in (STATIC, PRUNED):
+            self.compiled = torch.compile(self.model)
 
     def widened(self, nbytes: int) -> "Run":
         """A run with as many copies of these rows as fit in `nbytes`."""
@@ -78,16 +84,17 @@ class Run:
         picked = torch.arange(max(1, nbytes * rows // self.cache_bytes)) % rows
         cache = copy.deepcopy(self.cache)
         cache.batch_select_indices(picked)
-        return Run(WIDER, self.model, self.make_cache, cache, self.latest[picked])
+        return Run(WIDER, self.model, self.make_cache, cache, self.latest[picked], self.compiled)
 
     @torch.no_grad()
-    def _timed(self, tokens: Tensor) -> float:
+    def _timed(self, tokens: Tensor, compiled: Any = None) -> float:
         with ExitStack() as stack:
             if self.kind == LIMIT:
                 stack.enter_context(routing.routable(self.model))
                 forward = partial(dense.run, self.model, handler=_no_attention)
             else:
-                forward = partial(self.model, **versions.cache_argument(self.model, self.cache))
+                model = self.model if compiled is None else compiled
+                forward = partial(model, **versions.cache_argument(self.model, self.cache))
             start = clock(tokens.device)
             self.latest = forward(tokens, logits_to_keep=1).logits.argmax(-1)
             return clock(tokens.device) - start
@@ -147,6 +154,10 @@ def compare(
     if equal_memory:
         by_kind = {run.kind: run for run in runs}
         runs = [*runs, by_kind[PRUNED].widened(by_kind[DEFAULT].cache_bytes)]
+    if any(run.compiled is not None for run in runs):
+        for run in runs:  # a new cache or batch size may compile again
+            run.step()
+            run.step_seconds = []
     for done in range(0, steps, _STEPS_A_TURN):
         for run in runs:
             for _ in range(min(_STEPS_A_TURN, steps - done)):
