@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import kvprune
 from kvprune import Auto, PrunedCache
 from kvprune.calibration.curves import Curves
-from support import assert_close, kept, random_tokens, read, tiny_model
+from support import assert_close, kept, random_tokens, read, tiny_model, varied_profile
 
 GRID = np.array([4, 16, 64, 128])
 
@@ -43,7 +43,7 @@ def test_a_head_that_recalls_keeps_everything_at_any_length(length):
 @pytest.mark.parametrize("family", ["llama", "gemma2"])
 def test_backends_and_splits_agree(family, prefill):
     model, tokens = tiny_model(family), random_tokens(2, 130)
-    policy = Auto(14, kvprune.calibrate(model, length=32), prefill=prefill)
+    policy = Auto(14, varied_profile(model), prefill=prefill)
     fused, plain = PrunedCache(model, policy), PrunedCache(model, policy, backend="torch")
     assert_close(read(model, fused, tokens, [40, 60] + [1] * 30), read(model, plain, tokens, [40, 90]))
     assert kept(fused, 1) == kept(plain, 1)
@@ -51,25 +51,25 @@ def test_backends_and_splits_agree(family, prefill):
 
 
 def test_the_size_never_changes_once_the_budget_is_reached(llama):
-    cache, sizes = PrunedCache(llama, Auto(14, kvprune.calibrate(llama, length=32))), set()
+    cache, sizes = PrunedCache(llama, Auto(14, varied_profile(llama))), set()
     read(llama, cache, random_tokens(1, 14))
     for token in random_tokens(300, 1, 1):
         read(llama, cache, token)
         sizes.add(cache.nbytes)
-        assert cache._store.kept <= 4 * 14
+        assert cache.kept <= 4 * 14
     assert len(sizes) == 1
 
 
 @pytest.mark.parametrize("budget", [1.0, 60, 10**6])
 def test_nothing_is_lost_while_the_text_fits_the_budget(llama, budget):
-    tokens, policy = random_tokens(1, 60), Auto(budget, kvprune.calibrate(llama, length=32))
+    tokens, policy = random_tokens(1, 60), Auto(budget, varied_profile(llama))
     assert_close(read(llama, PrunedCache(llama, policy), tokens), read(llama, None, tokens))
 
 
 def test_the_summary_slot_is_exact_where_attention_is_even(llama, tmp_path):
     for layer in llama.model.layers:
         layer.self_attn.q_proj.weight.data.zero_()
-    profile = kvprune.calibrate(llama, length=32)
+    profile = kvprune.calibrate(llama, length=32, effort="quick")
     assert {setting.summary for setting in profile.settings} == {1}
     tokens = random_tokens(1, 100)
     assert_close(

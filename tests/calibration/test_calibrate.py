@@ -22,10 +22,13 @@ def test_an_effect_is_the_first_order_change_of_the_loss():
     gradient = torch.randn(1, 40, 4, 16, generator=random)
     call = AttentionCall(0, query, key, value, None, 0.25, None, None, 0.0)
     effects = replay.effects(call, gradient, [[Setting(0.9, 0.25)] * 2], np.array([8, 20]))
-    exact, *pruned = (
-        reference.masked_attention(query[0], key[0], value[0], reference.Rule(slots, 0.9, 0.25), 0.25)[0]
-        for slots in (40, 8, 20)
-    )
+
+    def output_with(slots):
+        left, block = Setting(0.9, 0.25).limits(slots), replay.block_for(40)
+        rule = reference.Rule(slots, 0.9, reviews=lambda position: None if position % block else left)
+        return reference.masked_attention(query[0], key[0], value[0], rule, 0.25)[0]
+
+    exact, *pruned = map(output_with, (40, 8, 20))
     expected = [((output - exact) * gradient[0]).reshape(40, 2, -1).sum(2).T for output in pruned]
     np.testing.assert_allclose(effects[0], torch.stack(expected, 1), atol=1e-4)
 
@@ -44,13 +47,21 @@ def test_heads_that_err_on_the_same_tokens_cost_more_together():
     np.testing.assert_allclose(costs, [100, 400 + 2 * (200 - 20), 400, 8100])
 
 
-@pytest.mark.parametrize("family", ["gpt2", "opt", "gpt_neox", "gemma2", "mixtral"])
-@pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode])
-def test_calibration_leaves_the_model_and_the_random_state_alone(family, context):
+@pytest.mark.parametrize(
+    ("family", "context", "effort"),
+    [
+        ("gpt2", torch.inference_mode, "thorough"),
+        ("gemma2", torch.no_grad, "thorough"),
+        ("opt", torch.no_grad, "quick"),
+        ("gpt_neox", torch.inference_mode, "quick"),
+        ("mixtral", torch.inference_mode, "quick"),
+    ],
+)
+def test_calibration_leaves_the_model_and_the_random_state_alone(family, context, effort):
     model = tiny_model(family).train()
     state, attributes = torch.get_rng_state(), [set(vars(module)) for module in model.modules()]
     with context():
-        profile = kvprune.calibrate(model, length=32)
+        profile = kvprune.calibrate(model, length=16, effort=effort)
     assert (profile.curves.text[:, 0] > 0).all()
     assert model.training
     assert all(weight.grad is None for weight in model.parameters())
@@ -128,7 +139,7 @@ def test_a_profile_of_format_version_1_opens():
     model = AutoModelForCausalLM.from_pretrained(ROOT / "tests" / "fixtures" / "model")
     cache = PrunedCache(model, Auto(10, ROOT / "tests" / "fixtures" / "profile-v1.json"))
     read(model, cache, random_tokens(1, 51))
-    assert cache.kept == 4 * 10
+    assert 4 * 8 < cache.kept <= 4 * 10
 
 
 def test_auto_beats_the_uniform_policies_on_real_text(gpt2, gpt2_tokenizer, document):

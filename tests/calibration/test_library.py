@@ -30,11 +30,11 @@ def folder(tmp_path, monkeypatch):
 
 
 def short_model(seed=0):
-    return tiny_model("llama", seed, max_position_embeddings=32)
+    return tiny_model("llama", seed, max_position_embeddings=16)
 
 
 def quick(model):
-    return kvprune.calibrate(model, length=32, effort="quick")
+    return kvprune.calibrate(model, length=16, effort="quick")
 
 
 def store(profile):

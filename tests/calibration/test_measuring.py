@@ -79,11 +79,13 @@ def test_bfloat16_gives_the_gradient_of_float32(family):
     assert (rounded - exact).norm() < 0.03 * exact.norm()
 
 
-@pytest.mark.parametrize("name", UNUSUAL)
-def test_each_stored_head_of_an_unusual_model_is_measured(name):
+@pytest.mark.parametrize(
+    ("name", "effort"), [*((name, "quick") for name in UNUSUAL), ("gemma4_text:unshared", "thorough")]
+)
+def test_each_stored_head_of_an_unusual_model_is_measured(name, effort):
     model = built(name)
     with warnings.catch_warnings(action="error", category=KVPruneWarning):
-        profile = kvprune.calibrate(model, length=24, effort="quick")
+        profile = kvprune.calibrate(model, length=16, effort=effort)
     assert profile.heads == tuple(shape.heads for shape in describe(model).shapes)
     assert (profile.curves.text[:, 0] > 0).all()
 
