@@ -25,7 +25,9 @@ def test_an_effect_is_the_first_order_change_of_the_loss():
 
     def output_with(slots):
         left, block = Setting(0.9, 0.25).limits(slots), replay.block_for(40)
-        rule = reference.Rule(slots, 0.9, reviews=lambda position: None if position % block else left)
+        rule = reference.Rule(
+            slots, 0.9, reviews=lambda at, late=False: left if late or at % block == 0 else None
+        )
         return reference.masked_attention(query[0], key[0], value[0], rule, 0.25)[0]
 
     exact, *pruned = map(output_with, (40, 8, 20))
