@@ -20,6 +20,7 @@ ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "tests"))
 
 import families  # noqa: E402
+from support import varied_profile  # noqa: E402
 
 START, END = "<!-- written by benchmarks/models.py -->\n", "<!-- end of the table -->\n"
 TOKENS = 32_768
@@ -69,7 +70,7 @@ def shares(kind, recurrent):
 def row(name):
     model, inputs = families.build(name)
     found, stock = describe(model), families.run(model, inputs, 4)[0]
-    for policy in (kvprune.H2O(512), kvprune.Auto(512, kvprune.calibrate(model, length=32, effort="quick"))):
+    for policy in (kvprune.H2O(512), kvprune.Auto(512, varied_profile(model))):
         ours = families.run(model, inputs, 4, past_key_values=kvprune.PrunedCache(model, policy))[0]
         if not (ours - stock).abs().max() < 1e-3:
             sys.exit(f"{name} differs from stock under {type(policy).__name__}.")

@@ -98,7 +98,7 @@ def require(name):
 
 def _settings(kind, own):
     cls = CONFIG_MAPPING[kind]
-    known = {*inspect.signature(cls.__init__).parameters, *cls.attribute_map}
+    known = {*inspect.signature(cls.__init__).parameters, *cls.attribute_map, "pad_token_id"}
     return {cls.attribute_map.get(k, k): v for k, v in COMMON.items() if k in known} | own
 
 

@@ -6,7 +6,7 @@ from transformers import CompileConfig
 
 import kvprune
 import reference
-from families import build, run
+from families import IS_RECENT, build, run
 from kvprune import H2O, Auto, PrunedCache
 from reference import Rule
 from support import assert_close, random_tokens, read, varied_profile
@@ -32,7 +32,7 @@ def test_one_graph_serves_every_step(llama, backend, kernels, steps):
     expected = [run(llama, *prompt)[0] for prompt in prompts]
     llama.forward = torch.compile(llama.forward, fullgraph=True, backend=backend)
     assert_close([run(llama, *prompt)[0] for prompt in prompts], expected)
-    assert backend.graphs == [2]
+    assert backend.graphs == ([2] if IS_RECENT else [2, 2])  # early releases read the cache's length
 
 
 @pytest.mark.parametrize("compiled", ["model", "forward before", "forward after", "caller"])
@@ -64,4 +64,5 @@ def test_compile_config(name, backend):
     assert not backend.graphs
     for _ in range(2):
         assert_close(run(model, inputs, 4, compile_config=config)[0], expected)
-    assert backend.graphs == [1 if name == "lfm2" else 2]
+    assert set(backend.graphs) == {1 if name == "lfm2" else 2}
+    assert len(backend.graphs) == (1 if IS_RECENT else 2)

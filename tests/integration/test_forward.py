@@ -136,7 +136,8 @@ def test_a_rotary_factor_lengthens_what_equals_stock(kind):
         tiny_model("llama", max_position_embeddings=160, rope_parameters=rope),
         random_tokens(1, 700),
     )
-    stock = read(model, DynamicCache(), tokens[:, :602], [600, 1, 1])
+    full, parts = DynamicCache(), tokens[:, :602].split([600, 1, 1], 1)
+    stock = torch.cat([model(part, past_key_values=full).logits for part in parts], 1)
     read(model, None, tokens[:, :2])  # a short call makes a dynamic embedding forget its length
     cache, told = PrunedCache(model, H2O(700)), []
     assert_close(read(model, cache, tokens[:, :602], [600, 1, 1]), stock, 2e-3)

@@ -100,7 +100,7 @@ def test_lora(llama):
         ("bloom", AutoModelForCausalLM, {}, "ALiBi"),
         ("falcon", AutoModelForCausalLM, {"alibi": True}, "ALiBi"),
         ("deepseek_v3", AutoModelForCausalLM, {}, "latent attention"),
-        ("moshi", AutoModelForCausalLM, {"sliding_window": 16}, "sliding_window that its attention ignores"),
+        ("moshi", AutoModelForCausalLM, {"sliding_window": 16}, "(sliding_window that|attention interface)"),
         ("mamba", AutoModelForCausalLM, {}, "recurrent"),
         ("t5", AutoModelForSeq2SeqLM, {}, "encoder-decoder"),
         ("bert", AutoModel, {}, "encoder"),

@@ -6,6 +6,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
+from families import IS_RECENT
 from kvprune import H2O, KVPruneError, KVPruneWarning, PrunedCache
 from support import ROOT, assert_close, random_tokens, read, tiny_model
 
@@ -56,6 +57,7 @@ def test_the_digest_follows_rows_and_crops(llama):
     assert_knows(llama, cache, tokens[[2, 0]], column=31)
 
 
+@pytest.mark.skipif(not IS_RECENT, reason="in early releases generate() needs the whole text")
 def test_only_new_tokens_may_be_passed(llama):
     tokens, cache = random_tokens(1, 60), PrunedCache(llama, H2O(9))
     expected = llama.generate(tokens, cache=copy.deepcopy(cache), **GREEDY)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from transformers import LogitsProcessor, LogitsProcessorList
+from transformers import Cache, LogitsProcessor, LogitsProcessorList
 
 from kvprune.errors import KVPruneError, require_int
 from kvprune.integration import admission, columns, versions
@@ -53,7 +53,7 @@ def _compiled(target: Target, arguments: dict[str, Any]) -> Callable[..., Any] |
     if (wanted := option(model, arguments, "compile_config")) is None:
         return None
     # Only asked about: for a cache that says so itself, generate() builds masks of length by length.
-    static = dict.fromkeys(versions.CACHE_KEYWORDS, SimpleNamespace(is_compileable=True))
+    static = dict.fromkeys(versions.CACHE_KEYWORDS, Cache(layers=[SimpleNamespace(is_compileable=True)]))
     config = SimpleNamespace(
         compile_config=wanted, disable_compile=option(model, arguments, "disable_compile")
     )
