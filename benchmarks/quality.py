@@ -51,10 +51,10 @@ GROUPS = {"facts": ("number", "name"), "table": ("table",), "needles": ("needle"
 ROUND = 8  # depths are spread over this many contexts, so that asking for more leaves the first as they were
 
 
-def parse_point(point, profile):
+def parse_point(point, profile, length):
     name, *parts = point.split(":")
     if name in ("int4", "int8"):
-        return Candidate("no eviction", kvprune.Window(2**20, every=32), {"storage": name})
+        return Candidate("no eviction", kvprune.Window(length + 32, every=32), {"storage": name})
     options = dict(part.split("=", 1) for part in parts[1:])
     given = {option: number_or_text(value) for option, value in options.items() if option != "storage"}
     if name == "quantized":
@@ -211,12 +211,13 @@ def main():
     text, rows = read_text(given.file), []
     if given.json and given.json.exists():
         rows = json.loads(given.json.read_text())
-    candidates = [FULL, *(parse_point(point, given.profile) for point in given.points)]
     for model in given.models:
-        subject = SubjectWithPeers(*load_model(model, dtype=given.dtype, pack_for=64), candidates)
-        results = Results(subject, given.store, given.tag or source_digest())
-        for length in given.lengths:
-            rows += rows_for(results, text, subject.fit_length(int(length)), given)
+        loaded = load_model(model, dtype=given.dtype, pack_for=64)
+        for length in map(int, given.lengths):
+            candidates = [FULL, *(parse_point(point, given.profile, length) for point in given.points)]
+            subject = SubjectWithPeers(*loaded, candidates)
+            results = Results(subject, given.store, given.tag or source_digest())
+            rows += rows_for(results, text, subject.fit_length(length), given)
     rows = list({(row["model"], row["length"], row["label"], row["budget"]): row for row in rows}.values())
     if given.json:
         with atomic_path(given.json) as temporary:

@@ -69,8 +69,9 @@ def draw(rows, path):
             draw_curve(below, [(row["factor"], row["kept"]["all"]["share"]) for row in curve], style)
         below.set_xlabel("Bytes, of the 16-bit cache's")
         below.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    grid[0, 0].set(ylabel="KL on the last tokens, nats", xlim=(0, None), ylim=(0, None))
-    grid[1, 0].set_ylabel("The full cache's right answers kept")
+    largest = max(1 / row["factor"] for members in settings.values() for row in members)
+    grid[0, 0].set(ylabel="KL on the last tokens, nats", xlim=(0, 1.08 * largest), ylim=(0, None))
+    grid[1, 0].set_ylabel("Right answers kept")
     grid[1, 0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=2, frameon=False)
     with atomic_path(path) as temporary:

@@ -25,7 +25,9 @@ def stand_in(smollm2_tokenizer, document):
     """SmolLM2's chat template over a small vocabulary, so that logits cost little."""
     tokenizer = smollm2_tokenizer.train_new_from_iterator([document], 1000, show_progress=False)
     model = tiny_model("llama", vocab_size=len(tokenizer), max_position_embeddings=8192)
-    varied_profile(model).save(library.stored_path(fingerprint_of(model)))  # which Auto then finds
+    varied_profile(model).save(
+        library.stored_path(fingerprint_of(model), "thorough")
+    )  # which Auto then finds
     return model, tokenizer
 
 

@@ -6,6 +6,7 @@ from playwright.sync_api import sync_playwright
 from transformers import AutoModelForCausalLM
 
 import kvprune
+from families import build
 from support import random_gates
 
 MARKUP = '</script><script>window.ran = 1</script><img src=x onerror="window.ran = 1">'
@@ -83,6 +84,22 @@ def test_learned_names_the_token_that_set_off_a_drop(opened, tiny_chat_path, doc
         page.fill("#time", str(time))
         assert (dropped in shown_as_kept(page)) == held
     assert page.is_visible("#triggers")
+
+
+def test_layers_may_differ_in_their_heads(opened, smollm2_tokenizer, document, tmp_path):
+    size = len(smollm2_tokenizer)
+    model, _ = build("gemma4_text:unshared", vocab_size=size, vocab_size_per_layer_input=size)
+    for part in (model, smollm2_tokenizer):
+        part.save_pretrained(tmp_path / "model")
+    page = opened(document, "-p", "h2o", "-b", "8", "--length", 40, "-m", tmp_path / "model")
+    cache = kvprune.PrunedCache(model, kvprune.H2O(8))
+    with torch.no_grad():
+        model(torch.tensor([smollm2_tokenizer(document)["input_ids"][:40]]), cache=cache)
+    assert page.locator("#budgets td").count() == 2 + 1 + 2 + 1
+    page.select_option("#head", "1")
+    assert shown_as_kept(page) == cache.positions(2, 1)
+    page.select_option("#layer", "3")
+    assert shown_as_kept(page) == cache.positions(3, 0)
 
 
 def test_the_slider_stays_quick_at_2048_tokens(opened, document):
