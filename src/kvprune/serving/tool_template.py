@@ -6,7 +6,7 @@ from itertools import takewhile
 
 from kvprune.chat_template import ChatTemplate
 from kvprune.errors import KVPruneError
-from kvprune.serving.engine.arguments import Tags
+from kvprune.serving.engine.call_arguments import Tags
 from kvprune.serving.engine.tool_calls import ID_MARK, CallFormat
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.structured import Tools

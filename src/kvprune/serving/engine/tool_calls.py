@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import regex
 
-from kvprune.serving.engine.arguments import JsonArguments, TaggedArguments, Tags
+from kvprune.serving.engine.call_arguments import JsonArguments, TaggedArguments, Tags
 
 ID_MARK = "kvprune00"  # stands for a call's id in a format; Mistral's templates want nine characters
 
