@@ -2,11 +2,12 @@
 
 import pytest
 import torch
+from transformers import AutoConfig, AutoModelForImageTextToText
 
 import kvprune
 from families import IMAGE, IS_RECENT, VISION, build, run
 from kvprune import H2O, KVPruneError, PrunedCache
-from support import assert_close, varied_profile
+from support import assert_close, random_tokens, varied_profile
 
 
 def with_two_images(name):
@@ -92,3 +93,17 @@ def test_smolvlm_in_a_pipeline():
     )
     assert "red" in answer[0]["generated_text"].lower()
     assert max(widths) == 32
+
+
+@torch.no_grad()
+def test_gemma_4_looks_both_ways_in_its_sliding_layers_only():
+    text = build("gemma4_text", use_bidirectional_attention="vision")[0].config
+    config = AutoConfig.for_model("gemma4", text_config=text, vision_config=None, audio_config=None)
+    model = AutoModelForImageTextToText.from_config(config, attn_implementation="eager").eval()
+    tokens, types = random_tokens(1, 40), torch.zeros(1, 40, dtype=torch.long)
+    types[:, 10:22] = 1
+    stock = model(tokens, mm_token_type_ids=types).logits
+    assert (stock - model(tokens).logits).abs().max() > 0.01
+    assert_close(
+        model(tokens, mm_token_type_ids=types, cache=PrunedCache(model, H2O(64))).logits, stock, 1e-3
+    )
