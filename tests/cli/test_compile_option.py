@@ -23,39 +23,20 @@ def runs(monkeypatch):
     torch.compiler.reset()
 
 
-def test_generate_writes_the_same_with_compiled_steps(command, tiny_chat_path, runs):
-    options = (
-        "generate",
-        "Some words. " * 9,
-        "-m",
-        tiny_chat_path,
-        "--no-pack",
-        "-p",
-        "h2o",
-        "-b",
-        9,
-        "-n",
-        6,
-    )
-    _, text, errors = command(*options, "--compile")
-    assert text == command(*options)[1] and "Compiling" in errors
+@pytest.fixture
+def pruning(command, tiny_chat_path):
+    return lambda name, *more: command(name, "-m", tiny_chat_path, "--no-pack", "-p", "h2o", "-b", 9, *more)
+
+
+def test_generate_writes_the_same_with_compiled_steps(pruning, runs):
+    options = ("generate", "Some words. " * 9, "-n", 6)
+    _, text, errors = pruning(*options, "--compile")
+    assert text == pruning(*options)[1] and "Compiling" in errors
     assert runs == [True] * (3 + 5)
-    assert "needs a policy" in command(*options, "--compile", "-p", "none")[2]
+    assert "needs a policy" in pruning(*options, "--compile", "-p", "none")[2]
 
 
-def test_bench_compiles_the_static_cache_too(command, tiny_chat_path, runs):
-    options = (
-        "-m",
-        tiny_chat_path,
-        "--no-pack",
-        "-p",
-        "h2o",
-        "-b",
-        9,
-        "--prompt-tokens",
-        20,
-        "--new-tokens",
-        2,
-    )
-    report = json.loads(command("bench", *options, "--compile", "--no-peak-memory", "--json")[1])
-    assert report["compiled"] and runs.count(True) == 4 <= runs.count(False)
+def test_bench_compiles_the_static_cache_too(pruning, runs):
+    options = ("--prompt-tokens", 20, "--new-tokens", 2, "--no-peak-memory", "--json")
+    assert json.loads(pruning("bench", *options, "--compile")[1])["compiled"]
+    assert runs.count(True) == 4 <= runs.count(False)

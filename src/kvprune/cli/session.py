@@ -12,7 +12,7 @@ import torch
 from transformers import DynamicCache, StoppingCriteriaList, TextStreamer
 
 from kvprune.api import PrunedCache
-from kvprune.cli.summary import Summary
+from kvprune.cli.summary_line import Summary
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation.sizes import factor_of
 from kvprune.integration import versions
