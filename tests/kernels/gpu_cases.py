@@ -148,7 +148,7 @@ def test_strided_tensors():
         return tensor.repeat_interleave(2, -1)[..., ::2]
 
     def strided(stored, block, tokens, _):
-        output = spread(tokens.query.transpose(1, 2) * 0)
+        output = tokens.query.contiguous().transpose(1, 2) * 0
         query, key, value = map(spread, tokens[:3])
         return gpu.attend(stored, block, tokens._replace(query=query, key=key, value=value), output)
 

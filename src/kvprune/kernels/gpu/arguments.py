@@ -1,7 +1,7 @@
 """The tuples that carry the kernels' arguments. A field is a tensor on the host and a pointer in a kernel.
 
 Triton compiles a kernel anew when a field is None or has another type, and also when a whole number in a
-tuple becomes 1 or a multiple of 16. So the numbers here that vary from call to call are all multiples of 16.
+tuple becomes 1 or a multiple of 16. So sizes that vary from call to call are rounded up to such multiples.
 """
 
 from typing import Any, NamedTuple
@@ -22,8 +22,9 @@ class Query(NamedTuple):
 
 class Call(NamedTuple):
     query: Any
-    query_strides: Any
-    output: Any
+    query_strides: Any  # of all but the channels
+    query_step: Any  # between channels; apart, as Triton 3.5 loses a 1 in a nested tuple
+    output: Any  # its channels are adjacent
     output_strides: Any
     sinks: Any  # [query heads] float32
     block: Any  # this pass's part of the block's table

@@ -70,7 +70,7 @@ def _attend(region: Region, run: Run, call: Call, parts: Parts, shape: Shape, he
 def _logits(
     region: Region, call: Call, shape: Shape, head: Head, queries: Queries, slots: Slots
 ) -> tl.tensor:
-    by_row, by_head, by_token, by_channel = call.query_strides
+    by_row, by_head, by_token = call.query_strides
     starts = (
         head.row.to(tl.int64) * by_row + queries.heads.to(tl.int64) * by_head + queries.columns * by_token
     )
@@ -89,10 +89,10 @@ def _logits(
             frequencies = tl.load(region.frequencies + channels, in_head, other=0.0)
             angles = steps.to(tl.float32)[:, None] * frequencies[None, :]
             partners = tl.load(region.partners + channels, in_head, other=0)
-            others = tl.load(vectors + partners[None, :] * by_channel, wanted, other=0.0).to(tl.float32)
+            others = tl.load(vectors + partners[None, :] * call.query_step, wanted, other=0.0).to(tl.float32)
             logits = tl.dot(others, tl.trans(-keys * tl.sin(angles)), logits, input_precision=shape.precision)
             keys *= tl.cos(angles)
-        own = tl.load(vectors + channels[None, :] * by_channel, wanted, other=0.0).to(tl.float32)
+        own = tl.load(vectors + channels[None, :] * call.query_step, wanted, other=0.0).to(tl.float32)
         logits = tl.dot(own, tl.trans(keys), logits, input_precision=shape.precision)
     logits *= call.scaling
     if call.softcap > 0:

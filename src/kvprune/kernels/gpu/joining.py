@@ -70,9 +70,9 @@ def _write_output(call: Call, parts: Parts, shape: Shape, head: Head) -> None:
         share = tl.exp(tl.load(parts.sums + own, queries.real, other=HIDDEN) - top) / total
         outputs = tl.load(parts.outputs + own[:, None] * shape.dim + channels[None, :], wanted, other=0.0)
         mixed += share[:, None] * outputs
-    by_row, by_token, by_head, by_channel = call.output_strides
+    by_row, by_token, by_head = call.output_strides
     starts = head.row.to(tl.int64) * by_row + queries.columns * by_token + queries.heads * by_head
-    tl.store(call.output + starts[:, None] + channels[None, :] * by_channel, mixed, wanted)
+    tl.store(call.output + starts[:, None] + channels[None, :], mixed, wanted)
 
 
 @triton.jit

@@ -76,7 +76,9 @@ def _open(stored: Stored, logits: Tensor, line: int) -> Region:
 def _call(tokens: Tokens, output: Tensor, block: Tensor) -> Call:
     query, factors = tokens.query, (float(tokens.scaling), float(tokens.softcap or 0))
     sinks = _no_sinks(query.shape[1], query.device) if tokens.sinks is None else tokens.sinks
-    return Call(query, query.stride(), output, output.stride(), sinks.float().contiguous(), block, *factors)
+    assert output.stride(3) == 1
+    tensors = query, query.stride()[:3], query.stride(3), output, output.stride()[:3]
+    return Call(*tensors, sinks.float().contiguous(), block, *factors)
 
 
 @lru_cache(maxsize=16)
