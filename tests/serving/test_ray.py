@@ -1,6 +1,7 @@
 """The commands on a Ray with two workers, on loopback."""
 
 import http.client
+import json
 import os
 import re
 import signal
@@ -11,8 +12,11 @@ import psutil
 import pytest
 
 from kvprune import H2O
+from kvprune.serving.batch.rows import Defaults, Row
+from kvprune.serving.config import Settings
 from kvprune.serving.http.listening import bind
 from kvprune.serving.ray.cluster import LOOPBACK_ONLY
+from kvprune.serving.ray.dataset import Answerer
 from serving.tools import (
     PATIENCE,
     Server,
@@ -150,3 +154,11 @@ def test_a_wrong_address_is_refused_at_once(command):
         address = f"127.0.0.1:{unused.getsockname()[1]}"
         assert f"No Ray cluster answers at {address}" in command("serve", "--ray-address", address)[2]
     assert "HOST:PORT" in command("serve", "--ray-address", "127.0.0.1")[2]
+
+
+def test_a_worker_answers_a_group_of_rows_in_either_format(model_path, model, tokenizer):
+    rows = [Row(1, 1, '"One"'), Row(2, 2, '{"custom_id": "a", "body": {"prompt": "One"}}', openai=True)]
+    worker = Answerer(Settings(str(model_path), H2O(16), pack=False), Defaults(3, 0, 0))
+    plain, enveloped = json.loads(worker({"rows": json.dumps(rows)})["records"])
+    expected = greedy_text(model, tokenizer, H2O(16), "One", 3)
+    assert plain["text"] == enveloped["response"]["body"]["choices"][0]["text"] == expected
