@@ -1,0 +1,135 @@
+"""What the torch path asks of a device: how many operations, how many waits, and only ones that MPS has."""
+
+from collections import Counter
+from functools import cache as once
+from pathlib import Path
+
+import pytest
+import torch
+import torchgen
+import yaml
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from transformers import DynamicCache
+
+from kvprune import H2O, Auto, Learned, PrunedCache, SnapKV
+from support import random_gates, random_tokens, tiny_model, varied_profile
+
+# These give the host a value, or have a shape that depends on values.
+WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "unique", "_unique2", "equal", "is_nonzero"}
+READING = {"cpu", "tolist", "__array__"}
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.called, self.types, self.waits = Counter(), set(), 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name, result = function.overloadpacket.__name__, function(*args, **kwargs or {})
+        self.called[function] += 1
+        masks = name.startswith("index") and isinstance(args[1], list | tuple)
+        masks = masks and any(each is not None and each.dtype == torch.bool for each in args[1])
+        self.waits += name in WAITING or masks or function is torch.ops.aten.repeat_interleave.Tensor
+        self.types |= {result.dtype} if isinstance(result, torch.Tensor) else set()
+        return result
+
+
+class Reads(TorchFunctionMode):
+    """On a CPU these dispatch nothing, but on a device each waits."""
+
+    waits = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.waits += function.__name__ in READING
+        return function(*args, **kwargs or {})
+
+
+@torch.no_grad()
+def counted(model, cache, tokens, width):
+    with Reads() as reads, Operations() as operations:
+        for part in tokens.split(width, 1):
+            mask = torch.ones(len(tokens), cache.get_seq_length() + part.shape[1], dtype=torch.long)
+            model(part, cache=cache, attention_mask=mask, logits_to_keep=1)
+    operations.waits += reads.waits
+    return operations
+
+
+def beyond_stock(model, policy, prompt, steps, **options):
+    """Operations in each layer for a prompt token and for a step, and waits for a step."""
+    tokens, layers, figures = random_tokens(1, prompt + steps), model.config.num_hidden_layers, []
+    for cache in (PrunedCache(model, policy, backend="torch", **options), DynamicCache(config=model.config)):
+        reading = counted(model, cache, tokens[:, :prompt], prompt)
+        writing = counted(model, cache, tokens[:, prompt:], 1)
+        figures.append((reading.called.total() / prompt / layers, writing.called.total() / steps / layers))
+        figures[-1] += (writing.waits / steps,)
+    return [ours - stock for ours, stock in zip(*figures, strict=True)]
+
+
+@pytest.fixture(scope="module")
+def deep():
+    """SmolLM2-135M's layers and heads, without its weights."""
+    sizes = {"num_hidden_layers": 30, "num_attention_heads": 9, "num_key_value_heads": 3, "hidden_size": 36}
+    model = tiny_model("llama", max_position_embeddings=8192, **sizes)
+    model.set_attn_implementation("sdpa")
+    return model
+
+
+def test_auto_launches_little_more_than_stock(deep):
+    prompt, step, waits = beyond_stock(deep, Auto(410, varied_profile(deep)), 2048, 60)
+    print(prompt, step, waits)
+    assert prompt <= 3
+    assert step <= 25
+    assert waits <= 1
+
+
+def test_learned_loops_over_no_tokens_and_rarely_waits(tmp_path):
+    model = tiny_model("llama", max_position_embeddings=1024)
+    prompt, _, waits = beyond_stock(model, Learned(random_gates(model, tmp_path / "gates")), 512, 64)
+    assert prompt <= 3
+    assert waits <= 1 + 2 / 32  # each layer's counts are read once in 32 steps
+
+
+def test_the_count_does_not_grow_with_rows_or_heads():
+    counts = []
+    for rows, heads in ((2, 2), (6, 4)):
+        model = tiny_model("llama", num_key_value_heads=heads)
+        tokens, mask = random_tokens(rows, 200), torch.ones(rows, 200, dtype=torch.long)
+        for row in range(rows):
+            mask[row, : 3 * row] = 0  # every row is out of phase
+        cache = PrunedCache(model, H2O(40, every=20), backend="torch")
+        with torch.no_grad(), Operations() as operations:
+            model(tokens, attention_mask=mask, cache=cache)
+        counts.append(operations.called.total())
+    assert counts[1] == pytest.approx(counts[0], rel=0.02)
+
+
+@once
+def declarations():
+    """torch's own list of which device has a kernel for which operation."""
+    listing = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    entries = yaml.load(listing.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    return {entry["func"].partition("(")[0]: entry for entry in entries}
+
+
+def runs_on_mps(operation):
+    entry = declarations()[operation.name().removeprefix("aten::")]
+    delegate = declarations().get(entry.get("structured_delegate"), {})
+    devices = ", ".join(entry.get("dispatch", {}) | delegate.get("dispatch", {}))
+    return not devices or "MPS" in devices or "Composite" in devices
+
+
+@pytest.mark.parametrize("storage", [None, "int8", "int4"])
+@pytest.mark.parametrize("name", ["auto", "h2o", "snapkv", "learned"])
+def test_every_operation_runs_on_mps(name, storage, tmp_path):
+    model = tiny_model("mistral" if name == "h2o" else "llama", max_position_embeddings=64)
+    policy = {
+        "auto": lambda: Auto(20, varied_profile(model)),
+        "h2o": lambda: H2O(12),
+        "snapkv": lambda: SnapKV(20),
+        "learned": lambda: Learned(random_gates(model, tmp_path / "gates")),
+    }[name]()
+    cache = PrunedCache(model, policy, storage=storage, backend="torch")
+    operations = counted(model, cache, random_tokens(2, 72), 35)
+    assert not operations.types & {torch.float64, torch.complex64}
+    assert [each.name() for each in operations.called if not runs_on_mps(each)] == []
