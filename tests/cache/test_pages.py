@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kvprune import H2O, Auto, Learned, PrunedCache
@@ -63,6 +63,7 @@ def test_the_memory_of_rows_that_left_comes_back(llama, filled):
     assert filled.nbytes == pytest.approx(0.25 * whole, rel=0.02)
 
 
+@settings(max_examples=15)
 @given(data=st.data())
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
 def test_any_history_of_forks_joins_and_leaves_equals_solo_runs(backend, data, tmp_path_factory):

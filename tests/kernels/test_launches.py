@@ -68,8 +68,8 @@ def beyond_stock(model, policy, prompt, steps, **options):
 
 @pytest.fixture(scope="module")
 def deep():
-    """SmolLM2-135M's layers and heads, without its weights."""
-    sizes = {"num_hidden_layers": 30, "num_attention_heads": 9, "num_key_value_heads": 3, "hidden_size": 36}
+    """SmolLM2-135M's heads. With a tenth of its layers, what a whole call costs weighs ten times as much."""
+    sizes = {"num_hidden_layers": 3, "num_attention_heads": 9, "num_key_value_heads": 3, "hidden_size": 36}
     model = tiny_model("llama", max_position_embeddings=8192, **sizes)
     model.set_attn_implementation("sdpa")
     return model
@@ -77,7 +77,6 @@ def deep():
 
 def test_auto_launches_little_more_than_stock(deep):
     prompt, step, waits = beyond_stock(deep, Auto(410, varied_profile(deep)), 2048, 60)
-    print(prompt, step, waits)
     assert prompt <= 3
     assert step <= 25
     assert waits <= 1

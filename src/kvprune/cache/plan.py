@@ -220,7 +220,8 @@ class Plan:
 
     def _sized(self, slots: int, page: int | None) -> Size:
         if page is None:  # a sixteenth at most, since a head's last page is partly empty
-            page = 1 << min(5, max(4 if self._grows else 0, slots.bit_length() - 5))
+            least = (4 if self.shape.pinned else 2) if self._grows else 0  # it stays as the budget grows
+            page = 1 << min(5, max(least, slots.bit_length() - 5))
             page = min(page, _GATED_PAGE) if self.gates else page
         return Size(slots, self._every(slots, page), page)
 

@@ -5,6 +5,7 @@ laid out as a rectangle of heads for the softmax, and the weights go back to the
 """
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -66,53 +67,89 @@ def _halves(vectors: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Queries:
-    """Indices and masks of a block, which all layers of one kind share."""
+    """Indices and masks of a block, which all layers of one kind share. Each is made when first needed."""
 
-    @torch.inference_mode(False)
     def __init__(self, stored: Stored, block: Block, heads: int, group: int, two_way: bool) -> None:
-        device, (rows, length) = stored.pool.device, block.columns.shape
-        positions, columns = block.positions, block.columns
+        self._device, self._heads, self._group = stored.pool.device, heads, group
+        self._reach, self._lead = (stored.window, stored.chunk), stored.lead
+        self._column = np.arange(stored.open.shape[1], dtype=np.int32) - stored.lead
+        self._rows, self._columns, self._positions = block.rows, block.columns, block.positions
+        self._ends = block.ends if two_way and block.ends is not None else self._positions
+        self._targets = (stored.lead + self._positions - block.rows[:, OPENED, None]).astype(np.int64)
+        first, length = int(block.columns[0, 0]), block.columns.shape[1]
+        # The block's columns, if they are the same run in every row.
+        same = first >= 0 and (block.columns == first + np.arange(length)).all()
+        self.run = slice(first, first + length) if same else None
+        self.is_step = same and length == 1
 
-        def by_query(array: np.ndarray) -> Tensor:
-            """[rows, length] as [heads of all rows, group * length, 1]."""
-            return upload(np.tile(array, group).repeat(heads, 0)[..., None], device)
+    def _by_head(self, array: np.ndarray) -> Tensor:
+        return upload(array.repeat(self._heads, 0), self._device)
 
-        self.positions = by_query(positions)
-        self.oldest = by_query(oldest_seen(positions, stored.window, stored.chunk))
-        ends = by_query(block.ends) if two_way and block.ends is not None else self.positions
-        column = np.arange(stored.open.shape[1], dtype=np.int32) - stored.lead
-        held = np.where(column < 0, 0, column + block.rows[:, OPENED, None])
-        held_on_device = upload(held.repeat(heads, 0)[:, None], device)
-        self.open_hidden = (held_on_device > ends) | (held_on_device < self.oldest)
-        self.first_column = upload((column == -stored.lead).astype(np.float32), device)
-        self.shift = upload(block.rows[:, SHIFT, None].repeat(heads, 0), device)
-        self.length = upload(block.rows[:, LENGTH, None, None].repeat(heads, 0), device)
-        # How many of its row's queries follow each query. A score decays once for each.
-        self.later = by_query(
-            (block.rows[:, LENGTH, None] - 1 - np.arange(length)).clip(0).astype(np.float32)
-        ).mT
-        self.real = by_query((columns >= 0).astype(np.float32)).mT
-        self.ranks = torch.arange(group * length, device=device)[:, None]
-        self.flat_ranks = self.ranks.mT
+    def _by_query(self, array: np.ndarray) -> Tensor:
+        """[rows, length, any] as [heads of all rows, group * length, any]."""
+        return self._by_head(np.tile(array, (1, self._group, 1)))
 
-        self.run = None  # the block's columns, if they are the same run in every row
-        if columns[0, 0] >= 0 and (columns == columns[0, 0] + np.arange(length)).all():
-            self.run = slice(int(columns[0, 0]), int(columns[0, 0]) + length)
-        row, offset = np.nonzero(columns >= 0)
-        targets = stored.lead + positions - block.rows[:, OPENED, None]
-        self.row, self.offset, self.column, self.target = (
-            upload(each.astype(np.int64), device)
-            for each in (row, offset, columns[row, offset], targets[row, offset])
-        )
-        self.padded_columns = upload(columns.clip(0).astype(np.int64), device)
-        self.all_rows = torch.arange(rows, device=device)[:, None]
-        every_head = torch.arange(rows * heads, device=device).view(rows, heads, 1)
-        self.run_targets = (every_head, upload(targets[:, None].astype(np.int64), device))
-        self.real_targets = (every_head[self.row, :, 0], self.target[:, None])
+    @cached_property
+    def positions(self) -> Tensor:
+        return self._by_query(self._positions[..., None])
+
+    @cached_property
+    def oldest(self) -> Tensor:
+        return self._by_query(oldest_seen(self._positions, *self._reach)[..., None])
+
+    @cached_property
+    def open_bias(self) -> Tensor:
+        """Hides the columns of the open block that a query does not see."""
+        held = np.where(self._column < 0, 0, self._column + self._rows[:, OPENED, None])[:, None]
+        seen = (held <= self._ends[..., None]) & (held >= oldest_seen(self._positions, *self._reach)[..., None])
+        bias = upload(np.where(seen, 0, HIDDEN).astype(np.float32)[:, None, None], self._device)
+        return bias.expand(-1, self._heads, self._group, -1, -1).reshape(len(seen) * self._heads, -1, seen.shape[2])
+
+    @cached_property
+    def first_column(self) -> Tensor:
+        return upload((self._column == -self._lead).astype(np.float32), self._device)
+
+    @cached_property
+    def shift(self) -> Tensor:
+        return self._by_head(self._rows[:, SHIFT, None])
+
+    @cached_property
+    def decays(self) -> tuple[Tensor, Tensor, Tensor]:
+        """How often old scores decay, how often each query's attention does, and which queries are real."""
+        length = self._rows[:, LENGTH, None, None].astype(np.float32)
+        later = np.tile(length - 1 - np.arange(self._columns.shape[1], dtype=np.float32), self._group)
+        return self._by_head(length), self._by_head(later.clip(0)), self._by_head(later >= 0)
+
+    @cached_property
+    def targets(self) -> tuple[Tensor, Tensor]:
+        """Where in the open block the tokens go: all those of a run, or else the real ones."""
+        heads, targets = np.arange(len(self._rows) * self._heads).reshape(-1, self._heads), self._targets
+        if self.run is not None:
+            return upload(heads[..., None], self._device), upload(targets[:, None], self._device)
+        row, offset = np.nonzero(self._columns >= 0)
+        return upload(heads[row], self._device), upload(targets[row, offset, None], self._device)
+
+    @cached_property
+    def real(self) -> tuple[Tensor, ...]:
+        """The row, the place in the block and the column of each real token."""
+        row, offset = np.nonzero(self._columns >= 0)
+        return upload(np.array((row, offset, self._columns[row, offset])), self._device).unbind()
+
+    @cached_property
+    def padded(self) -> tuple[Tensor, slice, Tensor]:
+        """An index that picks each row's queries, and any others where it has too few."""
+        rows = np.arange(len(self._rows))[:, None]
+        return upload(rows, self._device), slice(None), upload(self._columns.clip(0), self._device)
 
 
-def prepare(stored: Stored, block: Block, group: int, two_way: bool = True) -> tuple[_Layout, _Queries]:
-    """All that comes from the host. It is kept, so later calls only look it up."""
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _ranks(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """0, 1, 2 and so on, as a column and as a row."""
+    return counting(count, device)[:, None], counting(count, device)[None]
+
+
+def _prepared(stored: Stored, block: Block, group: int, two_way: bool) -> tuple[_Layout, _Queries]:
     if "portable" not in stored.derived:
         stored.derived["portable"] = _Layout(stored)
     heads = len(stored.rooms) // len(block.rows)
@@ -125,7 +162,7 @@ def prepare(stored: Stored, block: Block, group: int, two_way: bool = True) -> t
 def attend(stored: Stored, block: Block, tokens: Tokens, output: Tensor | None) -> Tensor:
     rows, query_heads, _, dim = tokens.query.shape
     heads, length = len(stored.rooms), block.columns.shape[1]
-    layout, queries = prepare(stored, block, rows * query_heads // heads, tokens.two_way)
+    layout, queries = _prepared(stored, block, rows * query_heads // heads, tokens.two_way)
     with full_precision(stored.pool.device):
         if output is not None and queries.run is not None:
             tokens = tokens.sliced(queries.run)
@@ -133,7 +170,7 @@ def attend(stored: Stored, block: Block, tokens: Tokens, output: Tensor | None) 
             _store(stored, queries, tokens)
         query = tokens.query
         if queries.run is None:
-            query = query[queries.all_rows, :, queries.padded_columns].transpose(1, 2)
+            query = query[queries.padded].transpose(1, 2)
         query = query.reshape(heads, -1, dim)
         mixed = _read(
             stored, layout, queries, tokens, query if query.dtype == torch.float32 else query.float()
@@ -144,16 +181,18 @@ def attend(stored: Stored, block: Block, tokens: Tokens, output: Tensor | None) 
     if output is None:
         return mixed.contiguous()
     if queries.run is None:
-        output[queries.row, queries.column] = mixed[queries.row, queries.offset]
+        row, offset, column = queries.real
+        output[row, column] = mixed[row, offset]
     else:
         output[:, queries.run] = mixed
     return output
 
 
 def _store(stored: Stored, queries: _Queries, tokens: Tokens) -> None:
-    vectors, targets = torch.stack((tokens.key, tokens.value), 3), queries.run_targets
+    vectors, targets = torch.stack((tokens.key, tokens.value), 3), queries.targets
     if queries.run is None:
-        vectors, targets = vectors[queries.row, :, queries.column], queries.real_targets
+        row, _, column = queries.real
+        vectors = vectors[row, :, column]
     numbers, scales = codecs.encode(vectors, stored.open.dtype)
     stored.open.index_put_(targets, numbers)
     if stored.open_scales is not None and scales is not None:
@@ -182,34 +221,36 @@ def _read(stored: Stored, layout: _Layout, queries: _Queries, tokens: Tokens, qu
     sealed = _sealed(stored, layout, queries) if layout.pages else None
     exact = stored.open.dtype == torch.float32
     opened = layout.open if exact else _halves(codecs.decode(stored.open, stored.open_scales))
-    counted = queries.real  # the part of each query's attention that is still in the scores at the end
-    whole_step = queries.run is not None and queries.run.stop - queries.run.start == 1
-    if not whole_step:
-        counted = counted * layout.decay**queries.later
-    if not tokens.shared:
-        decay = layout.decay if whole_step else layout.decay**queries.length
-        layout.open_scores.mul_(decay)
-        layout.scores.mul_(layout.page_decay if whole_step else decay[layout.owner])
-
     heads, count, _ = query.shape
     at_once = max(1, _MOST_LOGITS // (heads * (layout.widest * stored.page + stored.open.shape[1])))
     parts = [None] if count <= at_once else [slice(at, at + at_once) for at in range(0, count, at_once)]
-    query = query * tokens.scaling
+    shares = None  # the part of each query's attention that is still in the scores at the end
+    if not queries.is_step or tokens.shared or len(parts) > 1:
+        length, later, real = queries.decays
+        shares = (layout.decay**later).mul_(real)
+        if not tokens.shared:
+            decay = layout.decay**length
+            layout.open_scores.mul_(decay)
+            layout.scores.mul_(decay[layout.owner])
+
     outputs = []
     for part in parts:
         weights, open_weights = _weights(stored, layout, queries, tokens, query, sealed, opened, part)
-        shares = counted if part is None else counted[..., part]
-        mixed = torch.bmm(open_weights, opened[1])
-        layout.open_scores.baddbmm_(shares, open_weights)
+        own = shares if part is None or shares is None else shares[..., part]
+        outputs.append(torch.bmm(open_weights, opened[1]))
+        _score(layout.open_scores, open_weights, layout.decay, own)
         if sealed is not None and weights is not None:
-            mixed.index_add_(0, layout.owner, torch.bmm(weights, sealed[1]))
-            # In a whole step every share is 1, and a sum is cheaper than a product.
-            if whole_step:
-                layout.scores.add_(weights.sum(1, keepdim=True))
-            else:
-                layout.scores.baddbmm_(shares[layout.owner], weights)
-        outputs.append(mixed)
+            outputs[-1].index_add_(0, layout.owner, torch.bmm(weights, sealed[1]))
+            _score(layout.scores, weights, layout.page_decay, None if own is None else own[layout.owner])
     return outputs[0] if len(outputs) == 1 else torch.cat(outputs, 1)
+
+
+def _score(scores: Tensor, weights: Tensor, decay: Tensor, shares: Tensor | None) -> None:
+    """With `shares`, the scores have decayed already. Without, this is a single step."""
+    if shares is None:
+        torch.addcmul(weights.sum(1, keepdim=True), scores, decay, out=scores)
+    else:
+        scores.baddbmm_(shares, weights)
 
 
 def _weights(
@@ -227,33 +268,30 @@ def _weights(
     def of_part(tensor: Tensor) -> Tensor:
         return tensor if part is None else tensor[:, part]
 
-    def logits_of(left: Tensor, right: Tensor) -> Tensor:
-        logits = torch.bmm(left, right)
-        return logits.div_(tokens.softcap).tanh_().mul_(tokens.softcap) if tokens.softcap else logits
+    def logits_of(left: Tensor, right: Tensor, bias: Tensor, beta: int = 1) -> Tensor:
+        if not (cap := tokens.softcap):
+            return torch.baddbmm(bias, left, right, beta=beta, alpha=tokens.scaling)
+        return torch.bmm(left, right).mul_(tokens.scaling / cap).tanh_().mul_(cap).add_(bias, alpha=beta)
 
     total, query = query.shape[1], of_part(query)
     heads, count, _ = query.shape
-    ranks, flat_ranks = queries.ranks, queries.flat_ranks
-    if part is not None:
-        ranks, flat_ranks = ranks[:count], flat_ranks[:, :count]
-
-    newest = logits_of(query, opened[0]).masked_fill_(of_part(queries.open_hidden), HIDDEN)
-    if stored.open_expiry is not None:
-        newest.masked_fill_(stored.open_expiry[:, None] <= of_part(queries.positions), HIDDEN)
+    bias = of_part(queries.open_bias)
     if layout.prior is not None:
-        newest.addcmul_(layout.prior, queries.first_column)
-    logits = [newest]
+        bias = torch.addcmul(bias, layout.prior, queries.first_column)
+    logits = [logits_of(query, opened[0], bias)]
+    if stored.open_expiry is not None:
+        logits[0].masked_fill_(stored.open_expiry[:, None] <= of_part(queries.positions), HIDDEN)
+    down, across = _ranks(count, query.device)
     if sealed is not None:
-        paged = logits_of(query.index_select(0, layout.owner), sealed[0])
+        paged = logits_of(query.index_select(0, layout.owner), sealed[0], layout.page_decay, beta=0)
         if stored.window or stored.chunk:
             oldest = of_part(queries.oldest)[layout.owner]
             paged.masked_fill_(layout.paged(stored.positions, stored.page)[:, None] < oldest, HIDDEN)
         if stored.expiry is not None:
             asking = of_part(queries.positions)[layout.owner]
             paged.masked_fill_(layout.paged(stored.expiry, stored.page)[:, None] <= asking, HIDDEN)
-        by_head = paged[layout.by_head, ranks].view(heads, count, -1)
-        slots = counting(by_head.shape[2], query.device)
-        logits.append(by_head.masked_fill_(slots >= layout.counts, HIDDEN))
+        by_head = paged[layout.by_head, down].view(heads, count, -1)
+        logits.append(by_head.masked_fill_(counting(by_head.shape[2], query.device) >= layout.counts, HIDDEN))
     if tokens.sinks is not None:
         own = tokens.sinks.detach().float().repeat(len(tokens.query)).view(heads, -1)
         logits.append(of_part(own.repeat_interleave(total // own.shape[1], 1)[..., None]))
@@ -261,4 +299,4 @@ def _weights(
     weights = torch.cat(logits, 2).softmax(2).split([each.shape[2] for each in logits], 2)
     if sealed is None:
         return None, weights[0]
-    return weights[1].view(heads, count, -1, stored.page)[layout.owners, flat_ranks, layout.rank], weights[0]
+    return weights[1].view(heads, count, -1, stored.page)[layout.owners, across, layout.rank], weights[0]

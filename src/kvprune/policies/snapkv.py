@@ -23,13 +23,11 @@ class SnapKV(Policy):
 
     def rank(self, review: Review) -> "Tensor":
         positions, order = review.positions.sort(1)
-        scores = review.scores.gather(1, order)
-        pooled = scores.clone()
-        for gap in range(1, _REACH + 1):  # by position: a neighbour that was evicted counts as 0
-            near = (positions[:, gap:] - positions[:, :-gap] <= _REACH) & (positions[:, :-gap] >= 0)
-            pooled[:, gap:] += scores[:, :-gap] * near
-            pooled[:, :-gap] += scores[:, gap:] * near
-        pooled = (pooled / (2 * _REACH + 1)).masked_fill(
-            positions > positions[:, -1:] - _NEWEST, float("inf")
-        )
+        scores, slots = review.scores.gather(1, order), order.shape[1]
+        pooled = scores.new_zeros(scores.shape)
+        # From left to right, so that tokens with the same neighbours tie exactly. An evicted one counts as 0.
+        for gap in range(-min(_REACH, slots - 1), min(_REACH, slots - 1) + 1):
+            own, other = slice(max(0, -gap), slots - max(0, gap)), slice(max(0, gap), slots + min(0, gap))
+            pooled[:, own] += scores[:, other] * ((positions[:, own] - positions[:, other]).abs() <= _REACH)
+        pooled.masked_fill_(positions > positions[:, -1:] - _NEWEST, float("inf"))
         return pooled.scatter(1, order, pooled)
