@@ -23,7 +23,9 @@ def rotary(pairs, interleaved=False):
 def test_rounding_is_a_ninth_of_the_signal_whatever_the_bias(dim, turning, bias):
     random = torch.Generator().manual_seed(0)
     signal = torch.randn(2, 2000, 2, dim, generator=random)
-    vectors = signal + bias * torch.nn.functional.normalize(torch.randn(2, 1, 2, dim, generator=random), dim=-1)
+    vectors = signal + bias * torch.nn.functional.normalize(
+        torch.randn(2, 1, 2, dim, generator=random), dim=-1
+    )
     positions = torch.arange(2000).expand(2, -1)
     turn(vectors[:, :, 0], positions[..., None], turning)
     statistics = codecs.fit_int4(vectors[:, :200], positions[:, :200], torch.ones(2, dim), turning)
@@ -48,7 +50,9 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_backends_splits_and_padding_agree(shape):
     family, sizes = SHAPES[shape]
-    model = tiny_model(family, num_hidden_layers=1, **sizes)  # a second layer's keys could round the other way
+    model = tiny_model(
+        family, num_hidden_layers=1, **sizes
+    )  # a second layer's keys could round the other way
     tokens, mask = random_tokens(2, 120), torch.ones(2, 120)
     mask[0, :13] = 0
     for policy in (Auto(40, varied_profile(model)), H2O(30), H2O(40, every=8)):
@@ -94,7 +98,8 @@ def test_an_endless_stream_never_rounds_again():
         each.model.embed_tokens.weight.data[2] = 0  # a first token whose key is nothing, wherever it is
     tokens[0, 0] = 2
     moved, unmoved = (
-        read(each, PrunedCache(each, Window(24, sinks=0, every=4), storage="int4"), tokens) for each in (short, long)
+        read(each, PrunedCache(each, Window(24, sinks=0, every=4), storage="int4"), tokens)
+        for each in (short, long)
     )
     assert (moved - unmoved).abs().mean() < 0.01 * unmoved.std()
 
@@ -136,7 +141,6 @@ def test_a_short_prompt_loses_nothing(wide):
 
 @pytest.mark.parametrize(("factor", "kind"), [("2x", torch.int8), ("10x", codecs.INT4)])
 def test_auto_picks_the_bits_and_enable_keeps_them(wide, factor, kind):
-
 
     kvprune.enable(wide, Auto(factor, varied_profile(wide)))
     try:

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import DynamicCache
 
 from kvprune import H2O, Auto, Learned, PrunedCache, SnapKV
-from support import random_gates, random_tokens, tiny_model, varied_profile
+from support import random_gates, random_tokens, read, tiny_model, varied_profile
 
 # These give the host a value, or have a shape that depends on values.
 WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "unique", "_unique2", "equal", "is_nonzero"}
@@ -129,6 +129,8 @@ def test_every_operation_runs_on_mps(name, storage, tmp_path):
         "learned": lambda: Learned(random_gates(model, tmp_path / "gates")),
     }[name]()
     cache = PrunedCache(model, policy, storage=storage, backend="torch")
+    read(model, cache, random_tokens(2, 70))  # the first use is checked, partly on the host
+    cache.reset()
     operations = counted(model, cache, random_tokens(2, 72), 35)
     assert not operations.types & {torch.float64, torch.complex64}
     assert [each.name() for each in operations.called if not runs_on_mps(each)] == []

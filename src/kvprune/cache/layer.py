@@ -23,6 +23,7 @@ class Layer:
     @_ordinary
     def __init__(self, plan: Plan, index: int, rows: int, page: int, device: torch.device) -> None:
         self.plan, self.index, self.shape, self.device = plan, index, plan.shape.layers[index], device
+        self.settings = plan.settings(index)
         self.backend: Backend | None = None  # chosen when the first queries arrive
         whole, dim, heads = plan.shape, self.shape.dim, rows * self.shape.heads
         sealed = (
@@ -33,7 +34,7 @@ class Layer:
             whole.vector_fields(dim, False) | whole.note_fields(False), (heads, whole.lead), device
         )
         self.state = zeros(whole.head_fields(dim), (heads,), device)
-        decay = np.tile(np.array([each.alpha for each in plan.settings(index)], np.float32), rows)
+        decay = np.tile(np.array([each.alpha for each in self.settings], np.float32), rows)
         self.state["decay"].copy_(upload(decay, device))
         if whole.calibrated:
             self.state["prior"].fill_(HIDDEN)

@@ -1,54 +1,96 @@
 """Auto's bonus for a key that lies far from those before it.
 
 A fact gets no attention until it is asked for, but it often looks unusual. The distance is from a running
-mean, in units of a running variance, channel by channel. Cumulative sums give both for a whole block at once.
+mean, in units of a running variance, channel by channel. Cumulative sums give both for a whole piece at once.
 """
-
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.cache.layer import Layer
+from kvprune.cache.piece import Piece
 from kvprune.cache.rectangle import Rectangle
+from kvprune.cache.schedule import Cut
+from kvprune.kernels import codecs
 from kvprune.kernels.contract import upload
 
 SPAN = 256  # about this many keys count
+_AT_ONCE = 4096  # more, and their weights would leave the range of float32
 _EPSILON = 1e-8
 
 
-def bonus(tokens: Rectangle, shared: dict[Any, Any]) -> Tensor:
-    """[heads, length] for the open tokens, which then count in each head's moments."""
-    layer = tokens.layer
-    if (kind := ("novelty", layer.shape.heads, layer.device)) not in shared:
-        shared[kind] = _weights(tokens)
-    weights, totals = shared[kind]
-    keys = tokens.open_vectors.select(2, 0)
-    mean, variance = tokens.of_heads(layer.state["moments"]).split(1, 1)
-    # Measured from the block's first key, since squares of keys with a large bias would drown the variance.
+def bonuses(layer: Layer, piece: Piece, new_keys: Tensor) -> Tensor:
+    """[heads, any]: for the tokens that the piece's reviews will seal, from each row's first open one on.
+
+    They then count in each head's moments.
+    """
+    if (
+        kind := ("novelty", layer.shape.heads, layer.device, layer.open["scores"].shape[1])
+    ) not in piece.derived:
+        piece.derived[kind] = _sealed_by(piece, layer)
+    index, parts = piece.derived[kind]
+    scales = layer.open.get("scales")
+    keys = codecs.decode(layer.open["vectors"].select(2, 0), None if scales is None else scales.select(2, 0))
+    if new_keys.shape[2] > 1:  # the last token of a row is never sealed yet
+        rounded = codecs.decode(*codecs.encode(new_keys, layer.open["vectors"].dtype))
+        keys = torch.cat((keys, rounded.flatten(0, 1)), 1)
+    keys = keys.flatten(0, 1)[index]
+    pieces = zip(keys.split(_AT_ONCE, 1), parts, strict=True)
+    distances = [_distances(layer.state["moments"], own, *weights) for own, weights in pieces]
+    # A score adds up attention over 1 / (1 - alpha) tokens.
+    credit = [[each.novelty and each.novelty / (1 - each.alpha) / layer.shape.dim] for each in layer.settings]
+    return torch.cat(distances, 1).mul_(upload(np.array(credit * len(piece.seen), np.float32), layer.device))
+
+
+def of_open_tokens(tokens: Rectangle, bonuses: Tensor, cut: Cut) -> Tensor:
+    """[heads, length] of them, for one review."""
+    own, first = tokens.of_heads(bonuses), cut.sealed_before
+    if first.min() == first.max():
+        return own.narrow(1, int(first[0]), tokens.length)
+    columns = (first[:, None] + np.arange(tokens.length)).clip(max=own.shape[1] - 1)
+    return own.gather(1, upload(columns.repeat(tokens.layer.shape.heads, 0), own.device))
+
+
+def _distances(moments: Tensor, keys: Tensor, weights: Tensor, totals: Tensor) -> Tensor:
+    mean, variance = moments.split(1, 1)
+    # Measured from the first key, since squares of keys with a large bias would drown the variance.
     origin = keys.narrow(1, 0, 1)
     offsets = torch.cat((mean, keys), 1).sub_(origin)
     squares = offsets * offsets
     squares.narrow(1, 0, 1).add_(variance)
     means = (offsets * weights).cumsum(1).div_(totals)
     variances = squares.mul_(weights).cumsum(1).div_(totals).addcmul_(means, means, value=-1).clamp_min_(0)
-    latest = (means.narrow(1, -1, 1) + origin, variances.narrow(1, -1, 1))
-    tokens.set_heads(layer.state["moments"], torch.cat(latest, 1))
-
-    offsets.sub_(means)
-    distances = torch.linalg.vecdot(offsets, offsets / variances.add_(_EPSILON)).narrow(1, 1, tokens.length)
-    # A score adds up attention over 1 / (1 - alpha) tokens.
-    credit = [each.novelty and each.novelty / (1 - each.alpha) for each in layer.plan.settings(layer.index)]
-    scale = np.resize(np.array(credit, np.float32) / layer.shape.dim, (len(tokens.heads), 1))
-    return distances * upload(scale, layer.device)
+    torch.cat((means.narrow(1, -1, 1) + origin, variances.narrow(1, -1, 1)), 1, out=moments)
+    offsets.sub_(means).square_().div_(variances.add_(_EPSILON))
+    return offsets.sum(2).narrow(1, 1, keys.shape[1])
 
 
-def _weights(tokens: Rectangle) -> tuple[Tensor, ...]:
-    """[heads, 1 + length, 1]: the weight of all earlier keys and of each open one, and their running sum."""
-    before = tokens.opened - tokens.layer.plan.shape.pinned
-    counts = before[:, None] + np.minimum(np.arange(tokens.length + 1), tokens.fill[:, None])
-    # Up to SPAN keys weigh the same. After that each takes 1 / SPAN of the total.
-    beyond = np.maximum(counts - SPAN, 0)
-    totals = np.minimum(counts, SPAN) * (SPAN / (SPAN - 1)) ** (beyond - (beyond[:, :1] + beyond[:, -1:]) / 2)
-    both = np.array((np.diff(totals, prepend=0), np.where(totals > 0, totals, 1)), np.float32)
-    return upload(both[..., None], tokens.layer.device).unbind()
+def _sealed_by(piece: Piece, layer: Layer) -> tuple[Tensor, list[tuple[Tensor, ...]]]:
+    """Where those keys lie among each head's open columns and new tokens, and their weights."""
+    heads, shape, columns = layer.shape.heads, layer.plan.shape, layer.open["scores"].shape[1]
+    opened = np.maximum(piece.rows.opened, shape.pinned)
+    counts = np.maximum(np.array([each.opened for each in piece.finished]) - opened, 0)
+    positions = opened[:, None] + np.arange(max(1, counts.max()))
+    real_first = np.argsort(piece.positions < 0, axis=1, kind="stable")
+    arrival = np.take_along_axis(
+        real_first, (positions - piece.seen[:, None]).clip(0, real_first.shape[1] - 1), 1
+    )
+    index = np.where(
+        positions < piece.seen[:, None], shape.lead + positions - opened[:, None], columns + arrival
+    )
+    index = np.where(positions - opened[:, None] < counts[:, None], index, 0).repeat(heads, 0)
+    index += np.arange(len(index))[:, None] * (
+        columns + (real_first.shape[1] if real_first.shape[1] > 1 else 0)
+    )
+
+    parts = []
+    for first in range(0, positions.shape[1], _AT_ONCE):
+        offsets = np.arange(first, min(first + _AT_ONCE, positions.shape[1]) + 1)
+        taken = (opened - shape.pinned)[:, None] + np.minimum(offsets, counts[:, None])
+        # Up to SPAN keys weigh the same. After that each takes 1 / SPAN of the total.
+        beyond = np.maximum(taken - SPAN, 0)
+        totals = np.minimum(taken, SPAN) * (SPAN / (SPAN - 1)) ** (beyond - beyond[:, :1])
+        both = np.array((np.diff(totals, prepend=0), np.where(totals > 0, totals, 1)), np.float32)
+        parts.append(upload(both.repeat(heads, 1)[..., None], layer.device).unbind())
+    return upload(index, layer.device), parts

@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.cache import drift, gating, schedule
+from kvprune.cache import drift, gating, novelty, schedule
 from kvprune.cache.layer import Layer
 from kvprune.cache.pages import runs
 from kvprune.cache.piece import Piece
-from kvprune.cache.rectangle import Rectangle
+from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.review import review
 from kvprune.cache.schedule import Cut, Read
 from kvprune.kernels.backends import TORCH, Backend
-from kvprune.kernels.contract import FIRST, LENGTH, OPENED, SHIFT, Block, Tokens, upload
+from kvprune.kernels.contract import LENGTH, OPENED, Block, Tokens, upload
 from kvprune.kernels.cpu import Eviction
 from kvprune.kernels.portable import full_precision
 from kvprune.policies.base import Step
@@ -37,8 +37,10 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
         assert output is not None
         return output
 
-    tidy(layer, piece)
-    gated = None
+    _tidy(layer, piece)
+    gated = bonuses = None
+    if plan.shape.calibrated and any(isinstance(step, Cut) and step.seals for step in steps):
+        bonuses = novelty.bonuses(layer, piece, tokens.key)
     if plan.gates is not None:
         assert tokens.hidden is not None
         with full_precision(layer.device):
@@ -47,12 +49,12 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
         if isinstance(step, Read):
             output = _attend(layer, backend, step, tokens, output, gated)
         elif step.seals or not plan.shape.shares_keys:  # or else it waits for the layers that read these keys
-            cut(layer, step)
+            cut(layer, step, bonuses)
     assert output is not None
     return output
 
 
-def tidy(layer: Layer, piece: Piece) -> None:
+def _tidy(layer: Layer, piece: Piece) -> None:
     """What comes before a piece's first review or block."""
     if layer.pages.half_empty:
         layer.trim()
@@ -60,15 +62,14 @@ def tidy(layer: Layer, piece: Piece) -> None:
         drift.move(layer, piece.rows.opened, *piece.shifts)
 
 
-def cut(layer: Layer, step: Cut, limit: np.ndarray | None = None) -> None:
+def cut(layer: Layer, step: Cut, bonuses: Tensor | None = None, limit: np.ndarray | None = None) -> None:
     if layer.backend is TORCH and not layer.pages.in_order:
         layer.pages.pack()  # that path would gather the pages at every step
     with full_precision(layer.device):
-        review(layer, step, limit)
+        review(layer, step, bonuses, limit)
 
 
-def get_ready(layer: Layer, step: Read) -> None:
-    """All that a block needs from the host, but for a scan."""
+def _get_ready(layer: Layer, step: Read) -> None:
     layer.fit_open_block(step.columns)
     if step.forgetting:
         pages, heads = layer.pages, layer.heads_of(np.array(step.forgetting))
@@ -85,7 +86,7 @@ def _attend(
     output: Tensor | None,
     gated: gating.Gated | None,
 ) -> Tensor:
-    get_ready(layer, step)
+    _get_ready(layer, step)
     if step.scan is not None:
         assert backend.scan is not None
         eviction = _eviction(layer, step, gated)
@@ -142,10 +143,8 @@ def _attend_and_score(
 ) -> Tensor:
     """One token, under a policy's own `score`. From scores of 0, the kernel leaves just the attention."""
     assert layer.plan.score is not None
-    first, length, opened, shift = (
-        block.rows[:, [FIRST, LENGTH, OPENED, SHIFT]].repeat(layer.shape.heads, 0).T
-    )
-    held = Rectangle(layer, np.arange(len(first)), first + length, opened, shift)
+    first, length, opened, shift = block.rows.T
+    held = Rectangle(layer, Selection(layer, np.arange(len(first)), first + length, opened, shift))
     old = held.note("scores")
     layer.pages.notes["scores"].zero_()
     layer.open["scores"].zero_()
@@ -153,7 +152,7 @@ def _attend_and_score(
     positions = held.held()
     empty = positions < 0
     step = Step(old.masked_fill(empty, 0), held.note("scores"), *held.keys_and_values(empty), positions)  # type: ignore[call-arg]
-    idle = empty | (held.numbers(length)[0] == 0)
+    idle = empty | (held.numbers(length.repeat(layer.shape.heads))[0] == 0)
     sealed, newest = torch.where(idle, old, layer.plan.score(step).float()).split(
         (held.width, held.length), 1
     )
@@ -167,7 +166,6 @@ def sweep(layer: Layer, piece: Piece) -> None:
     if not (rows := [each for each in piece.finished if each.seen]):
         return
     step = schedule.cut(rows, [each.stage for each in rows], [each.opened for each in rows], False, 0)
-    numbers = (each.repeat(layer.shape.heads) for each in (step.seen, step.opened, step.shift))
-    tokens = Rectangle(layer, layer.heads_of(step.limits.rows), *numbers)
-    cut(layer, step, (tokens.held()[:, : tokens.width] >= 0).sum(1).cpu().numpy())
+    tokens = Rectangle(layer, Selection(layer, step.limits.rows, step.seen, step.opened, step.shift))
+    cut(layer, step, limit=(tokens.held()[:, : tokens.width] >= 0).sum(1).cpu().numpy())
     layer.release_gated()

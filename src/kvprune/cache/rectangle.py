@@ -12,23 +12,46 @@ from kvprune.kernels.contract import counting, oldest_seen, upload
 from kvprune.kernels.rotary import shifted
 
 
-class Rectangle:
-    """Arrays have one number for each head. Nothing is read until it is asked for."""
+class Selection:
+    """The heads of some rows, with one number for each. The same for all layers with as many heads."""
 
     def __init__(
         self,
         layer: Layer,
-        heads: np.ndarray,
+        rows: np.ndarray,
         seen: np.ndarray,
         opened: np.ndarray,
         shift: np.ndarray,
-        width: int = 0,
+        known: np.ndarray | None = None,
     ) -> None:
-        self.layer, self.heads, self.seen, self.opened, self.shift = layer, heads, seen, opened, shift
-        self.count, self.start = layer.pages.counts[heads], layer.pages.starts[heads]
-        self.fill = np.maximum(seen - opened, 0)
-        self.width, self.length = max(1, width, int(self.count.max())), int(self.fill.max())
-        self.index = None if len(heads) == len(layer.pages.counts) else upload(heads, layer.device)
+        per_row, self._device = layer.shape.heads, layer.device
+        self.heads = layer.heads_of(rows)
+        numbers = np.array((seen, opened, shift, seen if known is None else known), np.int64)
+        self.seen, self.opened, self.shift, self.known = numbers.repeat(per_row, 1)
+        self.fill = np.maximum(self.seen - self.opened, 0)
+        self.length = int(self.fill.max())
+        self.index = None if len(self.heads) == len(layer.pages.counts) else upload(self.heads, layer.device)
+        # Every row's open tokens, as `Block.rows` would give them.
+        self.by_row = np.zeros((len(layer.pages.counts) // per_row, 4), np.int32)
+        self.by_row[rows] = np.array((opened, self.fill[::per_row], opened, shift)).T
+
+    @cached_property
+    def open_positions(self) -> Tensor:
+        """[heads, length] int32; -1 past a head's last token."""
+        offsets = np.arange(self.length)
+        positions = np.where(offsets < self.fill[:, None], self.opened[:, None] + offsets, -1)
+        return upload(positions.astype(np.int32), self._device)
+
+
+class Rectangle:
+    """Arrays have one number for each head. Nothing is read until it is asked for."""
+
+    def __init__(self, layer: Layer, rows: Selection, width: int = 0) -> None:
+        self.layer, self._rows, self.heads, self.index = layer, rows, rows.heads, rows.index
+        self.seen, self.opened, self.shift, self.by_row = rows.seen, rows.opened, rows.shift, rows.by_row
+        self.fill, self.length = rows.fill, rows.length
+        self.count, self.start = layer.pages.counts[rows.heads], layer.pages.starts[rows.heads]
+        self.width = max(1, width, int(self.count.max()))
 
     def numbers(self, *arrays: np.ndarray) -> tuple[Tensor, ...]:
         """Each as [heads, 1] on the device, in one transfer."""
@@ -59,12 +82,9 @@ class Rectangle:
             self.open("vectors"), self.open("scales") if "scales" in self.layer.open else None
         )
 
-    @cached_property
+    @property
     def open_positions(self) -> Tensor:
-        """[heads, length] int32; -1 past a head's last token."""
-        offsets = np.arange(self.length)
-        positions = np.where(offsets < self.fill[:, None], self.opened[:, None] + offsets, -1)
-        return upload(positions.astype(np.int32), self.layer.device)
+        return self._rows.open_positions
 
     @cached_property
     def _slots(self) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """The review, for every backend: rank a head's tokens, drop the lowest, sum them up, and seal what is new.
 
-How many tokens go is known on the host, so nothing here waits for the device. Tokens that stay are not moved:
-new ones take the slots of those that go.
+How many tokens go is known on the host, so nothing here waits for the device.
 """
 
 import numpy as np
@@ -10,77 +9,51 @@ from torch import Tensor
 
 from kvprune.cache import novelty, summary
 from kvprune.cache.layer import Layer
-from kvprune.cache.rectangle import Rectangle
+from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.schedule import Cut
-from kvprune.kernels import codecs
-from kvprune.kernels.contract import counting, upload
+from kvprune.cache.sealing import seal
+from kvprune.kernels.contract import counting
 from kvprune.policies.base import Review
 
 _FIRST, _LAST = torch.iinfo(torch.int64).min, torch.iinfo(torch.int64).max
 
 
-def review(layer: Layer, cut: Cut, limit: np.ndarray | None = None) -> None:
-    """`limit` replaces the number of sealed tokens that each head may keep."""
-    pages, heads = layer.pages, layer.heads_of(cut.limits.rows)
-    seen, opened, shift, known = (
-        each.repeat(layer.shape.heads) for each in (cut.seen, cut.opened, cut.shift, cut.limits.known)
-    )
+def review(layer: Layer, cut: Cut, bonuses: Tensor | None = None, limit: np.ndarray | None = None) -> None:
+    """`bonuses` are from `novelty.bonuses`. `limit` replaces the sealed tokens that each head may keep."""
+    pages, rows = layer.pages, _rows_of(layer, cut)
     allowed, newest, sinks = cut.limits.of(layer.index)
-    offered = pages.counts[heads] + (seen - opened) * cut.seals
+    offered = pages.counts[rows.heads] + rows.fill if cut.seals else pages.counts[rows.heads]
     kept = np.minimum(offered, allowed if limit is None else limit)
     dropped = offered - kept
-    if not cut.seals and not dropped.any():
-        return layer.release(heads, allowed)
-
-    layer.reserve(heads, kept, allowed, known)
-    tokens = Rectangle(layer, heads, seen, opened, shift, int(kept.max()))
-    new = _sealed_form(tokens, cut) if cut.seals and tokens.length else {}
-    if dropped.any():
-        asking = seen if cut.seals else seen - 1
-        last = asking - 1 - newest if cut.seals else np.minimum(asking - 1 - newest, opened - 1)
-        victims = _victims(tokens, new.get("bonus"), dropped, asking, sinks, last, cut.seals)
-        leaving = victims.new_zeros((len(heads), tokens.width + tokens.length + 1), dtype=torch.bool)
-        leaving.scatter_(1, victims, True)
-        summary.absorb(tokens, victims, leaving, dropped, _evicted(tokens, kept, cut))
-        targets = _fill_holes(tokens, victims, leaving, kept, bool(new))
-    else:
-        offsets = np.arange(tokens.length)
-        ends = (tokens.start + tokens.count)[:, None] + offsets
-        targets = upload(np.where(offsets < tokens.fill[:, None], ends, pages.discard), layer.device)
-    if new and targets is not None:
-        pages.write(targets, new)
-    summary.publish(tokens, _evicted(tokens, kept, cut))
-    pages.set_counts(heads, kept)
-    layer.release(heads, allowed)
+    evicts = bool(dropped.any())
+    if cut.seals or evicts:
+        layer.reserve(rows.heads, kept, allowed, rows.known)
+        tokens = Rectangle(layer, rows, int(kept.max()))
+        bonus = None if bonuses is None or not cut.seals else novelty.of_open_tokens(tokens, bonuses, cut)
+        victims = None
+        if evicts:
+            asking = rows.seen if cut.seals else rows.seen - 1
+            last = asking - 1 - newest if cut.seals else np.minimum(asking - 1 - newest, rows.opened - 1)
+            victims = _victims(tokens, bonus, dropped, asking, sinks, last, cut.seals)
+        summing = summary.is_kept(layer)
+        sums = seal(tokens, victims, kept, bonus, cut.seals, summing)
+        pages.set_counts(rows.heads, kept)
+        if summing:
+            evicted = (rows.seen if cut.seals else rows.opened) - layer.plan.shape.pinned - kept
+            summary.update(tokens, sums if evicts else None, dropped, evicted)
+    layer.release(rows.heads, allowed)
     if cut.seals:
         scores = layer.open["scores"]
-        scores.zero_() if tokens.index is None else scores.index_fill_(0, tokens.index, 0)
+        scores.zero_() if rows.index is None else scores.index_fill_(0, rows.index, 0)
         layer.fit_open_block(cut.columns)
 
 
-def _evicted(tokens: Rectangle, kept: np.ndarray, cut: Cut) -> np.ndarray:
-    """How many tokens each head has lost in all."""
-    return (tokens.seen if cut.seals else tokens.opened) - tokens.layer.plan.shape.pinned - kept
-
-
-def _sealed_form(tokens: Rectangle, cut: Cut) -> dict[str, Tensor]:
-    """The open tokens as pages hold them."""
-    layer, shape = tokens.layer, tokens.layer.plan.shape
-    new = {name: tokens.open(name) for name in layer.open if name != "vectors" or not shape.pinned}
-    new["positions"] = tokens.open_positions
-    if shape.calibrated:
-        new["bonus"] = novelty.bonus(tokens, cut.derived)
-    if tokens.statistics is not None:
-        statistics, positions = tokens.statistics, tokens.as_seen(tokens.open_positions)
-        if (first := tokens.opened == shape.pinned).any():
-            # Until now the statistics have only gathered the squares of the queries.
-            fitted = codecs.fit_int4(tokens.open_vectors, positions, statistics[:, 1, 0], layer.shape.rotary)
-            fresh = upload(first[:, None, None, None], layer.device)
-            statistics.copy_(torch.where(fresh, fitted, statistics))
-            tokens.set_heads(layer.state["statistics"], statistics)
-        encoded = codecs.encode_int4(tokens.open_vectors.clone(), positions, statistics, layer.shape.rotary)
-        new["vectors"], new["scales"] = encoded
-    return new
+def _rows_of(layer: Layer, cut: Cut) -> Selection:
+    if (kind := (layer.shape.heads, layer.device)) not in cut.derived:
+        cut.derived[kind] = Selection(
+            layer, cut.limits.rows, cut.seen, cut.opened, cut.shift, cut.limits.known
+        )
+    return cut.derived[kind]
 
 
 def _victims(
@@ -125,32 +98,3 @@ def _worth(tokens: Rectangle, bonus: Tensor | None, gone: Tensor | None) -> Tens
         torch.int32
     )  # adding turns -0 into 0
     return torch.where(bits < 0, bits ^ 0x7FFFFFFF, bits)
-
-
-def _fill_holes(
-    tokens: Rectangle, victims: Tensor, leaving: Tensor, kept: np.ndarray, sealing: bool
-) -> Tensor | None:
-    """Brings what stays into each head's first `kept` slots. Returns the slot for each open token."""
-    pages, device = tokens.layer.pages, victims.device
-    # In order, the holes come first. The -1 before them stands for no hole at all.
-    unused = tokens.count[:, None] + np.arange(max(0, (kept - tokens.count).max()))
-    unused = np.where(unused < kept[:, None], unused, leaving.shape[1])
-    others = upload(np.concatenate((np.full((len(kept), 1), -1), unused), 1), device)
-    start, end = tokens.numbers(tokens.start, kept)
-    holes = torch.cat((others, victims), 1).sort(1).values.add_(start)
-
-    moved = None
-    if most := int(np.minimum(tokens.count - kept, kept).max(initial=0)):  # some head shrinks
-        beyond = (counting(tokens.width, device) >= end) & (tokens.positions[:, : tokens.width] >= 0)
-        moving, columns = (beyond & ~leaving[:, : tokens.width]).int().topk(most)
-        sources = tokens.slots.gather(1, columns)
-        fields = pages.read(sources) | {name: each[sources] for name, each in pages.notes.items()}
-        pages.write(holes[:, 1 : most + 1].masked_fill(moving == 0, pages.discard), fields)
-        moved = moving.sum(1, keepdim=True)
-    if not sealing:
-        return None
-    idle = leaving.narrow(1, tokens.width, tokens.length)
-    if tokens.fill.min() < tokens.length:
-        idle = idle | (tokens.open_positions < 0)
-    turn = (~idle).cumsum(1)
-    return holes.gather(1, turn if moved is None else turn + moved).masked_fill_(idle, pages.discard)

@@ -41,6 +41,7 @@ class Cut:
     seen: np.ndarray
     opened: np.ndarray
     shift: np.ndarray
+    sealed_before: np.ndarray  # how many tokens the piece's earlier reviews have sealed
     seals: bool  # if not, it follows the last token, and leaves the open block as it is
     columns: int  # of the open block afterwards
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # what all layers share
@@ -70,6 +71,10 @@ class Cursor:
     shift: int
     columns: np.ndarray  # where its tokens are, from the next one on
     ends: np.ndarray | None  # the last position that each of them sees
+    first_open: int = field(init=False)  # what `opened` was before the piece
+
+    def __post_init__(self) -> None:
+        self.first_open = self.opened
 
     @property
     def stage(self) -> Stage:
@@ -165,8 +170,8 @@ def steps(cursors: list[Cursor], scans: bool) -> Iterator[Cut | Read]:
 
 
 def cut(cursors: list[Cursor], stages: list[Stage], opened: list[int], seals: bool, columns: int) -> Cut:
-    seen, shift = np.array([(each.seen, each.shift) for each in cursors]).T
-    return Cut(_limits(cursors, stages), seen, np.array(opened), shift, seals, columns)
+    seen, shift, first_open = np.array([(each.seen, each.shift, each.first_open) for each in cursors]).T
+    return Cut(_limits(cursors, stages), seen, np.array(opened), shift, opened - first_open, seals, columns)
 
 
 def _limits(cursors: list[Cursor], stages: list[Stage]) -> Limits:

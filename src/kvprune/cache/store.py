@@ -11,7 +11,7 @@ from kvprune.cache.drift import Drift
 from kvprune.cache.layer import Layer
 from kvprune.cache.piece import Piece, Rows
 from kvprune.cache.plan import Plan
-from kvprune.cache.rectangle import Rectangle
+from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.schedule import Cut
 from kvprune.kernels import backends
 from kvprune.kernels.contract import Tokens, oldest_seen
@@ -42,9 +42,9 @@ class Store:
         """[heads of all rows or of one, slots]: the positions that a layer holds, and -1."""
         layer = self.layers[index]
         rows = np.arange(len(self.rows.seen)) if row is None else np.array([row])
-        heads, shape = layer.heads_of(rows), layer.shape
-        seen, opened = (each[rows].repeat(shape.heads) for each in (self.rows.seen, self.rows.opened))
-        held = Rectangle(layer, heads, seen, opened, 0 * seen).held().cpu().numpy()
+        chosen = Selection(layer, rows, self.rows.seen[rows], self.rows.opened[rows], 0 * rows)
+        heads, seen, shape = chosen.heads, chosen.seen, layer.shape
+        held = Rectangle(layer, chosen).held().cpu().numpy()
         if not self.plan.shape.pinned:
             return held
         visible = (seen > 0) & (oldest_seen(seen - 1, shape.window, shape.chunk) <= 0)

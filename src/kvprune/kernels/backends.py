@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.kernels import cpu, gpu, portable
-from kvprune.kernels.contract import Attend, Stored
+from kvprune.kernels.contract import Attend, Exchange, Stored
 from kvprune.kernels.cpu.build import BuildError
 from kvprune.kernels.gpu import check
 from kvprune.kernels.gpu.samples import Variant
@@ -20,10 +21,10 @@ class Backend(NamedTuple):
     name: str
     attend: Attend
     scan: Callable[..., Tensor] | None = None  # `attend` with a review before every token; see `cpu.Eviction`
+    exchange: Callable[[Stored, Exchange], tuple[Tensor, Tensor]] | None = None  # see `cpu.exchange`
 
 
 TORCH = Backend("torch", portable.attend)
-CPU = Backend("cpu", cpu.attend, cpu.attend)
 TRITON = Backend("triton", gpu.attend)
 
 
@@ -55,4 +56,4 @@ def _compiled_cpu(stored: Stored, group: int) -> Backend:
         message = f"The CPU kernel did not compile, so the slower torch path runs: {error}"
         warnings.warn(f"{message}\nTry: pip install --force-reinstall ziglang", KVPruneWarning, stacklevel=3)
         return TORCH
-    return CPU
+    return Backend("cpu", cpu.attend, cpu.attend, partial(cpu.exchange, group=group))

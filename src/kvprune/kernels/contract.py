@@ -91,6 +91,16 @@ class Tokens(NamedTuple):
         return self._replace(query=query, key=key, value=value, hidden=hidden)
 
 
+class Exchange(NamedTuple):
+    """A review's verdict, for a kernel that can do the copying itself. No head may shrink."""
+
+    heads: np.ndarray  # int64
+    rows: np.ndarray  # every row's open tokens, as in `Block.rows`
+    victims: Tensor | None  # [heads, any] int64: slots of the head below `width`, and then its open tokens
+    width: int
+    length: int  # the most open tokens in a head
+
+
 # Fills the block's columns of the float32 output, [rows, tokens, query heads, dim], and returns it.
 # Given no output, the block is all of the tokens.
 Attend = Callable[[Stored, Block, Tokens, Tensor | None], Tensor]

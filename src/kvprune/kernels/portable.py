@@ -101,9 +101,13 @@ class _Queries:
     def open_bias(self) -> Tensor:
         """Hides the columns of the open block that a query does not see."""
         held = np.where(self._column < 0, 0, self._column + self._rows[:, OPENED, None])[:, None]
-        seen = (held <= self._ends[..., None]) & (held >= oldest_seen(self._positions, *self._reach)[..., None])
+        seen = (held <= self._ends[..., None]) & (
+            held >= oldest_seen(self._positions, *self._reach)[..., None]
+        )
         bias = upload(np.where(seen, 0, HIDDEN).astype(np.float32)[:, None, None], self._device)
-        return bias.expand(-1, self._heads, self._group, -1, -1).reshape(len(seen) * self._heads, -1, seen.shape[2])
+        return bias.expand(-1, self._heads, self._group, -1, -1).reshape(
+            len(seen) * self._heads, -1, seen.shape[2]
+        )
 
     @cached_property
     def first_column(self) -> Tensor:

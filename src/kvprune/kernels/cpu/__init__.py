@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kvprune.errors import KVPruneError
 from kvprune.kernels import codecs
-from kvprune.kernels.contract import FIRST, SHIFT, Block, Stored, Tokens
+from kvprune.kernels.contract import FIRST, LENGTH, SHIFT, Block, Exchange, Stored, Tokens
 from kvprune.kernels.cpu import arguments, build, threads
 from kvprune.kernels.rotary import Rotary
 
@@ -91,8 +91,7 @@ def attend(
     rows, query_heads, count, dim = query.shape
     row_heads, longest = len(stored.rooms) // rows, block.columns.shape[1]
     group = query_heads // row_heads
-    if (launcher := stored.derived.get(group)) is None:
-        launcher = stored.derived[group] = _Launcher(stored, group)
+    launcher = _launcher(stored, group)
     if (addresses := block.derived.get("cpu")) is None:
         addresses = block.derived["cpu"] = _describe(block)
     if output is None:
@@ -136,6 +135,28 @@ def attend(
     return output
 
 
+def exchange(stored: Stored, verdict: Exchange, group: int) -> tuple[Tensor, Tensor]:
+    """Seals the open tokens that stay. Returns each one's slot, and the sum of the victims' vectors."""
+    launcher, heads, victims = _launcher(stored, group), verdict.heads, verdict.victims
+    targets = torch.empty((len(heads), verdict.length), dtype=torch.int64, device="cpu")
+    sums = torch.empty((len(heads), *stored.open.shape[2:]), dtype=torch.float32, device="cpu")
+    assert heads.dtype == np.int64 and verdict.rows.dtype == np.int32
+    sizes = len(heads), 0 if victims is None else victims.shape[1], verdict.width, verdict.length
+    given = arguments.Exchange(heads.ctypes.data, *map(_address, (victims, targets, sums)), *sizes)
+    call = arguments.Call(launcher.address, verdict.rows.ctypes.data)
+    call.exchange, call.row_heads = ctypes.addressof(given), launcher.heads // len(verdict.rows)
+    if launcher.rotary is not None:
+        turns, call.turns = _turns(launcher.rotary, launcher.turns, _reach(verdict.rows))  # noqa: RUF059
+    threads.run(launcher.kernel.exchange, ctypes.byref(call), torch.get_num_threads())
+    return targets, sums
+
+
+def _launcher(stored: Stored, group: int) -> _Launcher:
+    if group not in stored.derived:
+        stored.derived[group] = _Launcher(stored, group)
+    return stored.derived[group]
+
+
 def _floats(tensor: Tensor) -> Tensor:
     if not tensor.is_cpu:
         raise KVPruneError("The model has moved to another device than its cache's. Make a new cache for it.")
@@ -145,13 +166,15 @@ def _floats(tensor: Tensor) -> Tensor:
 
 
 def _describe(block: Block) -> tuple[Any, ...]:
-    """The addresses of its arrays, and a power of two above any position that the model sees."""
+    """The addresses of its arrays, and its `_reach`."""
     arrays = (block.rows, block.columns, block.ends)
     assert all(each is None or (each.dtype == np.int32 and each.flags.c_contiguous) for each in arrays)
-    furthest = int((block.rows[:, FIRST] - block.rows[:, SHIFT]).max()) + block.columns.shape[1]
-    return *(None if each is None else each.ctypes.data for each in arrays), 1 << max(
-        12, furthest.bit_length()
-    )
+    return *(None if each is None else each.ctypes.data for each in arrays), _reach(block.rows)
+
+
+def _reach(rows: np.ndarray) -> int:
+    """A power of two above any position at which the model sees these tokens."""
+    return 1 << max(12, int((rows[:, FIRST] + rows[:, LENGTH] - rows[:, SHIFT]).max()).bit_length())
 
 
 @lru_cache(maxsize=16)

@@ -37,6 +37,13 @@ typedef struct {
     size gate_rank;
 } Eviction;
 
+// Only for `exchange`.
+typedef struct {
+    size *heads, *victims, *targets;
+    float *sums;
+    size count, dropped, width, length;
+} Exchange;
+
 typedef struct {
     Layer *layer;
     Row *rows;
@@ -44,6 +51,7 @@ typedef struct {
     Strided query, key, value;
     float *output, *sinks, *turns, *scratch;
     Eviction *eviction;
+    Exchange *exchange;
     size row_heads, tokens, longest, parts, worker_scratch, shared, ticket, workers;
     float scaling, softcap;
 } Call;

@@ -45,11 +45,18 @@ class Eviction(Structure):
     )
 
 
+class Exchange(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "heads victims targets sums"),
+        *_fields(c_int64, "count dropped width length"),
+    )
+
+
 class Call(Structure):
     _fields_ = (
         *_fields(c_void_p, "layer rows columns ends"),
         *_fields(Strided, "query key value"),
-        *_fields(c_void_p, "output sinks turns scratch eviction"),
+        *_fields(c_void_p, "output sinks turns scratch eviction exchange"),
         *_fields(c_int64, "row_heads tokens longest parts worker_scratch shared ticket workers"),
         *_fields(c_float, "scaling softcap"),
     )

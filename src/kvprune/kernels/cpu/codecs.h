@@ -128,9 +128,13 @@ static float encode_int4(const Head *head, int which, f8 x[VECTORS], int positio
     return MIN(square / (MAX(sum8(products), 1e-15f) * MIXED), 6e4f);
 }
 
-// Moves a token from the open block to a place in the pool.
-static void seal(const Head *head, size open_index, size place, int position) {
+// Moves a token from the open block to a slot of its head.
+static void seal(const Head *head, size open_index, size slot, int position) {
     Layer *layer = head->layer;
+    size place = place_of(head, slot);
+    layer->positions[head->start + slot] = position;
+    layer->scores[head->start + slot] = layer->open_scores[open_index];
+    if (layer->expiry) layer->expiry[head->start + slot] = layer->open_expiry[open_index];
     for (int which = 0; which < 2; which++) {
         const char *from = layer->open + (2 * open_index + which) * BYTES(OPEN);
         char *to = layer->pool + (2 * place + which) * BYTES(SEALED);

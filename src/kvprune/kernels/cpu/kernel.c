@@ -17,6 +17,8 @@
 
 #include "scan.h"
 
+#include "exchange.h"
+
 #include "prefill.h"
 
 // Python sizes the scratch by these.

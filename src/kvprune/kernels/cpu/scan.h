@@ -50,12 +50,7 @@ EXPORT void scan(Call *call) {
             int position = head.row.opened = head.row.first + t;
             size slot = t || eviction->pending[head.row_index] ? make_room(&head, open, position) : -1;
             if (slot >= 0) {
-                seal(&head, open, place_of(&head, slot), position - 1);
-                layer->positions[head.start + slot] = position - 1;
-                layer->scores[head.start + slot] = layer->open_scores[open];
-            }
-            if (slot >= 0 && layer->expiry) {
-                layer->expiry[head.start + slot] = layer->open_expiry[open];
+                seal(&head, open, slot, position - 1);
                 copy_gate_key(eviction->gate_keys, head.start + slot, eviction->open_gate_keys, open, eviction->gate_rank);
             }
             if (layer->expiry) {
