@@ -82,7 +82,7 @@ def row(name):
 def main():
     warnings.simplefilter("ignore")
     transformers.logging.set_verbosity_error()
-    head = "| Model type | Tested with | Endless | Prunable | Grows | Weights that ran |\n|---|---|---|---|---|---|\n"
+    head = f"| Model type | Tested with | Endless | Prunable | Grows | Weights that ran |\n{'|---' * 6}|\n"
     table = head + "".join(row(name) for name in sorted(families.SUPPORTED) if ":" not in name)
     page = ROOT / "docs" / "models.md"
     before, _, rest = page.read_text(encoding="utf-8").partition(START)
