@@ -1,6 +1,7 @@
 """Comparing a model's pruned path with its stock one, on the device and the backends at hand."""
 
 import platform
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from kvprune.api import PrunedCache
 from kvprune.calibration.measure import calibrate
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.integration import layers, trial
 from kvprune.integration.architecture import Architecture, describe
 from kvprune.policies.auto import Auto
@@ -99,13 +100,20 @@ def check_model(model: Any, tokenizer: Any = None) -> Iterator[Finding]:
 def _compare(model: Any, case: _Case, policy: Policy, backend: str, expected: Tensor | None) -> Finding:
     names = (case.name, type(policy).__name__, backend)
     try:
-        with trial.undisturbed(model):
+        with trial.undisturbed(model), warnings.catch_warnings():
+            # A kernel that does not compile warns and lets the torch path run, which would pass in its name.
+            warnings.simplefilter("error", KVPruneWarning)
             if expected is None:
                 expected = case.logits(model, PrunedCache(model, policy, backend="torch"))
             ours = case.logits(model, PrunedCache(model, policy, backend=backend))
     except Exception as error:  # a crash is a finding too, and the other cases may tell where it lies
         unfit = isinstance(error, KVPruneError) and f'"{backend}" backend' in str(error)
         return Finding(*names, "skipped" if unfit else "error", detail=f"{type(error).__name__}: {error}")
+    if backend == "triton":
+        from kvprune.kernels.gpu.check import failures
+
+        if failures:
+            return Finding(*names, "error", detail=" ".join(failures))
     gap, limit = trial.difference(model, ours, expected)
     if gap == torch.inf:
         return Finding(*names, "mismatch", None, limit, "The logits are not finite.")

@@ -9,7 +9,9 @@ from transformers.models.llama.modeling_llama import LlamaAttention
 import kvprune
 from families import build, run
 from kvprune import H2O, KVPruneError, PrunedCache
+from kvprune.checking import check_model
 from kvprune.integration import reader
+from kvprune.kernels.cpu.build import BuildError
 from support import assert_close, random_tokens, read, tiny_model
 
 
@@ -127,3 +129,11 @@ def test_check_names_the_cases_that_fail(command, windowed, monkeypatch):
         ("padded", "error"),
         ("past the window", "mismatch"),
     }
+
+
+def test_check_fails_a_kernel_that_does_not_compile(llama, monkeypatch):
+    def broken(*_):
+        raise BuildError("planted")
+
+    monkeypatch.setattr("kvprune.kernels.cpu.library", broken)
+    assert {(each.backend, each.result) for each in check_model(llama)} == {("torch", "ok"), ("cpu", "error")}
