@@ -48,7 +48,7 @@ def calibrate(
             on a text in the package.
         length: Tokens in each measured sequence, at most the model's limit. Longer ones are served too.
         effort: "thorough" also finds each head's best scoring rule. "quick" gives all heads one rule, and
-            takes as long as six to ten forward passes.
+            takes about a tenth of the time.
     """
     model = unwrap(model)
     require_int("length", length, _SHORTEST)
