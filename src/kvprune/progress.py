@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
@@ -27,7 +28,8 @@ def progress_bar() -> Progress:
 @contextmanager
 def announced(activity: str) -> Iterator[None]:
     """Says in one line what is going on, if the block takes long enough for anyone to wonder."""
-    timer = threading.Timer(_PATIENCE_SECONDS, lambda: print(f"{activity}...", file=sys.stderr, flush=True))
+    say = partial(print, f"{activity}...", file=sys.stderr, flush=True)  # the block may redirect the stream
+    timer = threading.Timer(_PATIENCE_SECONDS, say)
     timer.daemon = True
     timer.start()
     try:
