@@ -99,11 +99,9 @@ class Cursor:
         return end if end >= self.seen + _SHORTEST_LEAP and end > self.due else None
 
     def can_scan(self) -> bool:
-        settled = (
-            self.due == self.opened + 1
-            and self.seen <= self.due
-            and self.opened > 2 * self.plan.shape.pinned - 1
-        )
+        """Whether its open block holds one token at most, and the next is an ordinary one."""
+        fitted = not self.plan.shape.pinned or self.opened > 1  # int4's first review is no kernel's job
+        settled = fitted and self.seen <= self.due == self.opened + 1
         return settled and self.leap() is None and (self.ends is None or self.ends[0] == self.seen)
 
     def scan_length(self) -> int:

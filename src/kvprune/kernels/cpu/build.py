@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kvprune.files import atomic_path, cache_folder
+from kvprune.progress import announced
 
 _FOLDER = Path(__file__).parent
 _FLAGS = [
@@ -55,7 +56,8 @@ def library(variant: Variant) -> ctypes.CDLL:
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             built = Path(folder) / name
-            _compile(defines, built)
+            with announced("Compiling the CPU kernel for this model, once"):
+                _compile(defines, built)
             with suppress(OSError):  # with nowhere to keep it, each process compiles its own
                 with atomic_path(kept) as temporary:
                     temporary.write_bytes(built.read_bytes())

@@ -11,9 +11,9 @@ typedef VECTOR(float, 8) f8;
 typedef VECTOR(int, 8) i8;
 
 // A block of queries uses the widest registers there are.
-#ifdef __AVX512F__
+#if !defined(LANES) && defined(__AVX512F__)
 #define LANES 16
-#else
+#elif !defined(LANES)
 #define LANES 8
 #endif
 typedef VECTOR(float, LANES) wide;

@@ -1,0 +1,98 @@
+"""Building and running the CPU kernel, also as other machines would."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from kvprune import H2O, Auto, KVPruneWarning, PrunedCache
+from kvprune.kernels import portable
+from kvprune.kernels.cpu import build, threads
+from support import assert_close, kept, random_tokens, read, tiny_model, varied_profile
+
+
+@pytest.fixture
+def rebuilt():
+    build.library.cache_clear()
+    yield
+    build.library.cache_clear()
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+def assert_long_heads_equal_the_torch_path():
+    """Long enough that threads share a head, in a block and in a step."""
+    model, tokens = (
+        tiny_model("llama", num_hidden_layers=1, max_position_embeddings=1024),
+        random_tokens(1, 700),
+    )
+    for policy in (Auto(520, varied_profile(model)), H2O(690)):
+        fused, plain = (PrunedCache(model, policy, backend=name) for name in ("cpu", "torch"))
+        assert_close(read(model, fused, tokens, [694, 1, 1, 3, 1]), read(model, plain, tokens))
+        assert kept(fused) == kept(plain)
+        assert fused._store.layers[0].backend.name == "cpu"
+
+
+def test_in_torchs_threads(three_threads):
+    assert threads._openmp() is not None or sys.platform == "win32"
+    assert_long_heads_equal_the_torch_path()
+
+
+def test_in_threads_of_its_own(three_threads, monkeypatch):
+    monkeypatch.setattr(threads, "_openmp", lambda: None)
+    assert_long_heads_equal_the_torch_path()
+
+
+def test_with_the_lanes_of_avx_512(rebuilt, monkeypatch):
+    monkeypatch.setattr(build, "_FLAGS", [*build._FLAGS, "-DLANES=16"])
+    assert_long_heads_equal_the_torch_path()
+
+
+def test_the_torch_path_reads_a_long_block_in_slices(monkeypatch):
+    monkeypatch.setattr(portable, "_MOST_LOGITS", 100_000)
+    assert_long_heads_equal_the_torch_path()
+
+
+@pytest.mark.parametrize(
+    "target", ["-target aarch64-macos -mcpu=apple_m1", "-target x86_64-windows -mcpu=znver4"]
+)
+def test_compiles_for_other_machines(target, tmp_path):
+    constants = "-DDIM=16 -DGROUP=1 -DSEALED=INT4 -DOPEN=BFLOAT16 -DMIXED=2 -DPAIRS=8 -DINTERLEAVED=0"
+    command = [
+        sys.executable,
+        "-m",
+        "ziglang",
+        "cc",
+        "-c",
+        "-O1",
+        "-Wall",
+        "-Werror",
+        *f"{target} {constants}".split(),
+    ]
+    source = Path(build.__file__).with_name("kernel.c")
+    subprocess.run([*command, source, "-o", tmp_path / "kernel.o"], check=True)
+    assert (tmp_path / "kernel.o").stat().st_size > 1000
+
+
+def test_a_failed_build_warns_and_takes_the_torch_path(llama, rebuilt, monkeypatch):
+    tokens = random_tokens(1, 30)
+    expected = read(llama, PrunedCache(llama, H2O(9), backend="torch"), tokens)
+    monkeypatch.setattr(build, "_FLAGS", [*build._FLAGS, "--no-such-flag"])
+    with pytest.warns(KVPruneWarning, match="did not compile"):
+        assert torch.equal(read(llama, PrunedCache(llama, H2O(9)), tokens), expected)
+
+
+def test_with_nowhere_to_keep_it(llama, rebuilt, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("KVPRUNE_KERNELS", str(tmp_path / "file" / "kernels"))
+    cache = PrunedCache(llama, H2O(9))
+    read(llama, cache, random_tokens(1, 30))
+    assert cache._store.layers[0].backend.name == "cpu"
