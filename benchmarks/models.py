@@ -24,7 +24,7 @@ from support import varied_profile  # noqa: E402
 
 START, END = "<!-- written by benchmarks/models.py -->\n", "<!-- end of the table -->\n"
 TOKENS = 32_768
-TRAINED = {"gpt2": "GPT-2", "llama": "SmolLM2", "idefics3": "SmolVLM-256M", "gemma3_text": "270M, by hand"}
+TRAINED = {"gpt2": "GPT-2", "llama": "SmolLM2", "idefics3": "SmolVLM-256M"}
 
 
 def traits(model, found):

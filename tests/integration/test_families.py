@@ -58,6 +58,8 @@ def test_only_these_families_count_as_tested():
 
 @pytest.mark.parametrize("name", [*UNUSUAL, *families.VISION])
 def test_beams_and_a_saved_cache_equal_stock(name, tmp_path):
+    if name.endswith("_vl") and not families.IS_RECENT:
+        pytest.skip("early releases find Qwen-VL's images by marker tokens, which these prompts lack")
     model, inputs, profile = built(name)
     beams, stock = run(model, inputs, 3, num_beams=2)[0], run(model, inputs, 4)[0]
     written = stock.index_fill(2, torch.tensor(families.IMAGE), -torch.inf).argmax(-1)
