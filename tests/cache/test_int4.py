@@ -6,7 +6,7 @@ import torch
 import kvprune
 from kvprune import H2O, Auto, PrunedCache, Window
 from kvprune.kernels import codecs
-from kvprune.kernels.rotary import Rotary, turn
+from kvprune.kernels.turning import Rotary, turn
 from support import assert_close, kept, random_tokens, read, tiny_model, varied_profile
 
 

@@ -21,7 +21,7 @@ from kvprune.kernels.codecs import INT4
 from kvprune.kernels.contract import Block
 from kvprune.kernels.gpu import check, launch, samples
 from kvprune.kernels.gpu.samples import OPENED, Variant
-from kvprune.kernels.rotary import Rotary
+from kvprune.kernels.turning import Rotary
 from support import (
     assert_close,
     auto_rules,

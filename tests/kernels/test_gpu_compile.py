@@ -9,7 +9,7 @@ import torch
 from kvprune.kernels import gpu
 from kvprune.kernels.codecs import INT4
 from kvprune.kernels.gpu import samples
-from kvprune.kernels.rotary import Rotary
+from kvprune.kernels.turning import Rotary
 
 triton = pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(gpu.interpreting(), reason="the interpreter compiles nothing")

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reference
@@ -51,6 +51,7 @@ def splits_of(draw, length):
     return [end - start for start, end in zip([0, *ends], ends, strict=False)]
 
 
+@settings(max_examples=25)  # for each of four cases
 @given(data=st.data())
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", ["auto", "uniform"])

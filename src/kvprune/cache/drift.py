@@ -14,7 +14,7 @@ from kvprune.cache.layer import Layer
 from kvprune.cache.pages import runs
 from kvprune.kernels import codecs
 from kvprune.kernels.contract import upload
-from kvprune.kernels.rotary import Rotary, shifted, turn
+from kvprune.kernels.turning import Rotary, shifted, turn
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from kvprune.kernels.backends import Backend
 from kvprune.kernels.contract import HIDDEN, Stored, upload
 
 _ordinary = torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
-_GATED_SLACK = 8  # slots
+_GATED_SLACK = 16  # slots
 
 
 class Layer:
@@ -108,7 +108,9 @@ class Layer:
         room = pages.rooms[heads].astype(np.int64) * pages.size
         if (room < limit).any():
             # Gated heads hover around their size, so they get little slack. Others grow until they are full.
-            wanted = np.minimum(self._gated_room(needed) if self.plan.gates else room_ahead(known), limit)
+            wanted = np.minimum(
+                needed + needed // 32 + _GATED_SLACK if self.plan.gates else room_ahead(known), limit
+            )
             if (growing := (room < needed) | ((wanted == limit) & (room < limit))).any():
                 self._resize(heads[growing], wanted[growing])
         pages.claim(heads)
@@ -122,13 +124,9 @@ class Layer:
     def release_gated(self) -> None:
         """Gives back the room that gates have freed, once it is worth a copy."""
         pages = self.pages
-        wanted = np.minimum(-(-self._gated_room(pages.counts) // pages.size), pages.rooms)
+        wanted = -(-pages.counts // pages.size)
         if wanted.sum() < 0.95 * pages.rooms.sum():
             self._resize(np.arange(len(wanted)), wanted * pages.size)
-
-    @staticmethod
-    def _gated_room(tokens: np.ndarray) -> np.ndarray:
-        return tokens + tokens // 32 + _GATED_SLACK
 
     def _resize(self, heads: np.ndarray, slots: np.ndarray) -> None:
         rooms = self.pages.rooms.copy()

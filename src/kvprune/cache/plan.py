@@ -126,7 +126,10 @@ class Plan:
     def max_bytes(self, prompt: int, tokens: int) -> int:
         """The most that a row holds after any call, up to `tokens` tokens."""
         size = self.size(prompt, tokens)
-        sealed = min(size.slots - size.every - self.shape.pinned, room_ahead(tokens) + 2 * _GATED_EVERY)
+        sealed = min(
+            size.slots - size.every - self.shape.pinned,
+            room_ahead(tokens) + 2 * _GATED_EVERY * bool(self.gates),
+        )
         columns = max(size.every + size.page * self._grows, self.first_review(prompt) - self.shape.pinned)
         return self.shape.row_bytes(sealed + size.page * self._grows, columns, size.page, self._waste(size))
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from kvprune.cache.layer import Layer
 from kvprune.kernels import codecs
 from kvprune.kernels.contract import counting, oldest_seen, upload
-from kvprune.kernels.rotary import shifted
+from kvprune.kernels.turning import shifted
 
 
 class Selection:

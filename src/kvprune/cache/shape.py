@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 
 from kvprune.kernels.codecs import INT4
-from kvprune.kernels.rotary import Rotary
+from kvprune.kernels.turning import Rotary
 
 __all__ = ["LayerShape", "Rotary", "Shape"]
 
@@ -96,7 +96,7 @@ class Shape:
 
     def row_bytes(self, sealed: int, columns: int, page: int, waste: int = 0) -> int:
         """What one row holds with room for `sealed` tokens, `waste` slots more and `columns` open ones."""
-        total = 0
+        total = 8  # the digest of the row's tokens
         for count, layer, slot, column, head in self._costs:
             pages = -(-(min(sealed, (layer.reach or sealed + 1) - 1) + waste) // page)
             tables = 4 * (pages + 3)

@@ -15,7 +15,7 @@ from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.schedule import Cut
 from kvprune.kernels import backends
 from kvprune.kernels.contract import Tokens, oldest_seen
-from kvprune.kernels.rotary import FRONT
+from kvprune.kernels.turning import FRONT
 
 _SWEEP_EVERY = 32  # columns, or as many as there are layers, so that a step waits once on average
 

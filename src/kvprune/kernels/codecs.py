@@ -10,7 +10,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from kvprune.kernels.rotary import Rotary, by_channel, turn
+from kvprune.kernels.turning import Rotary, by_channel, turn
 
 INT4 = torch.uint8  # a byte holds channel c, and above it channel c + dim / 2
 STEP = 0.335  # of a vector's root mean square: the best for 16 even levels on a normal distribution

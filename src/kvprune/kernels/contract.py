@@ -20,7 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.kernels.rotary import Rotary
+from kvprune.kernels.turning import Rotary
 
 UNLIMITED = 2**31 - 1
 HIDDEN = -1e30  # a logit that counts for nothing; finite, so that a query that sees nothing gives no NaN

@@ -24,7 +24,7 @@ from kvprune.kernels.contract import (
     oldest_seen,
     upload,
 )
-from kvprune.kernels.rotary import shifted
+from kvprune.kernels.turning import shifted
 
 _MOST_LOGITS = 2**24  # at once; a longer block is read a slice of queries at a time
 

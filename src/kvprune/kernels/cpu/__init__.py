@@ -12,8 +12,8 @@ from torch import Tensor
 from kvprune.errors import KVPruneError
 from kvprune.kernels import codecs
 from kvprune.kernels.contract import FIRST, LENGTH, SHIFT, Block, Exchange, Stored, Tokens
-from kvprune.kernels.cpu import arguments, build, threads
-from kvprune.kernels.rotary import Rotary
+from kvprune.kernels.cpu import build, structures, threads
+from kvprune.kernels.turning import Rotary
 
 _CODECS = {
     torch.float32: "FLOAT32",
@@ -65,8 +65,8 @@ class _Launcher:
         self.heads, columns, _, dim = stored.open.shape
         self.order = np.argsort(-stored.rooms, kind="stable").astype(np.int32)
         self.finished = np.zeros(self.heads, np.int32)
-        self.layer = arguments.Layer(
-            *(_address(getattr(stored, name)) for name in arguments.STORED),
+        self.layer = structures.Layer(
+            *(_address(getattr(stored, name)) for name in structures.STORED),
             *(array.ctypes.data for array in (self.order, self.finished)),
             *(self.heads, stored.page.bit_length() - 1, columns, stored.lead),
             *(stored.window or 0, stored.chunk or 0),
@@ -101,7 +101,7 @@ def attend(
     )
 
     ends = addresses[2] if tokens.two_way else None
-    call = arguments.Call(launcher.address, addresses[0], addresses[1], ends)
+    call = structures.Call(launcher.address, addresses[0], addresses[1], ends)
     call.query, call.key, call.value = [(each.data_ptr(), *each.stride()[:3]) for each in (query, key, value)]
     call.output, call.row_heads, call.tokens, call.longest = output.data_ptr(), row_heads, count, longest
     call.sinks, call.shared = _address(sinks), tokens.shared
@@ -113,7 +113,7 @@ def attend(
     function, floats = kernel.decode_token, launcher.span_scratch
     if eviction is not None:
         rank = 0 if eviction.gate_keys is None else eviction.gate_keys.shape[1]
-        described = arguments.Eviction(
+        described = structures.Eviction(
             eviction.limits.ctypes.data, eviction.pending.ctypes.data, *map(_address, eviction[2:]), rank
         )
         function, call.eviction = kernel.scan, ctypes.addressof(described)
@@ -142,8 +142,8 @@ def exchange(stored: Stored, verdict: Exchange, group: int) -> tuple[Tensor, Ten
     sums = torch.empty((len(heads), *stored.open.shape[2:]), dtype=torch.float32, device="cpu")
     assert heads.dtype == np.int64 and verdict.rows.dtype == np.int32
     sizes = len(heads), 0 if victims is None else victims.shape[1], verdict.width, verdict.length
-    given = arguments.Exchange(heads.ctypes.data, *map(_address, (victims, targets, sums)), *sizes)
-    call = arguments.Call(launcher.address, verdict.rows.ctypes.data)
+    given = structures.Exchange(heads.ctypes.data, *map(_address, (victims, targets, sums)), *sizes)
+    call = structures.Call(launcher.address, verdict.rows.ctypes.data)
     call.exchange, call.row_heads = ctypes.addressof(given), launcher.heads // len(verdict.rows)
     if launcher.rotary is not None:
         turns, call.turns = _turns(launcher.rotary, launcher.turns, _reach(verdict.rows))  # noqa: RUF059

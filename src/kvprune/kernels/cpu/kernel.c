@@ -9,7 +9,7 @@
 
 #include "simd.h"
 
-#include "arguments.h"
+#include "structures.h"
 
 #include "codecs.h"
 

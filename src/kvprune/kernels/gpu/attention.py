@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from kvprune.kernels import rotary
+from kvprune.kernels import turning
 from kvprune.kernels.gpu.arguments import Call, Layer, Parts, Region, Shape
 from kvprune.kernels.gpu.decoding import KEY, VALUE, Slots, decode, find_slots
 from kvprune.kernels.gpu.heads import (
@@ -21,7 +21,7 @@ from kvprune.kernels.gpu.heads import (
     split_tile,
 )
 
-FRONT = tl.constexpr(rotary.FRONT)
+FRONT = tl.constexpr(turning.FRONT)
 
 
 @triton.jit(do_not_specialize=VARYING)

@@ -11,7 +11,7 @@ from kvprune.kernels.contract import HIDDEN, Stored, Tokens
 from kvprune.kernels.gpu.arguments import Call, Layer, Parts, Region, Shape
 from kvprune.kernels.gpu.attention import attend_parts
 from kvprune.kernels.gpu.joining import join_parts
-from kvprune.kernels.rotary import by_channel
+from kvprune.kernels.turning import by_channel
 
 # Tiles; see `Shape`. A pass with few queries, such as a decode step, has the smaller one.
 FEW_QUERIES, MANY_QUERIES, SLOTS, DEPTH, WIDTH, SCORED = 16, 32, 32, 32, 128, 128

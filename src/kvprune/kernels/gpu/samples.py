@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kvprune.kernels import codecs
 from kvprune.kernels.contract import SHIFT, Block, Stored, Tokens
-from kvprune.kernels.rotary import Rotary
+from kvprune.kernels.turning import Rotary
 
 OPENED = 5000  # in every row. Far enough for a careless sine to show.
 

@@ -1,4 +1,4 @@
-// What Python hands over; `arguments.py` declares the same fields, and `contract.py` explains them.
+// What Python hands over; `structures.py` declares the same fields, and `contract.py` explains them.
 // DIM, GROUP, SEALED, OPEN, MIXED, PAIRS and INTERLEAVED are given when the kernel is compiled.
 
 enum { FLOAT32, BFLOAT16, FLOAT16, INT8, INT4 };

@@ -1,4 +1,4 @@
-"""The structures of `arguments.h`."""
+"""The structures of `structures.h`."""
 
 from ctypes import Structure, c_float, c_int64, c_void_p
 from typing import Any
