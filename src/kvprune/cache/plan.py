@@ -224,7 +224,7 @@ class Plan:
     def _sized(self, slots: int, page: int | None) -> Size:
         if page is None:  # a sixteenth at most, since a head's last page is partly empty
             least = (4 if self.shape.pinned else 2) if self._grows else 0  # it stays as the budget grows
-            page = 1 << min(5, max(least, slots.bit_length() - 5))
+            page = 1 << min(5, max(least, slots.bit_length() - 5 - self.shape.pinned))
             page = min(page, _GATED_PAGE) if self.gates else page
         return Size(slots, self._every(slots, page), page)
 

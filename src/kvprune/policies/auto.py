@@ -20,7 +20,7 @@ class Auto(Policy):
         budget: What is kept; see `Policy`. A number of slots is the mean over all heads.
         profile: A `Profile` or the path of one. None takes the stored or shipped profile of the model
             or of its base, and calibrates quickly if there is none.
-        every: Tokens between reviews. The default is about an eighth of the mean slots.
+        every: Tokens between reviews. The default is about a tenth of the mean slots.
     """
 
     budget: Budget = 0.2
