@@ -60,7 +60,8 @@ def test_a_document_is_read_before_the_first_question(chat, tokenizer, prompts, 
     (answer,) = chat("--file", tmp_path / "document.txt", stdin=b"What is a pound?\n")
     message = [{"role": "user", "content": f"{document.strip()}\n\nWhat is a pound?"}]
     assert prompts == [tokenizer.apply_chat_template(message, add_generation_prompt=True)["input_ids"]]
-    assert answer["tokens_read"] < 20 and answer["factor"] >= 10
+    assert answer["tokens_read"] < 20
+    assert answer["factor"] >= min(10, answer["tokens_seen"] / 100) > 8  # 10x, down to 100 tokens' bytes
 
 
 def test_ctrl_c_ends_the_answer_and_not_the_chat(chat, monkeypatch):

@@ -38,6 +38,7 @@ class Layer:
         self.state["decay"].copy_(upload(decay, device))
         if whole.calibrated:
             self.state["prior"].fill_(HIDDEN)
+        self._columns = whole.lead
         self._view: tuple[object, object, Stored] | None = None
 
     @property
@@ -91,7 +92,7 @@ class Layer:
 
     def fit_open_block(self, tokens: int) -> None:
         """Gives the open block columns for exactly this many tokens."""
-        old, new = self.open["scores"].shape[1], self.plan.shape.lead + tokens
+        old, new = self._columns, self.plan.shape.lead + tokens
         if new != old:
             with torch.inference_mode(False):
                 blank = {
@@ -100,7 +101,7 @@ class Layer:
                 }
             for name, each in blank.items():
                 each[:, :old] = self.open[name][:, :new]
-            self.open, self._view = blank, None
+            self.open, self._columns, self._view = blank, new, None
 
     def reserve(self, heads: np.ndarray, needed: np.ndarray, limit: np.ndarray, known: np.ndarray) -> None:
         """Makes these heads' pages writable, with room for `needed` tokens. Their rows will reach `known`."""

@@ -4,6 +4,7 @@ import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,7 +100,7 @@ class Plan:
     def fewest_slots(self) -> int:
         return max(self.setting.sinks, self.shape.pinned) + 1
 
-    @property
+    @cached_property
     def scans(self) -> bool:
         """Whether a kernel's scan can stand in for the review."""
         own_rule = self.rank or self.score or self.observed or self.shape.calibrated

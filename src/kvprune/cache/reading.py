@@ -1,5 +1,8 @@
 """One layer reads one piece: its blocks attend, with reviews between them."""
 
+from contextlib import nullcontext
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,6 +28,9 @@ def steps_for(layer: Layer, piece: Piece) -> list[Cut | Read]:
 def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor:
     """Returns [rows, tokens, query heads, dim] in float32, with zeros for padding."""
     plan, steps = layer.plan, steps_for(layer, piece)
+    if len(steps) == 1 and not (piece.padded or plan.gates or tokens.shared):  # most steps of decoding
+        _tidy(layer, piece)
+        return _attend(layer, backend, cast(Read, steps[0]), tokens, None, None)
     rows, query_heads, count, dim = tokens.query.shape
     output = None
     if piece.padded or (count > 1 and sum(isinstance(step, Read) for step in steps) > 1):
@@ -65,7 +71,8 @@ def _tidy(layer: Layer, piece: Piece) -> None:
 def cut(layer: Layer, step: Cut, bonuses: Tensor | None = None, limit: np.ndarray | None = None) -> None:
     if layer.backend is TORCH and not layer.pages.in_order:
         layer.pages.pack()  # that path would gather the pages at every step
-    with full_precision(layer.device):
+    # Small operations cost less in inference mode, but a policy's own rank may want to keep what it sees.
+    with full_precision(layer.device), nullcontext() if layer.plan.rank else torch.inference_mode():
         review(layer, step, bonuses, limit)
 
 
@@ -103,18 +110,18 @@ def _attend(
 def _eviction(layer: Layer, step: Read, gated: gating.Gated | None) -> Eviction:
     assert step.scan is not None
     (limits, pending), pages, per_row = step.scan, layer.pages, layer.shape.heads
-    if (kind := ("scan", per_row)) not in step.block.derived:
-        added = (step.block.rows[:, LENGTH] - 1 + pending)[limits.rows]
-        step.block.derived[kind] = (
-            layer.heads_of(limits.rows),
-            added.repeat(per_row),
-            limits.known.repeat(per_row),
-        )
-    heads, added, known = step.block.derived[kind]
-    own = limits.of(layer.index)
-    layer.reserve(heads, np.minimum(pages.counts[heads] + added, own[0]), own[0], known)
-    everyone = np.zeros((3, len(pages.counts)), np.int32)
-    everyone[:, heads] = own
+    stages, heads, everyone = layer.stored.derived.get("all rooms full", (None, None, None))
+    if stages == limits.stages:  # the usual step, for which nothing has to be worked out again
+        pages.claim(heads)
+    else:
+        heads, own = layer.heads_of(limits.rows), limits.of(layer.index)
+        added = (step.block.rows[:, LENGTH] - 1 + pending)[limits.rows].repeat(per_row)
+        needed = np.minimum(pages.counts[heads] + added, own[0])
+        layer.reserve(heads, needed, own[0], limits.known.repeat(per_row))
+        everyone = np.zeros((3, len(pages.counts)), np.int32)
+        everyone[:, heads] = own
+        if len(heads) == len(pages.counts) and (pages.rooms * pages.size >= own[0]).all():
+            layer.stored.derived["all rooms full"] = limits.stages, heads, everyone
     if gated is None:
         return Eviction(everyone, pending)
     return Eviction(

@@ -105,7 +105,12 @@ class Rectangle:
         return torch.cat((sealed, self.open_positions), 1)
 
     def sealed(self, name: str) -> Tensor:
-        return self.layer.pages.notes[name][self.slots]
+        """[heads, width] of a note."""
+        return self.layer.pages.notes[name].index_select(0, self._flat_slots).view(-1, self.width)
+
+    @cached_property
+    def _flat_slots(self) -> Tensor:
+        return self.slots.view(-1)
 
     def note(self, name: str) -> Tensor:
         """[heads, width + length]."""

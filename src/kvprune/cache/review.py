@@ -94,7 +94,6 @@ def _worth(tokens: Rectangle, bonus: Tensor | None, gone: Tensor | None) -> Tens
         scores = rank(Review(keys, values, positions.long(), scores.masked_fill_(empty, 0)))
     elif tokens.layer.plan.score is None:
         return scores.view(torch.int32)  # the bits of numbers that are not negative rise with them
-    bits = (scores.detach().float().nan_to_num(nan=-torch.inf) + 0.0).view(
-        torch.int32
-    )  # adding turns -0 into 0
+    ordered = scores.detach().float().nan_to_num(nan=-torch.inf) + 0.0  # adding turns -0 into 0
+    bits = ordered.view(torch.int32)
     return torch.where(bits < 0, bits ^ 0x7FFFFFFF, bits)

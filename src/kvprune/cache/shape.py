@@ -40,12 +40,12 @@ class Shape:
     calibrated: bool = False  # whether heads have a summary and measure novelty
     shares_keys: bool = False  # whether other layers read these layers' tokens
 
-    @property
+    @cached_property
     def pinned(self) -> int:
         """First tokens that stay in the open block for good. Four bits would blur the attention sink."""
         return int(self.storage == INT4)
 
-    @property
+    @cached_property
     def lead(self) -> int:
         """Columns before the open tokens."""
         return self.calibrated + self.pinned

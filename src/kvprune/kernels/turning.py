@@ -17,6 +17,9 @@ class Rotary:
     frequencies: tuple[float, ...]  # the angle per position of each pair of channels
     interleaved: bool = False  # whether a pair is two neighbours, and not one channel of each half
 
+    def __hash__(self) -> int:
+        return hash(self.frequencies[-1:])  # it is looked up in every step
+
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)

@@ -24,6 +24,7 @@ _CODECS = {
 }
 _FEW_QUERIES = 8  # too few for a tile
 _thread = threading.local()
+_Call = ctypes.c_int64 * (structures.CALL.size // 8)
 
 
 class Eviction(NamedTuple):
@@ -49,9 +50,9 @@ def library(stored: Stored, group: int) -> ctypes.CDLL:
     return build.library(build.Variant(dim, group, *kinds, codecs.mixed_channels(dim), *turning))
 
 
-def _address(tensor: Tensor | None) -> int | None:
+def _address(tensor: Tensor | None) -> int:
     assert tensor is None or tensor.is_contiguous()
-    return None if tensor is None else tensor.data_ptr()
+    return 0 if tensor is None else tensor.data_ptr()
 
 
 class _Launcher:
@@ -62,7 +63,7 @@ class _Launcher:
         span, spans_a_part, span_floats, self.tile, self.turns = (ctypes.c_int64 * 5).in_dll(
             self.kernel, "constants"
         )
-        self.heads, columns, _, dim = stored.open.shape
+        self.heads, columns, _, self.dim = stored.open.shape
         self.order = np.argsort(-stored.rooms, kind="stable").astype(np.int32)
         self.finished = np.zeros(self.heads, np.int32)
         self.layer = structures.Layer(
@@ -76,9 +77,13 @@ class _Launcher:
         self.span_parts = max(1, -(-widest // (span * spans_a_part)))
         self.span_scratch = (slots // span + self.heads * (2 + columns // span) + 1) * span_floats
         self.received = slots + self.heads * columns + 16
-        decoded = 0 if stored.pool.dtype == torch.float32 else 2 * dim
+        decoded = 0 if stored.pool.dtype == torch.float32 else 2 * self.dim
         self.tile_scratch = (widest + columns + 35) // 16 * 16 * (self.tile + 4 + decoded)
         self.rotary = stored.rotary if stored.statistics is not None else None
+
+    def turns_for(self, positions: int) -> tuple[np.ndarray | None, int]:
+        """The table that int4 turns its keys by, and its address."""
+        return (None, 0) if self.rotary is None else _turns(self.rotary, self.turns, positions)
 
 
 def attend(
@@ -92,46 +97,38 @@ def attend(
     row_heads, longest = len(stored.rooms) // rows, block.columns.shape[1]
     group = query_heads // row_heads
     launcher = _launcher(stored, group)
-    if (addresses := block.derived.get("cpu")) is None:
-        addresses = block.derived["cpu"] = _describe(block)
+    if (described := block.derived.get("cpu")) is None:
+        described = block.derived["cpu"] = _describe(block)
     if output is None:
-        output = torch.empty((rows, count, query_heads, dim), dtype=torch.float32, device="cpu")
-    assert dim == stored.open.shape[3] and (
-        tokens.shared or key.shape == value.shape == (rows, row_heads, count, dim)
-    )
+        output = query.new_empty((rows, count, query_heads, dim))
+    assert dim == launcher.dim and key.shape == value.shape == (rows, row_heads, count, dim)
 
-    ends = addresses[2] if tokens.two_way else None
-    call = structures.Call(launcher.address, addresses[0], addresses[1], ends)
-    call.query, call.key, call.value = [(each.data_ptr(), *each.stride()[:3]) for each in (query, key, value)]
-    call.output, call.row_heads, call.tokens, call.longest = output.data_ptr(), row_heads, count, longest
-    call.sinks, call.shared = _address(sinks), tokens.shared
-    call.scaling, call.softcap = tokens.scaling, tokens.softcap or 0
-    if launcher.rotary is not None:
-        turns, call.turns = _turns(launcher.rotary, launcher.turns, addresses[3])  # noqa: RUF059
-
-    kernel, workers, pointer = launcher.kernel, torch.get_num_threads(), ctypes.byref(call)
-    function, floats = kernel.decode_token, launcher.span_scratch
+    kernel, workers, ends = launcher.kernel, torch.get_num_threads(), described[2] * tokens.two_way
+    functions, parts, floats, evicting = [kernel.decode_token], launcher.span_parts, launcher.span_scratch, 0
     if eviction is not None:
         rank = 0 if eviction.gate_keys is None else eviction.gate_keys.shape[1]
-        described = structures.Eviction(
-            eviction.limits.ctypes.data, eviction.pending.ctypes.data, *map(_address, eviction[2:]), rank
-        )
-        function, call.eviction = kernel.scan, ctypes.addressof(described)
-    elif longest == 1:
-        call.parts = launcher.span_parts
-    elif longest * group < _FEW_QUERIES and ends is None and not tokens.shared:
-        function = kernel.decode_tokens
-    else:
-        if not tokens.shared:
-            threads.run(kernel.store_block, pointer, workers)
-        call.ticket, call.worker_scratch = 0, launcher.tile_scratch
-        call.parts = min(-(-longest * group // launcher.tile), -(-3 * workers // launcher.heads))
-        function, floats = (
-            kernel.attend_block,
-            call.parts * launcher.received + workers * launcher.tile_scratch,
-        )
-    call.scratch = _scratch(floats)
-    threads.run(function, pointer, workers)
+        arrays = eviction.limits.ctypes.data, eviction.pending.ctypes.data
+        given = structures.Eviction(*arrays, *map(_address, eviction[2:]), rank)
+        functions, evicting = [kernel.scan], ctypes.addressof(given)
+    elif longest > 1 and longest * group < _FEW_QUERIES and not ends and not tokens.shared:
+        functions = [kernel.decode_tokens]
+    elif longest > 1:
+        functions = [kernel.attend_block] if tokens.shared else [kernel.store_block, kernel.attend_block]
+        parts = min(-(-longest * group // launcher.tile), -(-3 * workers // launcher.heads))
+        floats = parts * launcher.received + workers * launcher.tile_scratch
+
+    turns = launcher.turns_for(described[3])
+    call = structures.CALL.pack(
+        *(launcher.address, described[0], described[1], ends),
+        *(query.data_ptr(), *query.stride()[:3]),
+        *(key.data_ptr(), *key.stride()[:3]),
+        *(value.data_ptr(), *value.stride()[:3]),
+        *(output.data_ptr(), _address(sinks), turns[1], _scratch(floats), evicting, 0),
+        *(row_heads, count, longest, parts, launcher.tile_scratch, tokens.shared, 0, 0),
+        *(tokens.scaling, tokens.softcap or 0),
+    )
+    for function in functions:
+        threads.run(function, _Call.from_buffer_copy(call), workers)
     return output
 
 
@@ -139,15 +136,18 @@ def exchange(stored: Stored, verdict: Exchange, group: int) -> tuple[Tensor, Ten
     """Seals the open tokens that stay. Returns each one's slot, and the sum of the victims' vectors."""
     launcher, heads, victims = _launcher(stored, group), verdict.heads, verdict.victims
     targets = torch.empty((len(heads), verdict.length), dtype=torch.int64, device="cpu")
-    sums = torch.empty((len(heads), *stored.open.shape[2:]), dtype=torch.float32, device="cpu")
+    sums = torch.empty((len(heads), 2, launcher.dim), dtype=torch.float32, device="cpu")
     assert heads.dtype == np.int64 and verdict.rows.dtype == np.int32
     sizes = len(heads), 0 if victims is None else victims.shape[1], verdict.width, verdict.length
     given = structures.Exchange(heads.ctypes.data, *map(_address, (victims, targets, sums)), *sizes)
-    call = structures.Call(launcher.address, verdict.rows.ctypes.data)
-    call.exchange, call.row_heads = ctypes.addressof(given), launcher.heads // len(verdict.rows)
-    if launcher.rotary is not None:
-        turns, call.turns = _turns(launcher.rotary, launcher.turns, _reach(verdict.rows))  # noqa: RUF059
-    threads.run(launcher.kernel.exchange, ctypes.byref(call), torch.get_num_threads())
+    turns = launcher.turns_for(_reach(verdict.rows) if launcher.rotary else 0)
+    call = structures.CALL.pack(
+        *(launcher.address, verdict.rows.ctypes.data, 0, 0),
+        *(0,) * 12,
+        *(0, 0, turns[1], 0, 0, ctypes.addressof(given)),
+        *(launcher.heads // len(verdict.rows), *(0,) * 9),
+    )
+    threads.run(launcher.kernel.exchange, _Call.from_buffer_copy(call), torch.get_num_threads())
     return targets, sums
 
 
@@ -169,7 +169,7 @@ def _describe(block: Block) -> tuple[Any, ...]:
     """The addresses of its arrays, and its `_reach`."""
     arrays = (block.rows, block.columns, block.ends)
     assert all(each is None or (each.dtype == np.int32 and each.flags.c_contiguous) for each in arrays)
-    return *(None if each is None else each.ctypes.data for each in arrays), _reach(block.rows)
+    return *(0 if each is None else each.ctypes.data for each in arrays), _reach(block.rows)
 
 
 def _reach(rows: np.ndarray) -> int:

@@ -1,6 +1,7 @@
 """The structures of `structures.h`."""
 
-from ctypes import Structure, c_float, c_int64, c_void_p
+from ctypes import Structure, c_int64, c_void_p
+from struct import Struct
 from typing import Any
 
 # The fields of `Stored` whose addresses begin a `Layer`.
@@ -34,10 +35,6 @@ class Layer(Structure):
     )
 
 
-class Strided(Structure):
-    _fields_ = (("at", c_void_p), *_fields(c_int64, "row head token"))
-
-
 class Eviction(Structure):
     _fields_ = (
         *_fields(c_void_p, "limits pending new_expiry gate_keys open_gate_keys new_gate_keys"),
@@ -52,11 +49,6 @@ class Exchange(Structure):
     )
 
 
-class Call(Structure):
-    _fields_ = (
-        *_fields(c_void_p, "layer rows columns ends"),
-        *_fields(Strided, "query key value"),
-        *_fields(c_void_p, "output sinks turns scratch eviction exchange"),
-        *_fields(c_int64, "row_heads tokens longest parts worker_scratch shared ticket workers"),
-        *_fields(c_float, "scaling softcap"),
-    )
+# A call is made for every layer of every step, so it is packed in one go: four addresses, the address and
+# strides of three tensors, six more addresses, eight sizes and two floats.
+CALL = Struct("4P" + "P3q" * 3 + "6P8q2f")
