@@ -29,18 +29,26 @@ def bonuses(layer: Layer, piece: Piece, new_keys: Tensor) -> Tensor:
         kind := ("novelty", layer.shape.heads, layer.device, layer.open["scores"].shape[1])
     ) not in piece.derived:
         piece.derived[kind] = _sealed_by(piece, layer)
-    index, parts = piece.derived[kind]
-    scales = layer.open.get("scales")
-    keys = codecs.decode(layer.open["vectors"].select(2, 0), None if scales is None else scales.select(2, 0))
+    chosen, index, parts = piece.derived[kind]
+
+    def own(tensor: Tensor) -> Tensor:
+        return tensor if chosen is None else tensor.index_select(0, chosen)
+
+    scales = own(layer.open["scales"].select(2, 0)) if "scales" in layer.open else None
+    keys = codecs.decode(own(layer.open["vectors"].select(2, 0)), scales)
     if new_keys.shape[2] > 1:  # the last token of a row is never sealed yet
-        rounded = codecs.decode(*codecs.encode(new_keys, layer.open["vectors"].dtype))
-        keys = torch.cat((keys, rounded.flatten(0, 1)), 1)
-    keys = keys.flatten(0, 1)[index]
-    pieces = zip(keys.split(_AT_ONCE, 1), parts, strict=True)
-    distances = [_distances(layer.state["moments"], own, *weights) for own, weights in pieces]
+        rounded = codecs.decode(*codecs.encode(own(new_keys.flatten(0, 1)), layer.open["vectors"].dtype))
+        keys = torch.cat((keys, rounded), 1)
+    moments, pieces = own(layer.state["moments"]), keys.flatten(0, 1)[index].split(_AT_ONCE, 1)
+    distances = [_distances(moments, part, *weights) for part, weights in zip(pieces, parts, strict=True)]
     # A score adds up attention over 1 / (1 - alpha) tokens.
     credit = [[each.novelty and each.novelty / (1 - each.alpha) / layer.shape.dim] for each in layer.settings]
-    return torch.cat(distances, 1).mul_(upload(np.array(credit * len(piece.seen), np.float32), layer.device))
+    credits = upload(np.array(credit * (len(index) // len(credit)), np.float32), layer.device)
+    found = torch.cat(distances, 1).mul_(credits)
+    if chosen is None:
+        return found
+    layer.state["moments"].index_put_((chosen,), moments)
+    return found.new_zeros((len(layer.pages.counts), found.shape[1])).index_put_((chosen,), found)
 
 
 def of_open_tokens(tokens: Rectangle, bonuses: Tensor, cut: Cut) -> Tensor:
