@@ -74,23 +74,20 @@ def _distances(moments: Tensor, keys: Tensor, weights: Tensor, totals: Tensor) -
     return offsets.sum(2).narrow(1, 1, keys.shape[1])
 
 
-def _sealed_by(piece: Piece, layer: Layer) -> tuple[Tensor, list[tuple[Tensor, ...]]]:
-    """Where those keys lie among each head's open columns and new tokens, and their weights."""
+def _sealed_by(piece: Piece, layer: Layer) -> tuple[Tensor | None, Tensor, list[tuple[Tensor, ...]]]:
+    """The heads under review, unless all are; where their keys lie among open and new ones; their weights."""
     heads, shape, columns = layer.shape.heads, layer.plan.shape, layer.open["scores"].shape[1]
     opened = np.maximum(piece.rows.opened, shape.pinned)
     counts = np.maximum(np.array([each.opened for each in piece.finished]) - opened, 0)
-    positions = opened[:, None] + np.arange(max(1, counts.max()))
-    real_first = np.argsort(piece.positions < 0, axis=1, kind="stable")
-    arrival = np.take_along_axis(
-        real_first, (positions - piece.seen[:, None]).clip(0, real_first.shape[1] - 1), 1
-    )
-    index = np.where(
-        positions < piece.seen[:, None], shape.lead + positions - opened[:, None], columns + arrival
-    )
+    rows = np.flatnonzero(counts) if counts.any() else np.arange(len(counts))
+    chosen = None if len(rows) == len(counts) else upload(layer.heads_of(rows), layer.device)
+    opened, counts, seen = opened[rows], counts[rows], piece.seen[rows, None]
+    positions, width = opened[:, None] + np.arange(max(1, counts.max())), piece.positions.shape[1]
+    real_first = np.argsort(piece.positions[rows] < 0, axis=1, kind="stable")
+    arrival = np.take_along_axis(real_first, (positions - seen).clip(0, width - 1), 1)
+    index = np.where(positions < seen, shape.lead + positions - opened[:, None], columns + arrival)
     index = np.where(positions - opened[:, None] < counts[:, None], index, 0).repeat(heads, 0)
-    index += np.arange(len(index))[:, None] * (
-        columns + (real_first.shape[1] if real_first.shape[1] > 1 else 0)
-    )
+    index += np.arange(len(index))[:, None] * (columns + (width if width > 1 else 0))
 
     parts = []
     for first in range(0, positions.shape[1], _AT_ONCE):
@@ -101,4 +98,4 @@ def _sealed_by(piece: Piece, layer: Layer) -> tuple[Tensor, list[tuple[Tensor, .
         totals = np.minimum(taken, SPAN) * (SPAN / (SPAN - 1)) ** (beyond - beyond[:, :1])
         both = np.array((np.diff(totals, prepend=0), np.where(totals > 0, totals, 1)), np.float32)
         parts.append(upload(both.repeat(heads, 1)[..., None], layer.device).unbind())
-    return upload(index, layer.device), parts
+    return chosen, upload(index, layer.device), parts
