@@ -300,6 +300,19 @@ def test_stop_strings(distilgpt2, gpt2_tokenizer):
     assert torch.equal(stopped, free[:, :-3])
 
 
+def test_a_pipelines_stop_sequence(distilgpt2, gpt2_tokenizer):
+    writer = pipeline("text-generation", model=distilgpt2, tokenizer=gpt2_tokenizer, device="cpu")
+    options = {"return_full_text": False} | GREEDY
+    free = writer("One, two, three, four,", **options)[0]["generated_text"]
+    options["stop_sequence"] = gpt2_tokenizer.decode(gpt2_tokenizer(free).input_ids[2])
+    stock = writer("One, two, three, four,", **options)[0]["generated_text"]
+    kvprune.enable(distilgpt2, kvprune.Auto(64))
+    try:
+        assert writer("One, two, three, four,", **options)[0]["generated_text"] == stock != free
+    finally:
+        kvprune.disable(distilgpt2)
+
+
 def test_continuous_batching_says_that_it_is_not_pruned(llama):
     kvprune.enable(llama, H2O(9))
     with warnings.catch_warnings(), pytest.raises(KVPruneWarning, match="not pruned"):
