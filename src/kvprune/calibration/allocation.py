@@ -44,7 +44,8 @@ class CalibratedPlan(Plan):
         if self.every is not None:
             return super()._every(slots, page)
         # An open token takes three times the bytes of one in int4, so there the block is shorter.
-        wanted = min(_LONGEST_BLOCK, max(slots // (16 if self.shape.pinned else 11), min(slots // 4, 16)))
+        usual = slots // 16 if self.shape.pinned else max(slots // 11, min(slots // 8, 24))
+        wanted = min(_LONGEST_BLOCK, max(usual, min(slots // 4, 16)))
         free = slots - self.shape.pinned
         # What is sealed fills whole pages, and the open block takes the rest.
         return free - max(0, free - max(1, wanted - page // 2)) // page * page
