@@ -19,6 +19,7 @@ class Rule:
     every: int = 1
     summary: float = 0.0
     novelty: float = 0.0
+    salience: Callable | None = None  # from a head's keys to the steady attention that each is credited with
     observed: int | None = None  # scores count only this many queries before a review
     rank: Callable | None = None  # (positions, keys, values, scores) of a head's tokens, oldest first
     # For Auto: from a position to None, or to what a review there leaves: (tokens, the newest, the first).
@@ -48,6 +49,7 @@ class _Head:
         self.kept, self.scores = torch.zeros(len(keys), dtype=torch.bool), torch.zeros(len(keys))
         self.evicted = torch.zeros_like(self.kept)
         self.bonus = rule.novelty / (1 - rule.alpha) * _novelty(keys) if rule.novelty else 0 * self.scores
+        self.bonus += rule.salience(keys) / (1 - rule.alpha) if rule.salience else 0
 
     def cut(self, position, left, newest, sinks, opened):
         """Before `opened`, the lowest unprotected tokens go, the oldest on a tie, until `left` remain."""

@@ -1,5 +1,7 @@
 """Small helpers that the tests share."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +73,18 @@ def kept(cache, row=0):
     return [[cache.positions(layer, head, row) for head in range(shape.heads)] for layer, shape in shapes]
 
 
+def _salience(setting, rotary, keys):
+    if not setting.probe:
+        return 0
+    if rotary is not None:
+        pairs, keys = torch.arange(len(rotary.frequencies)), keys.clone()
+        first, second = (2 * pairs, 2 * pairs + 1) if rotary.interleaved else (pairs, pairs + len(pairs))
+        angles = torch.arange(len(keys))[:, None] * torch.tensor(rotary.frequencies)
+        unturned = torch.complex(keys[:, first], keys[:, second]) * torch.exp(-1j * angles)
+        keys[:, first], keys[:, second] = unturned.real, unturned.imag
+    return setting.salience * (keys @ torch.tensor(setting.probe[1:]) + setting.probe[0]).clamp(0, 1)
+
+
 def auto_rules(cache, prompt):
     """Auto's shares of slots and its heads' settings, for the reference, which works out all the rest."""
     plan = cache._store.plan
@@ -85,7 +99,8 @@ def auto_rules(cache, prompt):
         own = plan.settings(layer)[head]
         summary = 0 if plan.shape.layers[layer].reach else own.summary  # it would outlive the window
         dense = prompt if plan.dense_prefill else 0
-        return Rule(0, own.alpha, dense=dense, summary=summary, novelty=own.novelty, reviews=reviews)
+        bonus = {"novelty": own.novelty, "salience": partial(_salience, own, plan.shape.layers[layer].rotary)}
+        return Rule(0, own.alpha, dense=dense, summary=summary, reviews=reviews, **bonus)
 
     return rule
 
@@ -97,6 +112,15 @@ def varied_profile(model, seed=0):
     settings = tuple(Setting(*(random.choice(each).item() for each in fields)) for _ in range(sum(heads)))
     grid = np.array([4, 8, 16, 24])
     text, recall = np.exp(random.normal(0, 2, (2, sum(heads), 1))) / grid
+    dims = np.repeat([shape.dim for shape in describe(model).shapes], heads)
+    settings = tuple(
+        replace(
+            own,
+            salience=random.choice([0, 0.02]).item(),
+            probe=tuple(random.normal(0, 0.1, 1 + dim).tolist()),
+        )
+        for own, dim in zip(settings, dims, strict=True)
+    )
     return kvprune.Profile(fingerprint_of(model), Curves(32, grid, text, recall), settings, heads)
 
 

@@ -149,7 +149,7 @@ def write_plan(plan: Plan) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "storage": names[plan.shape.storage],
         "exact": names[plan.shape.exact],
         "budget": plan.budget and asdict(plan.budget),
-        "setting": asdict(plan.setting),
+        "setting": plan.setting.to_json(),
         "dense_prefill": plan.dense_prefill,
         "every": plan.every,
         "observed": plan.observed,

@@ -20,7 +20,7 @@ def rotary(pairs, interleaved=False):
     ids=["whole", "partial", "interleaved", "none", "odd"],
 )
 @pytest.mark.parametrize("bias", [0, 800])
-def test_rounding_is_a_ninth_of_the_signal_whatever_the_bias(dim, turning, bias):
+def test_rounding_is_a_tenth_of_the_signal_whatever_the_bias(dim, turning, bias):
     random = torch.Generator().manual_seed(0)
     signal = torch.randn(2, 2000, 2, dim, generator=random)
     vectors = signal + bias * torch.nn.functional.normalize(
@@ -32,8 +32,17 @@ def test_rounding_is_a_ninth_of_the_signal_whatever_the_bias(dim, turning, bias)
     stored, scales = codecs.encode_int4(vectors.clone(), positions, statistics, turning)
     assert stored.nbytes == vectors.numel() // 2
     error = codecs.decode_int4(stored, scales, positions, statistics, turning) - vectors
-    assert 0.09 < error.square().mean().sqrt() < 0.115
+    assert 0.07 < error.square().mean().sqrt() < 0.115
     assert abs((error * signal).mean()) < 2e-3  # nothing is shrunk
+
+
+def test_a_vectors_largest_number_is_not_clipped():
+    mixed = torch.randn(1, 200, 2, 64, generator=torch.Generator().manual_seed(0))
+    mixed[..., 5] = 7
+    matrix, positions = codecs.hadamard(64, mixed.device), torch.arange(200)[None]
+    plain = torch.stack((torch.zeros(1, 2, 64), torch.ones(1, 2, 64)), 1)
+    stored = codecs.encode_int4(mixed @ matrix / 8, positions, plain, None)
+    assert ((codecs.decode_int4(*stored, positions, plain, None) @ matrix)[..., 5] > 6.2).all()
 
 
 SHAPES = {

@@ -68,6 +68,17 @@ def test_files_of_format_version_1_continue(name):
     assert_close(read(model, cache, expected["tokens"])[0, -1], expected[name])
 
 
+@pytest.mark.parametrize("name", ["auto", "10x", "h2o", "snapkv", "learned"])
+def test_files_of_format_version_2_continue(name):
+    model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
+    expected = load_file(FIXTURES / "continuations-v2.safetensors")
+    cache = PrunedCache.load(FIXTURES / f"cache-v2-{name}.safetensors", model)
+    first, last = read(model, cache, expected["tokens"])[0, [0, -1]]
+    assert_close(first, expected[name][0])
+    if name != "10x":  # what it seals from now on is rounded with another step
+        assert_close(last, expected[name][1])
+
+
 def rewrite(path, tensors=(), **metadata):
     with safe_open(path, "pt") as opened:
         metadata = opened.metadata() | metadata

@@ -9,6 +9,7 @@ import kvprune
 import reference
 from kvprune import A2SF, H2O, Auto, KVPruneError, Profile, PrunedCache, Window
 from kvprune.cache.plan import Setting
+from kvprune.cache.shape import LayerShape
 from kvprune.calibration import replay
 from kvprune.calibration.joint import joint_costs
 from kvprune.integration.dense import dense_attention
@@ -21,7 +22,8 @@ def test_an_effect_is_the_first_order_change_of_the_loss():
     query, key, value = (torch.randn(1, heads, 40, 16, generator=random) for heads in (4, 2, 2))
     gradient = torch.randn(1, 40, 4, 16, generator=random)
     call = AttentionCall(0, query, key, value, None, 0.25, None, None, 0.0)
-    effects = replay.effects(call, gradient, [[Setting(0.9, 0.25)] * 2], np.array([8, 20]))
+    layer = LayerShape(2, 16)
+    effects = replay.effects(call, layer, gradient, [[Setting(0.9, 0.25)] * 2], np.array([8, 20]))
 
     def output_with(slots):
         left, block = Setting(0.9, 0.25).limits(slots), replay.block_for(40)
@@ -35,7 +37,7 @@ def test_an_effect_is_the_first_order_change_of_the_loss():
     np.testing.assert_allclose(effects[0], torch.stack(expected, 1), atol=1e-4)
 
     query.requires_grad_()
-    output = replay.pruned_attention(call, [Setting(0.9, 0.25)] * 2, [8, 20])
+    output = replay.pruned_attention(call, layer, [Setting(0.9, 0.25)] * 2, [8, 20])
     torch.testing.assert_close(output[0], torch.cat((pruned[0][:, :2], pruned[1][:, 2:]), 1))
     ours, dense = (torch.autograd.grad(each, query, gradient)[0] for each in (output, dense_attention(call)))
     torch.testing.assert_close(ours, dense)
@@ -124,9 +126,10 @@ def test_a_profile_fits_its_model_in_any_type_and_no_other(llama, saved):
     ("damage", "message"),
     [
         (lambda text: text[:300], "cut short"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "newer"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "newer"),
         (lambda text: text.replace('"head": 1', '"head": 0', 1), "missing or listed twice"),
         (lambda text: text.replace('"alpha": 0', '"alpha": 7', 1), "alpha"),
+        (lambda text: text.replace('"alpha": 0', '"probe": [NaN], "alpha": 0', 1), "finite"),
         (lambda text: text.replace('"quick"', '"some"'), "effort 'some'"),
         (lambda text: "[]", "not a kvprune profile"),
     ],
@@ -137,9 +140,10 @@ def test_damaged_profiles(saved, damage, message):
         Profile.load(saved)
 
 
-def test_a_profile_of_format_version_1_opens():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_profile_of_an_earlier_format_opens(version):
     model = AutoModelForCausalLM.from_pretrained(ROOT / "tests" / "fixtures" / "model")
-    cache = PrunedCache(model, Auto(10, ROOT / "tests" / "fixtures" / "profile-v1.json"))
+    cache = PrunedCache(model, Auto(10, ROOT / "tests" / "fixtures" / f"profile-v{version}.json"))
     read(model, cache, random_tokens(1, 51))
     assert 4 * 8 < cache.kept <= 4 * 10
 

@@ -146,7 +146,7 @@ def test_an_old_profile_of_a_sliding_window_model_warns_and_is_not_picked(folder
     assert_close(read(model, cache, tokens), read(model, None, tokens))
     store(old)
     with warnings.catch_warnings(action="error"):
-        assert find_profile(model, None).version == 2
+        assert find_profile(model, None).version == 3
 
 
 def test_an_old_profile_of_another_model_stays_good(folder):

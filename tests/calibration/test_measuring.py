@@ -147,7 +147,7 @@ def test_a_change_keeps_its_ratio_between_the_coarse_budgets():
 @pytest.mark.parametrize("with_identifiers", [False, True])
 def test_what_counts_as_repeated_stands_earlier(length, with_identifiers, gpt2_tokenizer):
     tokenizer = gpt2_tokenizer if with_identifiers else None
-    tokens, repeated = with_repeats(torch.arange(length) + 1000, 50_000, tokenizer, seeded())
+    tokens, repeated, _ = with_repeats(torch.arange(length) + 1000, 50_000, tokenizer, seeded())
     assert len(tokens) == len(repeated) == length
     edges = np.flatnonzero(np.diff(repeated.numpy(), prepend=False, append=False)).reshape(-1, 2)
     earlier = tokens[: edges[0, 0]]
@@ -162,7 +162,7 @@ def test_recall_is_replayed_at_shares_of_what_was_read_before_the_question():
 
 
 def test_identifiers_are_asked_for_among_distractors(gpt2_tokenizer):
-    tokens, repeated = with_repeats(torch.full((1024,), 262), 50_000, gpt2_tokenizer, seeded())
+    tokens, repeated, _ = with_repeats(torch.full((1024,), 262), 50_000, gpt2_tokenizer, seeded())
     text, asked = gpt2_tokenizer.decode(tokens), gpt2_tokenizer.decode(tokens[repeated])
     for pattern in (r" (\d{5,9})\.", r"[0-9a-f]{8}-[0-9a-f-]{27}"):
         assert {(text.count(value), value in asked) for value in re.findall(pattern, text)} == {

@@ -65,7 +65,7 @@ def test_the_torch_path_reads_a_long_block_in_slices(monkeypatch):
     "target", ["-target aarch64-macos -mcpu=apple_m1", "-target x86_64-windows -mcpu=znver4"]
 )
 def test_compiles_for_other_machines(target, tmp_path):
-    constants = "-DDIM=16 -DGROUP=1 -DSEALED=INT4 -DOPEN=BFLOAT16 -DMIXED=2 -DPAIRS=8 -DINTERLEAVED=0"
+    constants = " ".join(build.defines_for(build.Variant(16, 1, "INT4", "BFLOAT16", 2, 8, 0)))
     command = [
         sys.executable,
         "-m",

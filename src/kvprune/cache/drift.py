@@ -13,7 +13,7 @@ from torch import Tensor
 from kvprune.cache.layer import Layer
 from kvprune.cache.pages import runs
 from kvprune.kernels import codecs
-from kvprune.kernels.contract import upload
+from kvprune.kernels.contract import column_positions, upload
 from kvprune.kernels.turning import Rotary, shifted, turn
 
 
@@ -53,8 +53,7 @@ def move(layer: Layer, opened: np.ndarray, old: np.ndarray, new: np.ndarray) -> 
         )
 
     before, after = upload(shifts[..., None], layer.device)
-    column = np.arange(layer.open["scores"].shape[1]) - lead
-    held = np.where(column < 0, 0, opened.repeat(layer.shape.heads)[:, None] + column)
+    held = column_positions(lead + layer.open_columns, lead, opened.repeat(layer.shape.heads))
     positions = upload(held, layer.device)
     steps = shifted(positions, after) - shifted(positions, before)
     if layer.plan.shape.calibrated:  # the summary, and the mean that novelty is measured from

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kvprune.cache.gates import Gates
 from kvprune.cache.layer import Layer
-from kvprune.kernels.contract import OPENED, UNLIMITED, Block, upload
+from kvprune.kernels.contract import OPENED, UNLIMITED, Block, column_positions, upload
 
 
 class Gated(NamedTuple):
@@ -41,11 +41,8 @@ def apply(layer: Layer, gates: Gates, hidden: Tensor, positions: np.ndarray, ope
             for name in ("gate_keys", "positions", "expiry")
         )
         until.clamp_(max=expiry(keys, held, query[owner], bias[owner], asking[owner]))
-    column = np.arange(layer.open["expiry"].shape[1]) - layer.plan.shape.lead
-    if len(column):
-        held = upload(
-            np.where(column < 0, 0, opened[:, None] + column).astype(np.int32).repeat(heads, 0), device
-        )
+    if columns := layer.open["expiry"].shape[1]:
+        held = upload(column_positions(columns, layer.plan.shape.lead, opened.repeat(heads)), device)
         layer.open["expiry"].clamp_(max=expiry(layer.open["gate_keys"], held, query, bias, asking))
     if positions.shape[1] <= gates.recent:
         return Gated(torch.full(key.shape[:2], UNLIMITED, dtype=torch.int32, device=device), key)

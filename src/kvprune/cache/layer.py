@@ -8,22 +8,20 @@ from torch import Tensor
 
 from kvprune.cache.pages import Pages
 from kvprune.cache.plan import Plan, room_ahead
-from kvprune.cache.shape import zeros
+from kvprune.cache.shape import ordinary, zeros
 from kvprune.kernels import codecs
 from kvprune.kernels.backends import Backend
 from kvprune.kernels.contract import HIDDEN, Stored, upload
 
-_ordinary = torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
 _GATED_SLACK = 16  # slots
 
 
 class Layer:
     """A head here is one key-value head of one row, rows first."""
 
-    @_ordinary
+    @ordinary
     def __init__(self, plan: Plan, index: int, rows: int, page: int, device: torch.device) -> None:
         self.plan, self.index, self.shape, self.device = plan, index, plan.shape.layers[index], device
-        self.settings = plan.settings(index)
         self.backend: Backend | None = None  # chosen when the first queries arrive
         whole, dim, heads = plan.shape, self.shape.dim, rows * self.shape.heads
         sealed = (
@@ -34,7 +32,7 @@ class Layer:
             whole.vector_fields(dim, False) | whole.note_fields(False), (heads, whole.lead), device
         )
         self.state = zeros(whole.head_fields(dim), (heads,), device)
-        decay = np.tile(np.array([each.alpha for each in self.settings], np.float32), rows)
+        decay = np.tile(np.array([each.alpha for each in plan.settings(index)], np.float32), rows)
         self.state["decay"].copy_(upload(decay, device))
         if whole.calibrated:
             self.state["prior"].fill_(HIDDEN)
@@ -70,6 +68,9 @@ class Layer:
                 window=self.shape.window,
                 chunk=self.shape.chunk,
                 rotary=self.shape.rotary,
+                bonus=notes.get("bonus"),
+                summary=self.state.get("summary"),
+                moments=self.state.get("moments"),
             )
             view = self._view = pages.on_device, self.open, stored
         return view[2]
@@ -78,6 +79,11 @@ class Layer:
     def nbytes(self) -> int:
         tensors = (*self.open.values(), *self.state.values())
         return self.pages.nbytes + sum(tensor.untyped_storage().nbytes() for tensor in tensors)
+
+    @property
+    def open_columns(self) -> int:
+        """The tokens that the open block has room for."""
+        return self._columns - self.plan.shape.lead
 
     def heads_of(self, rows: np.ndarray) -> np.ndarray:
         return (rows[:, None] * self.shape.heads + np.arange(self.shape.heads)).ravel()
@@ -140,7 +146,7 @@ class Layer:
             self._view = None
             self.pages.pack()
 
-    @_ordinary
+    @ordinary
     def select(self, rows: np.ndarray) -> None:
         heads = self.heads_of(rows)
         self.pages.select(heads)
@@ -150,9 +156,9 @@ class Layer:
         )
         self._view = None
 
-    @_ordinary
+    @ordinary
     def extend(self, other: "Layer") -> None:
-        tokens = max(each.open["scores"].shape[1] for each in (self, other)) - self.plan.shape.lead
+        tokens = max(self.open_columns, other.open_columns)
         self.fit_open_block(tokens)
         other.fit_open_block(tokens)
         self.pages.extend(other.pages)
@@ -160,7 +166,7 @@ class Layer:
         self.state = {name: torch.cat((each, other.state[name])) for name, each in self.state.items()}
         self._view = None
 
-    @_ordinary
+    @ordinary
     def copy(self) -> "Layer":
         twin = copy.copy(self)
         twin.pages, twin._view = self.pages.copy(), None

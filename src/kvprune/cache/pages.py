@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.cache.shape import ordinary
 from kvprune.kernels.contract import upload
-
-_ordinary = torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
 
 
 def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -39,7 +38,7 @@ class Pages:
         self.pool.holders.add(self)
         self._lay_out(np.zeros(heads, np.int32), np.zeros(heads, np.int32), np.zeros(0, np.int32))
 
-    @_ordinary
+    @ordinary
     def _lay_out(self, rooms: np.ndarray, counts: np.ndarray, table: np.ndarray) -> None:
         """`rooms` are each head's pages, and `table` each page's place in the pool."""
         self.rooms, self.counts = rooms.astype(np.int32), counts.astype(np.int32)
@@ -120,7 +119,7 @@ class Pages:
         """Keeps these heads, in this order. Those that repeat share their pages."""
         self._rearrange(self._pages_of(heads), self.rooms[heads], self.counts[heads])
 
-    @_ordinary
+    @ordinary
     def extend(self, other: "Pages") -> None:
         """Copies the other's heads behind these, into free places."""
         other = other if other.size == self.size else other.with_size(self.size)
@@ -135,7 +134,7 @@ class Pages:
             self._move_out(new, len(table) // 2)
         self.write(self._slots(new, self.discard), other.read(other._slots(new - len(table) + len(new), 0)))
 
-    @_ordinary
+    @ordinary
     def pack(self, spare: int = 0) -> None:
         """Moves to a pool of its own, with every page in order and `spare` free ones."""
         old, nothing = self.pool, self.places * self.size
@@ -147,7 +146,7 @@ class Pages:
         old.holders.discard(self)
         self._lay_out(self.rooms, self.counts, np.arange(len(self.table)))
 
-    @_ordinary
+    @ordinary
     def copy(self) -> "Pages":
         twin = copy.copy(self)
         twin.notes = {name: each.clone() for name, each in self.notes.items()}
@@ -178,7 +177,7 @@ class Pages:
         )
         return upload(np.append(slots, nothing) if last else slots.ravel(), self.device)
 
-    @_ordinary
+    @ordinary
     def _rearrange(self, source: np.ndarray, rooms: np.ndarray, counts: np.ndarray) -> None:
         """Page i becomes what page `source[i]` was. For -1 it is new, and has no place yet."""
         slots = self._slots(source, self.discard, last=True)

@@ -34,6 +34,22 @@ class Setting:
     sinks: int = 0
     summary: float = 0.0  # the weight of the slot that sums up the evicted tokens
     novelty: float = 0.0  # the steady attention that a key of average novelty is credited with
+    salience: float = 0.0  # the same for a key that the probe is sure of
+    probe: tuple[float, ...] = ()  # an offset, and a weight for each channel of a key before its turn
+
+    def to_json(self) -> dict[str, Any]:
+        """Without a probe it is written as before there were any."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if self.probe or name not in ("salience", "probe")
+        }
+
+    def rule(self, dim: int) -> tuple[float, ...]:
+        """As kernels take it: see `contract.WEIGHT`."""
+        # A score adds up attention over 1 / (1 - alpha) tokens.
+        novelty, salience = (each and each / (1 - self.alpha) for each in (self.novelty, self.salience))
+        return self.summary, novelty / dim, salience, *(self.probe or [0.0] * (1 + dim))
 
     def limits(self, slots: int, every: int = 1, pinned: int = 0) -> tuple[int, int, int]:
         """The sealed tokens that a review leaves, and how many of the newest and the first must stay."""
@@ -101,13 +117,25 @@ class Plan:
         return max(self.setting.sinks, self.shape.pinned) + 1
 
     @cached_property
+    def by_scores(self) -> bool:
+        """Whether a kernel's own review can stand in for ours."""
+        return not (self.rank or self.score or self.observed or self.gates)
+
+    @cached_property
     def scans(self) -> bool:
-        """Whether a kernel's scan can stand in for the review."""
+        """Whether a kernel's scan can."""
         own_rule = self.rank or self.score or self.observed or self.shape.calibrated
         return self.every == 1 and not own_rule
 
     def settings(self, layer: int) -> Sequence[Setting]:
         return [self.setting] * self.shape.layers[layer].heads
+
+    def rules(self, layer: int) -> np.ndarray:
+        """[heads, any] float32."""
+        dim = self.shape.layers[layer].dim
+        return self._remembered(
+            ("rules", layer), lambda: np.array([own.rule(dim) for own in self.settings(layer)], np.float32)
+        )
 
     def stored_as(self, storage: torch.dtype) -> "Plan":
         return replace(self, shape=replace(self.shape, storage=storage))

@@ -1,5 +1,6 @@
 """One layer reads one piece: its blocks attend, with reviews between them."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import cast
 
@@ -7,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.cache import drift, gating, novelty, schedule
+from kvprune.cache import bonus, drift, gating, schedule
+from kvprune.cache.fused import Stretch, stretches
 from kvprune.cache.layer import Layer
 from kvprune.cache.pages import runs
 from kvprune.cache.piece import Piece
 from kvprune.cache.rectangle import Rectangle, Selection
-from kvprune.cache.review import review
+from kvprune.cache.review import review, rows_of
 from kvprune.cache.schedule import Cut, Read
+from kvprune.cache.sealing import fit_int4
 from kvprune.kernels.backends import TORCH, Backend
 from kvprune.kernels.contract import LENGTH, OPENED, Block, Tokens, upload
 from kvprune.kernels.cpu import Eviction
@@ -45,14 +48,21 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
 
     _tidy(layer, piece)
     gated = bonuses = None
-    if plan.shape.calibrated and any(isinstance(step, Cut) and step.seals for step in steps):
-        bonuses = novelty.bonuses(layer, piece, tokens.key)
+    joined: Sequence[Stretch | Cut | Read] = steps
+    if backend.run is not None and plan.by_scores:
+        if (kind := ("stretches", id(steps))) not in piece.derived:
+            piece.derived[kind] = list(stretches(steps, plan.shape.pinned))
+        joined = piece.derived[kind]
+    elif plan.shape.calibrated and any(isinstance(step, Cut) and step.seals for step in steps):
+        bonuses = bonus.bonuses(layer, piece, tokens.key)
     if plan.gates is not None:
         assert tokens.hidden is not None
         with full_precision(layer.device):
             gated = gating.apply(layer, plan.gates, tokens.hidden, piece.positions, piece.rows.opened)
-    for step in steps:
-        if isinstance(step, Read):
+    for step in joined:
+        if isinstance(step, Stretch):
+            output = _run(layer, backend, step, tokens, output)
+        elif isinstance(step, Read):
             output = _attend(layer, backend, step, tokens, output, gated)
         elif step.seals or not plan.shape.shares_keys:  # or else it waits for the layers that read these keys
             cut(layer, step, bonuses)
@@ -105,6 +115,21 @@ def _attend(
     if layer.plan.score is not None:
         return _attend_and_score(layer, backend, step.block, tokens, output)
     return backend.attend(layer.stored, step.block, tokens, output)
+
+
+def _run(layer: Layer, backend: Backend, stretch: Stretch, tokens: Tokens, output: Tensor | None) -> Tensor:
+    plan = layer.plan
+    if plan.shape.pinned:
+        if stretch.opening is not None and (stretch.opening.opened == plan.shape.pinned).any():
+            with full_precision(layer.device), torch.inference_mode():
+                fit_int4(Rectangle(layer, rows_of(layer, stretch.opening)))
+        for step in stretch.reads:
+            _gather_queries(layer, step.block, tokens)
+    limits, rules = stretch.make_room(layer), plan.rules(layer.index) if plan.shape.calibrated else None
+    assert backend.run is not None
+    output = backend.run(layer.stored, stretch.run, tokens, output, limits, rules)
+    stretch.give_back(layer, limits)
+    return output
 
 
 def _eviction(layer: Layer, step: Read, gated: gating.Gated | None) -> Eviction:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kvprune.cache.layer import Layer
 from kvprune.kernels import codecs
-from kvprune.kernels.contract import counting, oldest_seen, upload
+from kvprune.kernels.contract import counting, oldest_seen, open_rows, upload
 from kvprune.kernels.turning import shifted
 
 
@@ -31,9 +31,7 @@ class Selection:
         self.fill = np.maximum(self.seen - self.opened, 0)
         self.length = int(self.fill.max())
         self.index = None if len(self.heads) == len(layer.pages.counts) else upload(self.heads, layer.device)
-        # Every row's open tokens, as `Block.rows` would give them.
-        self.by_row = np.zeros((len(layer.pages.counts) // per_row, 4), np.int32)
-        self.by_row[rows] = np.array((opened, self.fill[::per_row], opened, shift)).T
+        self.by_row = open_rows(len(layer.pages.counts) // per_row, rows, seen, opened, shift)
 
     @cached_property
     def open_positions(self) -> Tensor:

@@ -1,4 +1,4 @@
-"""The review, for every backend: rank a head's tokens, drop the lowest, sum them up, and seal what is new.
+"""The review, for any device: rank a head's tokens, drop the lowest, sum them up, and seal what is new.
 
 How many tokens go is known on the host, so nothing here waits for the device.
 """
@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.cache import novelty, summary
+from kvprune.cache import summary
+from kvprune.cache.bonus import of_open_tokens
 from kvprune.cache.layer import Layer
 from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.schedule import Cut
@@ -19,8 +20,8 @@ _FIRST, _LAST = torch.iinfo(torch.int64).min, torch.iinfo(torch.int64).max
 
 
 def review(layer: Layer, cut: Cut, bonuses: Tensor | None = None, limit: np.ndarray | None = None) -> None:
-    """`bonuses` are from `novelty.bonuses`. `limit` replaces the sealed tokens that each head may keep."""
-    pages, rows = layer.pages, _rows_of(layer, cut)
+    """`bonuses` are from `bonus.bonuses`. `limit` replaces the sealed tokens that each head may keep."""
+    pages, rows = layer.pages, rows_of(layer, cut)
     allowed, newest, sinks = cut.limits.of(layer.index)
     offered = pages.counts[rows.heads] + rows.fill if cut.seals else pages.counts[rows.heads]
     kept = np.minimum(offered, allowed if limit is None else limit)
@@ -29,7 +30,7 @@ def review(layer: Layer, cut: Cut, bonuses: Tensor | None = None, limit: np.ndar
     if cut.seals or evicts:
         layer.reserve(rows.heads, kept, allowed, rows.known)
         tokens = Rectangle(layer, rows, int(kept.max()))
-        bonus = None if bonuses is None or not cut.seals else novelty.of_open_tokens(tokens, bonuses, cut)
+        bonus = None if bonuses is None or not cut.seals else of_open_tokens(tokens, bonuses, cut)
         victims = None
         if evicts:
             asking = rows.seen if cut.seals else rows.seen - 1
@@ -48,7 +49,7 @@ def review(layer: Layer, cut: Cut, bonuses: Tensor | None = None, limit: np.ndar
         layer.fit_open_block(cut.columns)
 
 
-def _rows_of(layer: Layer, cut: Cut) -> Selection:
+def rows_of(layer: Layer, cut: Cut) -> Selection:
     if (kind := (layer.shape.heads, layer.device)) not in cut.derived:
         cut.derived[kind] = Selection(
             layer, cut.limits.rows, cut.seen, cut.opened, cut.shift, cut.limits.known

@@ -125,8 +125,7 @@ def _is_sound(layer: Layer, rows: Rows) -> bool:
     """The kernels index memory by these numbers without checking them."""
     pages, seen = layer.pages, rows.seen.repeat(layer.shape.heads)
     held = pages.notes["positions"].cpu().numpy()[runs(pages.starts[:-1], pages.counts)]
-    columns = layer.open["scores"].shape[1] - layer.plan.shape.lead
     return bool(
         ((held >= 0) & (held < seen.repeat(pages.counts))).all()
-        and (rows.seen - rows.opened).max() <= columns
+        and (rows.seen - rows.opened).max() <= layer.open_columns
     )

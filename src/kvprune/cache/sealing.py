@@ -26,15 +26,15 @@ def seal(
     """
     layer, pages = tokens.layer, tokens.layer.pages
     sealing = sealing and tokens.length > 0
-    if sealing and tokens.statistics is not None:
-        _fit_int4(tokens, tokens.statistics)
+    if sealing:
+        fit_int4(tokens)
     notes = {name: tokens.open(name) for name in layer.open if sealing and name not in _EXCHANGED}
     notes |= {} if bonus is None else {"bonus": bonus}
-    if sealing and layer.backend and layer.backend.exchange and (kept >= tokens.count).all():
+    exchange = layer.backend and layer.backend.exchange
+    if sealing and exchange and not summing and (kept >= tokens.count).all():
         given = Exchange(tokens.heads, tokens.by_row, victims, tokens.width, tokens.length)
-        slots, sums = layer.backend.exchange(layer.stored, given)
-        pages.write(slots, notes)
-        return sums
+        pages.write(exchange(layer.stored, given), notes)
+        return None
 
     total = None
     if victims is None:
@@ -53,10 +53,10 @@ def seal(
     return total
 
 
-def _fit_int4(tokens: Rectangle, statistics: Tensor) -> None:
+def fit_int4(tokens: Rectangle) -> None:
     """At a head's first review. Until then its statistics have only gathered the squares of the queries."""
-    layer = tokens.layer
-    if (first := tokens.opened == layer.plan.shape.pinned).any():
+    layer, first = tokens.layer, tokens.opened == tokens.layer.plan.shape.pinned
+    if first.any() and (statistics := tokens.statistics) is not None:
         positions = tokens.as_seen(tokens.open_positions)
         fitted = codecs.fit_int4(tokens.open_vectors, positions, statistics[:, 1, 0], layer.shape.rotary)
         statistics.copy_(torch.where(upload(first[:, None, None, None], layer.device), fitted, statistics))

@@ -9,7 +9,7 @@ import torch
 from kvprune.kernels.codecs import INT4
 from kvprune.kernels.turning import Rotary
 
-__all__ = ["LayerShape", "Rotary", "Shape"]
+ordinary = torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
 
 # Each tensor's type and the sizes after its leading dimensions, by name.
 Fields = dict[str, tuple[torch.dtype, tuple[int, ...]]]
@@ -113,7 +113,7 @@ def _bytes(fields: Fields) -> int:
     return sum(kind.itemsize * torch.Size(sizes).numel() for kind, sizes in fields.values())
 
 
-@torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
+@ordinary
 def zeros(fields: Fields, leading: tuple[int, ...], device: torch.device) -> dict[str, torch.Tensor]:
     return {
         name: torch.zeros((*leading, *sizes), dtype=kind, device=device)

@@ -6,10 +6,7 @@ from torch import Tensor
 from kvprune.cache.layer import Layer
 from kvprune.cache.rectangle import Rectangle
 from kvprune.kernels import codecs
-from kvprune.kernels.contract import HIDDEN, upload
-
-# It stands for at most this many tokens, so that an endless stream cannot swell it.
-SPAN = 4096
+from kvprune.kernels.contract import HIDDEN, SUMMARY_SPAN, WEIGHT, upload
 
 
 def is_kept(layer: Layer) -> bool:
@@ -24,9 +21,9 @@ def update(tokens: Rectangle, sums: Tensor | None, dropped: np.ndarray, evicted:
     """
     if not evicted.any():
         return
-    layer, counted = tokens.layer, np.minimum(evicted, SPAN)
+    layer, counted = tokens.layer, np.minimum(evicted, SUMMARY_SPAN)
     rate = 1 / np.maximum(np.maximum(counted, dropped), 1)
-    mass = (counted.reshape(-1, layer.shape.heads) * [each.summary for each in layer.settings]).ravel()
+    mass = (counted.reshape(-1, layer.shape.heads) * layer.plan.rules(layer.index)[:, WEIGHT]).ravel()
     prior = np.log(mass, out=np.full(len(mass), HIDDEN), where=mass > 0)
     numbers = np.array((rate, 1 - rate * dropped, prior), np.float32)
     each, rest, bias = upload(numbers[..., None, None], layer.device).unbind()

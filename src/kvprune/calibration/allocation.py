@@ -31,6 +31,9 @@ class CalibratedPlan(Plan):
     def __post_init__(self) -> None:
         if self.profile.heads != tuple(layer.heads for layer in self.shape.layers):
             raise KVPruneError("The profile does not list every head of this model. Calibrate again.")
+        for index, layer in enumerate(self.shape.layers):
+            if any(len(own.probe) not in (0, 1 + layer.dim) for own in self.settings(index)):
+                raise KVPruneError("The profile's probes do not fit this model's keys. Calibrate again.")
         super().__post_init__()
 
     @cached_property

@@ -1,6 +1,7 @@
 """What pruning each head does to each token's objective, over a few sequences."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from kvprune.calibration.gradients import Walk
 from kvprune.calibration.joint import squared
 from kvprune.calibration.passes import exact_attention
 from kvprune.calibration.probes import Probe
+from kvprune.calibration.salience import Regression
 from kvprune.errors import KVPruneError
+from kvprune.integration.architecture import describe
 from kvprune.integration.routing import AttentionCall, Handler
 
 _EFFECTS_PER_CANDIDATE = 3_000_000  # of one sequence; a larger model's are folded to this many
@@ -34,9 +37,25 @@ class Meter:
 
     def __init__(self, model: Any, heads: tuple[int, ...], walk: Walk, tick: Callable[[], None]) -> None:
         self._model, self._walk, self._tick = model, walk, tick
-        self._starts = np.cumsum((0, *heads))
+        self._starts, self._shapes = np.cumsum((0, *heads)), describe(model).shapes
+        self._regressions = [Regression(shape.rotary) for shape in self._shapes]
 
-    def heads_of(self, call: AttentionCall) -> slice:
+    def with_probes(self, settings: Sequence[Setting]) -> list[Setting]:
+        """Every head's setting, with what the sequences so far have taught its probe."""
+        parts = zip(self._regressions, pairwise(self._starts), strict=True)
+        return [own for each, (start, end) in parts for own in each.applied_to(settings[start:end])]
+
+    def pruned(self, settings: Sequence[Setting], slots: Sequence[int]) -> Handler:
+        """Attention in which every head has this setting and these slots."""
+        settings = self.with_probes(settings)
+
+        def attend(call: AttentionCall) -> Tensor:
+            heads = self._heads_of(call)
+            return replay.pruned_attention(call, self._shapes[call.layer], settings[heads], slots[heads])
+
+        return attend
+
+    def _heads_of(self, call: AttentionCall) -> slice:
         return slice(self._starts[call.layer], self._starts[call.layer + 1])
 
     def measure(
@@ -64,10 +83,14 @@ class Meter:
         self, probe: Probe, trials: Sequence[Trial], attend: Handler, totals: list[np.ndarray]
     ) -> None:
         def visit(call: AttentionCall, gradient: Tensor) -> None:
-            heads = self.heads_of(call)
+            heads, regression = self._heads_of(call), self._regressions[call.layer]
+            if probe.identifiers is not None:
+                regression.add(call.key[0], probe.identifiers)
             for trial, total in zip(trials, totals, strict=True):
-                candidates = [each[heads] for each in trial.candidates]
-                effects = replay.effects(call, gradient, candidates, probe.slots_for(trial.grid))
+                candidates = [regression.applied_to(each[heads]) for each in trial.candidates]
+                effects = replay.effects(
+                    call, self._shapes[call.layer], gradient, candidates, probe.slots_for(trial.grid)
+                )
                 # Added, since a layer that reads another's keys counts for that layer's heads.
                 total[:, heads] += folded(effects, total.shape[-1])
             self._tick()

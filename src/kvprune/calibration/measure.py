@@ -12,7 +12,7 @@ from rich.progress import Progress
 from torch import Tensor
 
 from kvprune.cache.plan import Setting
-from kvprune.calibration import corpus, gradients, replay, search
+from kvprune.calibration import corpus, gradients, search
 from kvprune.calibration.curves import Curves
 from kvprune.calibration.effects import Meter, Trial
 from kvprune.calibration.probes import Probe, with_repeats
@@ -21,7 +21,6 @@ from kvprune.errors import KVPruneError, KVPruneWarning, require_int
 from kvprune.files import PathLike
 from kvprune.integration.architecture import describe, unwrap
 from kvprune.integration.fingerprint import fingerprint_of
-from kvprune.integration.routing import AttentionCall
 from kvprune.progress import announced, progress_bar
 
 _WINDOWS = {"quick": 2, "thorough": 8}
@@ -98,12 +97,12 @@ class _Run:
         return corpus.sample(self._model, count, length, self._random, tick)
 
     def quick(self, walk: gradients.Walk) -> tuple[Curves, list[Setting]]:
-        """One text and one sequence with repeats, under one rule."""
+        """One text and one sequence with repeats, under one rule. The repeats come first, for the probes."""
         text, repeats = self._probes(self._windows[:1], self._windows[-1:], 1)
         meter, trial = self._meter(walk, 2), Trial([self._base], self._grid, detailed=True)
         with announced("Measuring heads"):
-            effects = [meter.measure(probes, [trial])[0].effects[0] for probes in (text, repeats)]
-            return search.curves_of(effects, self._length), self._base
+            effects = [meter.measure(probes, [trial])[0].effects[0] for probes in (repeats, text)]
+            return search.curves_of(effects[::-1], self._length), meter.with_probes(self._base)
 
     def thorough(self) -> tuple[Curves, list[Setting]]:
         """The two rounds that `search` describes, each on half of the windows."""
@@ -115,22 +114,19 @@ class _Run:
             first = self._first_round(meter, early)
         with announced("Measuring heads, round 2 of 2"):
             combined = search.combine(first.costs, self._length)
-            slots = search.pruned_slots(first.costs, self._length)
-
-            def pruned(call: AttentionCall) -> Tensor:
-                heads = meter.heads_of(call)
-                return replay.pruned_attention(call, combined[heads], slots[heads])
-
             trials = [Trial([self._base, combined], self._grid, detailed=True)]
             # A repeat counts only if the model gets it right, so those are always read densely.
-            (text,), (recall,) = meter.measure(late[0], trials, pruned), meter.measure(late[1], trials)
+            (recall,) = meter.measure(late[1], trials)
+            pruned = meter.pruned(combined, search.pruned_slots(first.costs, self._length))
+            (text,) = meter.measure(late[0], trials, pruned)
             second = search.Round(*map(search.Measured, text, recall))
-            return search.conclude(first, second, combined, self._length)
+            curves, settings = search.conclude(first, second, combined, self._length)
+            return curves, meter.with_probes(settings)
 
     def _first_round(self, meter: Meter, groups: tuple[list[Probe], list[Probe]]) -> search.Round:
         changes = [[setting] * len(self._base) for setting in search.changed_settings()]
         trials = [Trial([self._base], self._grid, True), Trial(changes, search.coarse(self._grid), False)]
-        outcomes = [meter.measure(probes, trials) for probes in groups]
+        outcomes = [meter.measure(probes, trials) for probes in groups[::-1]][::-1]  # the repeats first
         costs = [search.on_whole_grid(base.costs, changed.costs, self._grid) for base, changed in outcomes]
         return search.Round(search.Measured(*costs), search.Measured(*(base.effects for base, _ in outcomes)))
 

@@ -19,6 +19,7 @@ _STATED, _ASKED = 1 / 4, 1 / 7
 class Probe(NamedTuple):
     tokens: Tensor  # [length]
     repeated: Tensor | None  # [length] bool: the tokens that can be known only by looking far back
+    identifiers: Tensor | None = None  # [length] bool
 
     def slots_for(self, grid: np.ndarray) -> np.ndarray:
         """Where to replay. Recall hangs on the share of the text that is kept when the question comes."""
@@ -43,14 +44,16 @@ def with_repeats(text: Tensor, vocabulary: int, tokenizer: Any, random: torch.Ge
 
     # Statements go in before a span, never inside one. From the back, so that the starts stay true.
     tokens, places = body.tolist(), [starts[i * count // len(stated)] for i in range(len(stated))]
+    marks = [False] * len(tokens)
     for place, statement in zip(reversed(places), chance.sample(stated, len(stated)), strict=True):
-        tokens[place:place] = statement.tokens
+        tokens[place:place], marks[place:place] = statement.tokens, statement.marks
     spans = [Statement(body[start : start + span].tolist(), slice(_CUE, span)) for start in starts]
-    repeated = torch.zeros(length, dtype=torch.bool)
+    repeated = [False] * len(tokens)
     for statement in chance.sample(spans, count) + chance.sample(asked, len(asked)):
-        repeated[len(tokens) :][statement.value] = True
         tokens += statement.tokens
-    return Probe(torch.tensor(tokens), repeated)
+        repeated += statement.marks
+        marks += [mark and statement in asked for mark in statement.marks]
+    return Probe(*map(torch.tensor, (tokens, repeated, marks)))
 
 
 def _fitting(offered: Iterable[Statement], room: float) -> list[Statement]:

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from kvprune.files import PathLike, atomic_path, read_text
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
 
-_FORMAT = Format("profile", 2)
+_FORMAT = Format("profile", 3)
 
 EFFORTS = ("quick", "thorough")  # the better one last
 
@@ -64,7 +64,7 @@ class Profile:
 def to_json(profile: Profile) -> dict[str, Any]:
     curves = profile.curves
     heads = [
-        {"layer": layer, "head": head, **asdict(profile.settings[index])}
+        {"layer": layer, "head": head, **profile.settings[index].to_json()}
         | {"text_cost": curves.text[index].tolist(), "recall_cost": curves.recall[index].tolist()}
         for index, (layer, head) in enumerate(_places(profile.heads))
     ]
@@ -97,13 +97,18 @@ def _places(heads: tuple[int, ...]) -> list[tuple[int, int]]:
 
 
 def _setting(head: dict[str, Any]) -> Setting:
+    head = {"salience": 0.0} | head | {"probe": tuple(map(float, head.get("probe", ())))}  # since format 3
     setting = Setting(**{each.name: head[each.name] for each in fields(Setting)})
     try:
         require_int("sinks", setting.sinks, 0)
-        for name in ("alpha", "recent", "novelty"):
+        for name in ("alpha", "recent", "novelty", "salience"):
             require_share(name, getattr(setting, name))
-        if not 0 <= setting.summary < np.inf or (setting.novelty and setting.alpha == 1):
-            raise KVPruneError("summary must not be negative, and novelty needs an alpha below 1")
+        if not 0 <= setting.summary < np.inf or (
+            (setting.novelty or setting.salience) and setting.alpha == 1
+        ):
+            raise KVPruneError("summary must not be negative, and a bonus needs an alpha below 1")
+        if not np.isfinite(setting.probe).all():
+            raise KVPruneError("its probe must be finite numbers")
     except KVPruneError as error:
         raise ValueError(f"layer {head['layer']}, head {head['head']}: {error}") from None
     return setting

@@ -1,7 +1,7 @@
 """What pruning one layer would cost: the real cache, run on the layer's recorded inputs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -41,7 +41,11 @@ class _Trial(Plan):
 
 
 def effects(
-    call: AttentionCall, gradient: Tensor, candidates: Sequence[Sequence[Setting]], grid: np.ndarray
+    call: AttentionCall,
+    layer: LayerShape,
+    gradient: Tensor,
+    candidates: Sequence[Sequence[Setting]],
+    grid: np.ndarray,
 ) -> np.ndarray:
     """[candidates, heads, grid, tokens]: gradient . change in the head's output.
 
@@ -56,15 +60,17 @@ def effects(
         .mul_(gradient[0, :, None])
         .view(length, -1, heads, exact[0, 0].numel() // heads)
         .sum(3)
-        for output in _outputs(call, cases)
+        for output in _outputs(call, layer, cases)
     ]
     return torch.cat(changes, 1).view(length, len(grid), len(candidates), heads).permute(2, 3, 1, 0).numpy()
 
 
-def pruned_attention(call: AttentionCall, settings: Sequence[Setting], slots: Sequence[int]) -> Tensor:
+def pruned_attention(
+    call: AttentionCall, layer: LayerShape, settings: Sequence[Setting], slots: Sequence[int]
+) -> Tensor:
     """The pruned heads' output, with the gradient of dense attention."""
     dense = exact_attention(call)
-    (pruned,) = _outputs(_on_cpu(call), [(settings, slots)])
+    (pruned,) = _outputs(_on_cpu(call), layer, [(settings, slots)])
     return dense + (pruned[None, :, 0].to(dense) - dense).detach()
 
 
@@ -80,12 +86,10 @@ def _on_cpu(call: AttentionCall) -> AttentionCall:
 
 
 @torch.inference_mode()
-def _read(call: AttentionCall, cases: Sequence[_Case]) -> Tensor:
+def _read(call: AttentionCall, layer: LayerShape, cases: Sequence[_Case]) -> Tensor:
     """The cases stand side by side, as the heads of one wide layer."""
-    _, heads, length, dim = call.key.shape
-    shape = Shape(
-        (LayerShape(len(cases) * heads, dim, call.window, call.chunk),), torch.float32, calibrated=True
-    )
+    length = call.key.shape[2]
+    shape = Shape((replace(layer, heads=len(cases) * layer.heads),), torch.float32, calibrated=True)
     every_head = [pair for case in cases for pair in zip(*case, strict=True)]
     store = Store(_Trial(shape, None, Setting(), every=block_for(length), heads=every_head), "auto", None)
     store.announce(np.array([length]))
@@ -95,9 +99,9 @@ def _read(call: AttentionCall, cases: Sequence[_Case]) -> Tensor:
     return store.attend(0, piece, Tokens(query, key, value, call.scaling, call.softcap, sinks))
 
 
-def _outputs(call: AttentionCall, cases: Sequence[_Case]) -> Iterator[Tensor]:
+def _outputs(call: AttentionCall, layer: LayerShape, cases: Sequence[_Case]) -> Iterator[Tensor]:
     """[tokens, cases, query heads, head_dim], a few cases at a time."""
     at_once = max(1, _BYTES_AT_ONCE // call.query.nbytes)
     for start in range(0, len(cases), at_once):
-        output = _read(call, cases[start : start + at_once])[0].clone()
+        output = _read(call, layer, cases[start : start + at_once])[0].clone()
         yield output.unflatten(1, (-1, call.query.shape[1]))

@@ -14,18 +14,19 @@ from kvprune.cache.plan import Setting
 from kvprune.calibration.curves import FEWEST_SLOTS, Curves, at_price, choices
 from kvprune.calibration.joint import joint_costs, squared
 
-BASE = Setting(alpha=0.98, recent=0.4, sinks=1, summary=1.0, novelty=0.002)
+BASE = Setting(alpha=0.98, recent=0.4, sinks=1, summary=1.0, novelty=0.0005, salience=0.004)
 CHANGES: tuple[tuple[str, Any], ...] = (
     ("alpha", 0.85),
     ("alpha", 0.996),
     ("recent", 0.12),
     ("recent", 0.8),
     ("sinks", 0),
-    ("sinks", 4),
     ("summary", 0.0),
     ("summary", 2.5),
     ("novelty", 0.0),
-    ("novelty", 0.015),
+    ("novelty", 0.004),
+    ("salience", 0.0007),
+    ("salience", 0.015),
 )
 _SHARES = (0.1, 0.25)  # the budgets for which settings are judged
 _LEAST_GAIN = 0.01

@@ -7,11 +7,12 @@ import torch
 from torch import nn
 from transformers import PreTrainedModel
 
-from kvprune.cache.shape import LayerShape, Rotary
+from kvprune.cache.shape import LayerShape
 from kvprune.errors import KVPruneError
 from kvprune.integration import layers, rotary
 from kvprune.integration.layers import attention_modules, text_config
 from kvprune.integration.obstacles import find_obstacle
+from kvprune.kernels.turning import Rotary
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from kvprune.cache.shape import Rotary
 from kvprune.integration.layers import globals_of
+from kvprune.kernels.turning import Rotary
 
 # These turn keys in their sliding layers only, and no setting says so.
 _ONLY_IN_WINDOWS = ("afmoe", "cohere2", "exaone4", "exaone_moe")

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kvprune.cache.shape import Rotary
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.integration import dense, layers, versions
 from kvprune.integration.architecture import Architecture, unsupported
 from kvprune.integration.routing import AttentionCall
+from kvprune.kernels.turning import Rotary
 
 # The model types that the tests compare with stock.
 TESTED = frozenset(

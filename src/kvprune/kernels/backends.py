@@ -21,7 +21,8 @@ class Backend(NamedTuple):
     name: str
     attend: Attend
     scan: Callable[..., Tensor] | None = None  # `attend` with a review before every token; see `cpu.Eviction`
-    exchange: Callable[[Stored, Exchange], tuple[Tensor, Tensor]] | None = None  # see `cpu.exchange`
+    exchange: Callable[[Stored, Exchange], Tensor] | None = None  # see `cpu.exchange`
+    run: Callable[..., Tensor] | None = None  # see `cpu.run`
 
 
 TORCH = Backend("torch", portable.attend)
@@ -56,4 +57,4 @@ def _compiled_cpu(stored: Stored, group: int) -> Backend:
         message = f"The CPU kernel did not compile, so the slower torch path runs: {error}"
         warnings.warn(f"{message}\nTry: pip install --force-reinstall ziglang", KVPruneWarning, stacklevel=3)
         return TORCH
-    return Backend("cpu", cpu.attend, cpu.attend, partial(cpu.exchange, group=group))
+    return Backend("cpu", cpu.attend, cpu.scan, partial(cpu.exchange, group=group), cpu.run)

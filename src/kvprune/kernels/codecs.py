@@ -13,7 +13,6 @@ from torch import Tensor
 from kvprune.kernels.turning import Rotary, by_channel, turn
 
 INT4 = torch.uint8  # a byte holds channel c, and above it channel c + dim / 2
-STEP = 0.335  # of a vector's root mean square: the best for 16 even levels on a normal distribution
 MIDDLE = 7.5
 
 
@@ -79,8 +78,9 @@ def encode_int4(
     mean, spread = statistics.split(1, 1)
     mixed = vectors.sub_(mean).div_(spread) @ hadamard(dim, vectors.device)
     square = torch.linalg.vecdot(mixed, mixed).clamp_min_(1e-30)
-    step = (square * (STEP**2 / dim)).sqrt_()
-    levels = (mixed / step.unsqueeze(-1)).floor_().clamp_(-8, 7).add_(0.5)
+    # The levels span the largest number. Clipping it would lower the mean error, but queries look just there.
+    step = mixed.abs().amax(-1, keepdim=True).clamp_min_(1e-15).div_(8)
+    levels = (mixed / step).floor_().clamp_(-8, 7).add_(0.5)
     # The decoded vector's product with the true one equals the true one's square, so logits have no bias.
     scales = square / torch.linalg.vecdot(mixed, levels).clamp_min_(1e-15).mul_(mixed_channels(dim))
     low, high = levels.add_(MIDDLE).chunk(2, -1)

@@ -11,7 +11,7 @@ A kernel writes the block's keys and values to their columns, attends, and for e
 `scores = decay * scores + attention`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -24,9 +24,14 @@ from kvprune.kernels.turning import Rotary
 
 UNLIMITED = 2**31 - 1
 HIDDEN = -1e30  # a logit that counts for nothing; finite, so that a query that sees nothing gives no NaN
+NOVELTY_SPAN = 256  # about this many keys count in a head's moments
+SUMMARY_SPAN = 4096  # the most tokens that a summary stands for, so that an endless stream cannot swell it
 
 # Columns of `Block.rows`.
 FIRST, LENGTH, OPENED, SHIFT = range(4)
+# Columns of Auto's rules: the summary's weight; the bonus for each unit of novelty, and for full salience;
+# the probe's offset, and from there on its weights.
+WEIGHT, NOVELTY, SALIENCE, OFFSET, PROBE = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,10 @@ class Stored:
     window: int | None
     chunk: int | None
     rotary: Rotary | None
+    # Auto's, which only a kernel that reviews needs.
+    bonus: Tensor | None = None  # [pages * page + 1] float32
+    summary: Tensor | None = None  # [heads, 2, dim] float32: the mean key and value of the evicted tokens
+    moments: Tensor | None = None  # [heads, 2, dim] float32: the running mean and variance of the keys
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # a backend's own
 
 
@@ -72,6 +81,20 @@ class Block:
         """[rows, longest]; -1 past a row's end."""
         offsets = np.arange(self.columns.shape[1], dtype=np.int32)
         return np.where(self.columns >= 0, self.rows[:, FIRST, None] + offsets, -1)
+
+
+class Reviewed(NamedTuple):
+    rows: np.ndarray  # see `open_rows`
+    stages: np.ndarray  # [rows] int32: which of the limits hold for each; -1 if it is not reviewed
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Blocks, and the review before each, for a kernel that can review by scores."""
+
+    blocks: Sequence[Block]
+    reviews: Sequence[Reviewed | None]
+    derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # a backend's own
 
 
 class Tokens(NamedTuple):
@@ -95,7 +118,7 @@ class Exchange(NamedTuple):
     """A review's verdict, for a kernel that can do the copying itself. No head may shrink."""
 
     heads: np.ndarray  # int64
-    rows: np.ndarray  # every row's open tokens, as in `Block.rows`
+    rows: np.ndarray  # see `open_rows`
     victims: Tensor | None  # [heads, any] int64: slots of the head below `width`, and then its open tokens
     width: int
     length: int  # the most open tokens in a head
@@ -104,6 +127,21 @@ class Exchange(NamedTuple):
 # Fills the block's columns of the float32 output, [rows, tokens, query heads, dim], and returns it.
 # Given no output, the block is all of the tokens.
 Attend = Callable[[Stored, Block, Tokens, Tensor | None], Tensor]
+
+
+def open_rows(
+    count: int, rows: np.ndarray, seen: np.ndarray, opened: np.ndarray, shift: np.ndarray
+) -> np.ndarray:
+    """The open tokens of some of `count` rows, as `Block.rows` would give them."""
+    described = np.zeros((count, 4), np.int32)
+    described[rows] = np.array((opened, np.maximum(seen - opened, 0), opened, shift)).T
+    return described
+
+
+def column_positions(columns: int, lead: int, opened: np.ndarray) -> np.ndarray:
+    """[any, columns] int32: the position of each column of open blocks that start at `opened`."""
+    offsets = np.arange(columns) - lead
+    return np.where(offsets < 0, 0, opened[:, None] + offsets).astype(np.int32)
 
 
 def oldest_seen(positions: Any, window: int | None, chunk: int | None) -> Any:

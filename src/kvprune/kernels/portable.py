@@ -20,6 +20,7 @@ from kvprune.kernels.contract import (
     Block,
     Stored,
     Tokens,
+    column_positions,
     counting,
     oldest_seen,
     upload,
@@ -72,7 +73,7 @@ class _Queries:
     def __init__(self, stored: Stored, block: Block, heads: int, group: int, two_way: bool) -> None:
         self._device, self._heads, self._group = stored.pool.device, heads, group
         self._reach, self._lead = (stored.window, stored.chunk), stored.lead
-        self._column = np.arange(stored.open.shape[1], dtype=np.int32) - stored.lead
+        self._width = stored.open.shape[1]
         self._rows, self._columns, self._positions = block.rows, block.columns, block.positions
         self._ends = block.ends if two_way and block.ends is not None else self._positions
         self._targets = (stored.lead + self._positions - block.rows[:, OPENED, None]).astype(np.int64)
@@ -100,7 +101,7 @@ class _Queries:
     @cached_property
     def open_bias(self) -> Tensor:
         """Hides the columns of the open block that a query does not see."""
-        held = np.where(self._column < 0, 0, self._column + self._rows[:, OPENED, None])[:, None]
+        held = column_positions(self._width, self._lead, self._rows[:, OPENED])[:, None]
         seen = (held <= self._ends[..., None]) & (
             held >= oldest_seen(self._positions, *self._reach)[..., None]
         )
@@ -111,7 +112,7 @@ class _Queries:
 
     @cached_property
     def first_column(self) -> Tensor:
-        return upload((self._column == -self._lead).astype(np.float32), self._device)
+        return upload(np.eye(1, self._width, dtype=np.float32)[0], self._device)
 
     @cached_property
     def shift(self) -> Tensor:

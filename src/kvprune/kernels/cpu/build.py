@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kvprune.files import atomic_path, cache_folder
+from kvprune.kernels.contract import NOVELTY_SPAN, SUMMARY_SPAN
+from kvprune.kernels.turning import FRONT
 from kvprune.progress import announced
 
 _FOLDER = Path(__file__).parent
@@ -45,9 +47,14 @@ class BuildError(RuntimeError):
     pass
 
 
+def defines_for(variant: Variant) -> list[str]:
+    shared = {"front": FRONT, "novelty_span": NOVELTY_SPAN, "summary_span": SUMMARY_SPAN}
+    return [f"-D{name.upper()}={value}" for name, value in (variant._asdict() | shared).items()]
+
+
 @cache
 def library(variant: Variant) -> ctypes.CDLL:
-    defines = [f"-D{name.upper()}={value}" for name, value in variant._asdict().items()]
+    defines = defines_for(variant)
     digest = hashlib.sha256(_sources_and_processor() + repr((defines, _FLAGS)).encode()).hexdigest()[:16]
     name = f"kernel-{digest}.{'dll' if sys.platform == 'win32' else 'so'}"
     kept = Path(os.environ.get("KVPRUNE_KERNELS") or cache_folder("kernels")) / name

@@ -112,12 +112,13 @@ INLINE void store(const Head *head, size t) {
 static float encode_int4(const Head *head, int which, f8 x[VECTORS], int position, char *at) {
     const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
     if (which == 0) turn(head, x, position, -1);
-    f8 squares = 0, products = 0;
+    f8 squares = 0, products = 0, largest = 1e-15f;
     i8 levels[VECTORS];
     for (int j = 0; j < VECTORS; j++) x[j] = (x[j] - mean[j]) / spread[j];
     hadamard(x);
     for (int j = 0; j < VECTORS; j++) squares += x[j] * x[j];
-    float square = MAX(sum8(squares), 1e-30f), step = __builtin_sqrtf(square * (0.335f * 0.335f / DIM));
+    for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
+    float square = MAX(sum8(squares), 1e-30f), step = max8(largest) / 8;
     for (int j = 0; j < VECTORS; j++) {
         f8 level = x[j] / step + 8;
         levels[j] = __builtin_convertvector(level > 15.0f ? (f8)15.0f : level > 0.0f ? level : (f8)0.0f, i8);

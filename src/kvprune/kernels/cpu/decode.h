@@ -173,7 +173,7 @@ static void step(const Head *head, size t) {
 // A block of one token. The threads take parts of heads, the open block's last.
 EXPORT void decode_token(Call *call) {
     for (size ticket; (ticket = take_ticket(&call->ticket)) < call->layer->heads * call->parts;) {
-        Head head = head_of(call, call->layer->order[ticket / call->parts]);
+        Head head = head_of(call, call->block, call->layer->order[ticket / call->parts]);
         size part = ticket % call->parts, sealed = spans_for(head.layer->counts[head.index]);
         size parts = MAX(1, (sealed + SPANS_A_PART - 1) / SPANS_A_PART);
         if (!head.row.length || part >= parts) continue;
@@ -183,13 +183,5 @@ EXPORT void decode_token(Call *call) {
         size end = part == parts - 1 ? query.spans : (part + 1) * SPANS_A_PART;
         for (size s = part * SPANS_A_PART; s < end; s++) attend_span(&head, &query, s);
         if (finishes(&head, parts)) merge(&head, &query, 0);
-    }
-}
-
-// A block of too few tokens to fill a tile.
-EXPORT void decode_tokens(Call *call) {
-    for (size ticket; (ticket = take_ticket(&call->ticket)) < call->layer->heads;) {
-        Head head = head_of(call, call->layer->order[ticket]);
-        for (size t = 0; t < head.row.length; t++) step(&head, t);
     }
 }

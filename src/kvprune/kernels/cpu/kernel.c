@@ -15,11 +15,15 @@
 
 #include "decode.h"
 
-#include "scan.h"
-
 #include "exchange.h"
 
+#include "review.h"
+
+#include "scan.h"
+
 #include "prefill.h"
+
+#include "run.h"
 
 // Python sizes the scratch by these.
 EXPORT const size constants[] = {SPAN, SPANS_A_PART, sizeof(Span) / sizeof(float), TILE, TURNS};

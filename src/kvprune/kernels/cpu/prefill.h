@@ -52,52 +52,53 @@ static float power(float base, size exponent) {
     return result < 1e-37f ? 0 : result;
 }
 
-static void multiply_keys(const Context *context, size count, wide queries[DIM][WIDE]) {
+INLINE void multiply_keys(const Context *context, size count, int width, wide queries[DIM][WIDE]) {
     for (size first = 0; first < count; first += AT_ONCE) {
         wide sums[AT_ONCE][WIDE] = {};
         const float *keys[AT_ONCE];
         UNROLLED for (int i = 0; i < AT_ONCE; i++) keys[i] = context->keys[first + i];
         _Pragma("clang loop unroll_count(4)") for (int d = 0; d < DIM; d++)
             UNROLLED for (int i = 0; i < AT_ONCE; i++)
-                UNROLLED for (int w = 0; w < WIDE; w++) sums[i][w] += queries[d][w] * keys[i][d];
+                UNROLLED for (int w = 0; w < width; w++) sums[i][w] += queries[d][w] * keys[i][d];
         UNROLLED for (int i = 0; i < AT_ONCE; i++)
-            UNROLLED for (int w = 0; w < WIDE; w++) context->logits[first + i][w] = sums[i][w];
+            UNROLLED for (int w = 0; w < width; w++) context->logits[first + i][w] = sums[i][w];
     }
 }
 
-static void multiply_values(const Context *context, size count, wide output[DIM][WIDE]) {
+INLINE void multiply_values(const Context *context, size count, int width, wide output[DIM][WIDE]) {
     for (size first = 0; first < count; first += DEPTH) { // this many stay in the first-level cache
         size end = MIN(first + DEPTH, count);
         for (int d = 0; d < DIM; d += AT_ONCE) {
             wide sums[AT_ONCE][WIDE];
             UNROLLED for (int j = 0; j < AT_ONCE; j++)
-                UNROLLED for (int w = 0; w < WIDE; w++) sums[j][w] = first ? output[d + j][w] : 0;
+                UNROLLED for (int w = 0; w < width; w++) sums[j][w] = first ? output[d + j][w] : 0;
             _Pragma("clang loop unroll_count(2)") for (size i = first; i < end; i++) {
                 const float *value = context->keys[i] + DIM + d;
                 UNROLLED for (int j = 0; j < AT_ONCE; j++)
-                    UNROLLED for (int w = 0; w < WIDE; w++) sums[j][w] += context->logits[i][w] * value[j];
+                    UNROLLED for (int w = 0; w < width; w++) sums[j][w] += context->logits[i][w] * value[j];
             }
             UNROLLED for (int j = 0; j < AT_ONCE; j++)
-                UNROLLED for (int w = 0; w < WIDE; w++) output[d + j][w] = sums[j][w];
+                UNROLLED for (int w = 0; w < width; w++) output[d + j][w] = sums[j][w];
         }
     }
 }
 
 // The queries from `first` on, counted token by token and then through the group. Adds to `received`.
-static void attend_tile(const Head *head, const Context *context, size first, float *received) {
+INLINE void attend_lanes(const Head *head, const Context *context, size first, int width, float *received) {
     const Call *call = head->call;
     const Layer *layer = head->layer;
     _Alignas(64) wide queries[DIM][WIDE], output[DIM][WIDE];
     wide peak[WIDE], sink[WIDE], total[WIDE], counted[WIDE];
     wide_int own[WIDE], oldest[WIDE], newest[WIDE];
     size asked = MIN(TILE, head->row.length * GROUP - first);
+    const int *ends = call->two_way ? head->block->ends : 0;
     int last = 0;
-    for (int q = 0; q < TILE; q++) { // spare lanes repeat the last query, and count for nothing
+    for (int q = 0; q < width * LANES; q++) { // spare lanes repeat the last query, and count for nothing
         size t = (first + MIN(q, asked - 1)) / GROUP, number = head->in_row * GROUP + (first + MIN(q, asked - 1)) % GROUP;
         const float *query = input(head, &call->query, number, t);
         for (int d = 0; d < DIM; d++) ((float *)queries[d])[q] = query[d] * call->scaling;
         int position = ((int *)own)[q] = head->row.first + t;
-        int end = ((int *)newest)[q] = call->ends ? call->ends[head->row_index * call->longest + t] : position;
+        int end = ((int *)newest)[q] = ends ? ends[head->row_index * head->block->longest + t] : position;
         last = MAX(last, end);
         ((int *)oldest)[q] = oldest_seen(layer, position);
         ((float *)peak)[q] = ((float *)sink)[q] = call->sinks ? call->sinks[number] : HIDDEN;
@@ -105,10 +106,10 @@ static void attend_tile(const Head *head, const Context *context, size first, fl
     }
     size count = MIN(context->count, context->sealed + layer->lead + last - head->row.opened + 1);
 
-    multiply_keys(context, count, queries);
+    multiply_keys(context, count, width, queries);
     size unmasked = layer->window || layer->chunk || layer->expiry ? 0 : context->sealed;
     for (size i = 0; i < count; i++) {
-        UNROLLED for (int w = 0; w < WIDE; w++) {
+        UNROLLED for (int w = 0; w < width; w++) {
             wide logits = context->logits[i][w];
             if (call->softcap) logits = exp_wide_capped(logits, call->softcap);
             if (i >= unmasked) {
@@ -121,20 +122,20 @@ static void attend_tile(const Head *head, const Context *context, size first, fl
             peak[w] = logits > peak[w] ? logits : peak[w];
         }
     }
-    for (int w = 0; w < WIDE; w++) total[w] = exp_wide(sink[w] - peak[w]);
+    for (int w = 0; w < width; w++) total[w] = exp_wide(sink[w] - peak[w]);
     for (size i = 0; i < count; i++)
-        UNROLLED for (int w = 0; w < WIDE; w++) total[w] += context->logits[i][w] = exp_wide(context->logits[i][w] - peak[w]);
-    for (int w = 0; w < WIDE; w++) counted[w] /= total[w];
+        UNROLLED for (int w = 0; w < width; w++) total[w] += context->logits[i][w] = exp_wide(context->logits[i][w] - peak[w]);
+    for (int w = 0; w < width; w++) counted[w] /= total[w];
     for (size i = 0; i < count; i++) {
         wide sum = 0;
-        UNROLLED for (int w = 0; w < WIDE; w++) {
+        UNROLLED for (int w = 0; w < width; w++) {
             wide weights = context->logits[i][w];
             sum += weights * counted[w];
             context->logits[i][w] = FLUSHED(weights);
         }
         received[i] += sum_wide(sum);
     }
-    multiply_values(context, count, output);
+    multiply_values(context, count, width, output);
 
     for (int q = 0; q < asked; q++) {
         float *target = output_of(head, (first + q) / GROUP) + (first + q) % GROUP * DIM, inverse = 1 / ((float *)total)[q];
@@ -142,35 +143,10 @@ static void attend_tile(const Head *head, const Context *context, size first, fl
     }
 }
 
-EXPORT void store_block(Call *call) {
-    for (size ticket; (ticket = take_ticket(&call->ticket)) < call->layer->heads;) {
-        Head head = head_of(call, ticket);
-        for (size t = 0; t < head.row.length; t++) store(&head, t);
-    }
-}
-
-// The threads take parts of each head's tiles. The scratch holds what each part's tokens received, and then
-// each thread's own room. The parts are added in a fixed order, so every run gives the same bits.
-EXPORT void attend_block(Call *call) {
-    const Layer *layer = call->layer;
-    size all = (layer->starts[layer->heads] + layer->heads * layer->columns + 15) / 16 * 16;
-    float *own = call->scratch + call->parts * all + take_ticket(&call->workers) * call->worker_scratch;
-    for (size ticket; (ticket = take_ticket(&call->ticket)) < layer->heads * call->parts;) {
-        Head head = head_of(call, layer->order[ticket / call->parts]);
-        size part = ticket % call->parts, tiles = (head.row.length * GROUP + TILE - 1) / TILE;
-        size parts = MIN(call->parts, tiles);
-        if (part >= parts) continue;
-        Context context = gather(&head, own);
-        float *received = call->scratch + head.start + head.index * layer->columns;
-        for (size i = 0; i < context.count; i++) received[part * all + i] = 0;
-        for (size tile = part; tile < tiles; tile += parts) attend_tile(&head, &context, tile * TILE, received + part * all);
-        if (!finishes(&head, parts)) continue;
-
-        for (part = 1; part < parts; part++)
-            for (size i = 0; i < context.count; i++) received[i] += received[part * all + i];
-        float decay = call->shared ? 1 : power(layer->decay[head.index], head.row.length);
-        float *sealed = layer->scores + head.start, *open = layer->open_scores + head.index * layer->columns;
-        for (size i = 0; i < context.sealed; i++) sealed[i] = sealed[i] * decay + received[i];
-        for (size i = context.sealed; i < context.count; i++, open++) *open = *open * decay + received[i];
-    }
+// A block's last tile may need fewer vectors.
+static void attend_tile(const Head *head, const Context *context, size first, float *received) {
+    size asked = head->row.length * GROUP - first;
+    if (asked <= LANES) attend_lanes(head, context, first, 1, received);
+    else if (asked <= 2 * LANES) attend_lanes(head, context, first, 2, received);
+    else attend_lanes(head, context, first, WIDE, received);
 }

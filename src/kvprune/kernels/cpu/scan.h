@@ -1,13 +1,6 @@
 // A review before every token, fused with attention. It gives what `cache/review.py` would with every=1, where
 // a call from Python for each token and layer would take ten times as long.
 
-// The lowest goes: first what is out of reach, then the lowest unprotected score. Scores are never negative,
-// so their bits order them.
-INLINE int priority(float score, int position, int expired, int oldest, int sinks, int newest) {
-    int bits = MIN(__builtin_bit_cast(int, score) & UNLIMITED, UNLIMITED - 1);
-    return (expired | (position < oldest)) ? -1 : ((position < sinks) | (position > newest)) ? UNLIMITED : bits;
-}
-
 // The slot that the open token takes, before `position` is read; -1 if that token is the one to go.
 static size make_room(const Head *head, size open_index, int position) {
     const Layer *layer = head->layer;
@@ -44,7 +37,7 @@ EXPORT void scan(Call *call) {
     Layer *layer = call->layer;
     const Eviction *eviction = call->eviction;
     for (size ticket; (ticket = take_ticket(&call->ticket)) < layer->heads;) {
-        Head head = head_of(call, layer->order[ticket]);
+        Head head = head_of(call, call->block, layer->order[ticket]);
         size open = head.index * layer->columns + layer->lead;
         for (size t = 0; t < head.row.length; t++) {
             int position = head.row.opened = head.row.first + t;

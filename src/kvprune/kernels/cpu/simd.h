@@ -44,6 +44,13 @@ DEFINE_EXP(exp_wide, wide, wide_int)
 
 INLINE float exp1(float x) { return exp8((f8)x).x; }
 
+// For x from 1e-20 up. The bits give a first guess, which Newton's method refines.
+INLINE float log1(float x) {
+    float y = (__builtin_bit_cast(int, x) - 0x3f7a68c7) * 0x1p-23f * 0.693147f;
+    for (int i = 0; i < 3; i++) y += x * exp1(-y) - 1;
+    return y;
+}
+
 // Products of tiny weights would be denormal, which stalls many processors.
 #define FLUSHED(weights) ((weights) < 1e-25f ? 0 * (weights) : (weights))
 

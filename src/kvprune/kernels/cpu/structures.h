@@ -1,8 +1,9 @@
 // What Python hands over; `structures.py` declares the same fields, and `contract.py` explains them.
-// DIM, GROUP, SEALED, OPEN, MIXED, PAIRS and INTERLEAVED are given when the kernel is compiled.
+// DIM, GROUP, SEALED, OPEN, MIXED, PAIRS and INTERLEAVED are given when the kernel is compiled,
+// and so are the constants that Python defines.
 
 enum { FLOAT32, BFLOAT16, FLOAT16, INT8, INT4 };
-enum { VECTORS = DIM / 8, FRONT = 4, TURNS = 64 };
+enum { VECTORS = DIM / 8, TURNS = 64 };
 
 typedef struct {
     char *pool;
@@ -13,15 +14,37 @@ typedef struct {
     char *open;
     float *open_scales, *open_scores;
     int *open_expiry;
-    float *prior, *decay, *statistics;
+    float *prior, *decay, *statistics, *bonus, *summary, *moments;
     int *order;    // the heads, largest first
     int *finished; // for each head, how many of its parts are done; 0 between calls
+    int *begun;    // for each head, how many of a run's steps can be read; 0 between calls
     size heads, page_bits, columns, lead, window, chunk;
 } Layer;
 
 typedef struct {
     int first, length, opened, shift;
 } Row;
+
+typedef struct {
+    Row *rows;
+    int *columns, *ends;
+    size longest;
+} Block;
+
+// A block, and before it perhaps a review of some rows.
+typedef struct {
+    Row *reviewed; // each row's open tokens
+    int *stages;   // each row's entry in `Run.limits`; -1 if it is not reviewed
+    Block block;
+} Step;
+
+// Only for `run`.
+typedef struct {
+    Step *steps;
+    int *limits;  // [stages, 3, heads of a row]: see `Eviction`
+    float *rules; // [heads of a row, RULE], for Auto
+    size count, parts, received, worker_scratch;
+} Run;
 
 typedef struct {
     float *at;
@@ -40,19 +63,20 @@ typedef struct {
 // Only for `exchange`.
 typedef struct {
     size *heads, *victims, *targets;
-    float *sums;
     size count, dropped, width, length;
 } Exchange;
 
 typedef struct {
     Layer *layer;
-    Row *rows;
-    int *columns, *ends;
+    Block *block;
     Strided query, key, value;
     float *output, *sinks, *turns, *scratch;
-    Eviction *eviction;
-    Exchange *exchange;
-    size row_heads, tokens, longest, parts, worker_scratch, shared, ticket, workers;
+    union {
+        Run *run;
+        Eviction *eviction;
+        Exchange *exchange;
+    };
+    size row_heads, tokens, parts, shared, two_way, ticket, workers;
     float scaling, softcap;
 } Call;
 
@@ -60,13 +84,14 @@ typedef struct {
 typedef struct {
     Call *call;
     Layer *layer;
+    const Block *block;
     Row row;
     size index, row_index, in_row, start;
 } Head;
 
-INLINE Head head_of(Call *call, size index) {
+INLINE Head head_of(Call *call, const Block *block, size index) {
     size row = index / call->row_heads;
-    return (Head){call, call->layer, call->rows[row], index, row, index % call->row_heads, call->layer->starts[index]};
+    return (Head){call, call->layer, block, block->rows[row], index, row, index % call->row_heads, call->layer->starts[index]};
 }
 
 INLINE size take_ticket(size *counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
@@ -86,7 +111,7 @@ INLINE size place_of(const Head *head, size slot) {
 }
 
 INLINE size column_of(const Head *head, size t) {
-    return head->call->columns[head->row_index * head->call->longest + t];
+    return head->block->columns[head->row_index * head->block->longest + t];
 }
 
 INLINE const float *input(const Head *head, const Strided *tensor, size number, size t) {

@@ -21,6 +21,9 @@ STORED = (
     "prior",
     "decay",
     "statistics",
+    "bonus",
+    "summary",
+    "moments",
 )
 
 
@@ -30,8 +33,23 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 class Layer(Structure):
     _fields_ = (
-        *_fields(c_void_p, " ".join((*STORED, "order finished"))),
+        *_fields(c_void_p, " ".join((*STORED, "order finished begun"))),
         *_fields(c_int64, "heads page_bits columns lead window chunk"),
+    )
+
+
+class Block(Structure):
+    _fields_ = (*_fields(c_void_p, "rows columns ends"), ("longest", c_int64))
+
+
+class Step(Structure):
+    _fields_ = (*_fields(c_void_p, "reviewed stages"), ("block", Block))
+
+
+class Run(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "steps limits rules"),
+        *_fields(c_int64, "count parts received worker_scratch"),
     )
 
 
@@ -44,11 +62,11 @@ class Eviction(Structure):
 
 class Exchange(Structure):
     _fields_ = (
-        *_fields(c_void_p, "heads victims targets sums"),
+        *_fields(c_void_p, "heads victims targets"),
         *_fields(c_int64, "count dropped width length"),
     )
 
 
-# A call is made for every layer of every step, so it is packed in one go: four addresses, the address and
-# strides of three tensors, six more addresses, eight sizes and two floats.
-CALL = Struct("4P" + "P3q" * 3 + "6P8q2f")
+# A call is made for every layer of every step, so it is packed in one go: two addresses, the address and
+# strides of three tensors, five more addresses, seven sizes and two floats.
+CALL = Struct("2P" + "P3q" * 3 + "5P7q2f")

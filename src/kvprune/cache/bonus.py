@@ -1,7 +1,7 @@
-"""Auto's bonus for a key that lies far from those before it.
+"""Auto's lasting bonus. A fact gets no attention until it is asked for, but its keys give it away.
 
-A fact gets no attention until it is asked for, but it often looks unusual. The distance is from a running
-mean, in units of a running variance, channel by channel. Cumulative sums give both for a whole piece at once.
+Novelty is a key's distance from a running mean, in units of a running variance, channel by channel.
+Cumulative sums give both for a whole piece at once. Salience is what the head's linear probe makes of a key.
 """
 
 import numpy as np
@@ -13,9 +13,9 @@ from kvprune.cache.piece import Piece
 from kvprune.cache.rectangle import Rectangle
 from kvprune.cache.schedule import Cut
 from kvprune.kernels import codecs
-from kvprune.kernels.contract import upload
+from kvprune.kernels.contract import NOVELTY_SPAN, upload
+from kvprune.kernels.turning import shifted, turn
 
-SPAN = 256  # about this many keys count
 _AT_ONCE = 4096  # more, and their weights would leave the range of float32
 _EPSILON = 1e-8
 
@@ -29,7 +29,7 @@ def bonuses(layer: Layer, piece: Piece, new_keys: Tensor) -> Tensor:
         kind := ("novelty", layer.shape.heads, layer.device, layer.open["scores"].shape[1])
     ) not in piece.derived:
         piece.derived[kind] = _sealed_by(piece, layer)
-    chosen, index, parts = piece.derived[kind]
+    chosen, index, back, parts = piece.derived[kind]
 
     def own(tensor: Tensor) -> Tensor:
         return tensor if chosen is None else tensor.index_select(0, chosen)
@@ -39,12 +39,14 @@ def bonuses(layer: Layer, piece: Piece, new_keys: Tensor) -> Tensor:
     if new_keys.shape[2] > 1:  # the last token of a row is never sealed yet
         rounded = codecs.decode(*codecs.encode(own(new_keys.flatten(0, 1)), layer.open["vectors"].dtype))
         keys = torch.cat((keys, rounded), 1)
-    moments, pieces = own(layer.state["moments"]), keys.flatten(0, 1)[index].split(_AT_ONCE, 1)
+    moments, sealed = own(layer.state["moments"]), keys.flatten(0, 1)[index]
+    pieces = sealed.split(_AT_ONCE, 1)
     distances = [_distances(moments, part, *weights) for part, weights in zip(pieces, parts, strict=True)]
-    # A score adds up attention over 1 / (1 - alpha) tokens.
-    credit = [[each.novelty and each.novelty / (1 - each.alpha) / layer.shape.dim] for each in layer.settings]
-    credits = upload(np.array(credit * (len(index) // len(credit)), np.float32), layer.device)
-    found = torch.cat(distances, 1).mul_(credits)
+    rules = layer.plan.rules(layer.index)
+    rules = upload(np.tile(rules, (len(index) // len(rules), 1)), layer.device)
+    _, novelty, salience, offset, probe = rules.split((1, 1, 1, 1, layer.shape.dim), 1)
+    predicted = torch.linalg.vecdot(turn(sealed, back, layer.shape.rotary), probe[:, None]).add_(offset)
+    found = torch.cat(distances, 1).mul_(novelty).addcmul_(predicted.clamp_(0, 1), salience)
     if chosen is None:
         return found
     layer.state["moments"].index_put_((chosen,), moments)
@@ -74,8 +76,10 @@ def _distances(moments: Tensor, keys: Tensor, weights: Tensor, totals: Tensor) -
     return offsets.sum(2).narrow(1, 1, keys.shape[1])
 
 
-def _sealed_by(piece: Piece, layer: Layer) -> tuple[Tensor | None, Tensor, list[tuple[Tensor, ...]]]:
-    """The heads under review, unless all are; where their keys lie among open and new ones; their weights."""
+def _sealed_by(piece: Piece, layer: Layer) -> tuple[Tensor | None, Tensor, Tensor, list[tuple[Tensor, ...]]]:
+    """The heads under review, unless all are; where their keys lie among open and new ones; how far to turn
+    those back; and their weights.
+    """
     heads, shape, columns = layer.shape.heads, layer.plan.shape, layer.open["scores"].shape[1]
     opened = np.maximum(piece.rows.opened, shape.pinned)
     counts = np.maximum(np.array([each.opened for each in piece.finished]) - opened, 0)
@@ -93,9 +97,13 @@ def _sealed_by(piece: Piece, layer: Layer) -> tuple[Tensor | None, Tensor, list[
     for first in range(0, positions.shape[1], _AT_ONCE):
         offsets = np.arange(first, min(first + _AT_ONCE, positions.shape[1]) + 1)
         taken = (opened - shape.pinned)[:, None] + np.minimum(offsets, counts[:, None])
-        # Up to SPAN keys weigh the same. After that each takes 1 / SPAN of the total.
-        beyond = np.maximum(taken - SPAN, 0)
-        totals = np.minimum(taken, SPAN) * (SPAN / (SPAN - 1)) ** (beyond - beyond[:, :1])
+        # The first span of keys weigh the same. After that each takes the same share of the total.
+        beyond = np.maximum(taken - NOVELTY_SPAN, 0)
+        totals = np.minimum(taken, NOVELTY_SPAN) * (NOVELTY_SPAN / (NOVELTY_SPAN - 1)) ** (
+            beyond - beyond[:, :1]
+        )
         both = np.array((np.diff(totals, prepend=0), np.where(totals > 0, totals, 1)), np.float32)
         parts.append(upload(both.repeat(heads, 1)[..., None], layer.device).unbind())
-    return chosen, upload(index, layer.device), parts
+    seen_at = shifted(*map(torch.from_numpy, (positions, piece.shifts[1, rows, None])))
+    back = upload(-seen_at.numpy().repeat(heads, 0)[..., None].astype(np.float32), layer.device)
+    return chosen, upload(index, layer.device), back, parts
