@@ -27,7 +27,8 @@ def variants(profile):
         "Auto": profile,
         "no summary slot": each_setting(summary=0.0),
         "no novelty bonus": each_setting(novelty=0.0),
-        "one setting for all heads": each_setting(**vars(BASE)),
+        "no salience bonus": each_setting(salience=0.0),
+        "one setting for all heads": each_setting(**{n: v for n, v in vars(BASE).items() if n != "probe"}),
         "no repeated spans": replace(profile, curves=replace(curves, recall=0 * curves.recall)),
         "equal slots for all heads": replace(profile, curves=replace(curves, text=alike, recall=0 * alike)),
     }
@@ -36,7 +37,7 @@ def variants(profile):
 @torch.no_grad()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="openai-community/gpt2")
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--file", required=True)
     parser.add_argument("--budget", default="20%")
     parser.add_argument("--windows", type=int, default=4)

@@ -1,25 +1,28 @@
-"""Perplexity deep in a long stream, beside a fresh start on the same passage.
+"""Perplexity deep in a long stream, beside a fresh start on the same passages.
 
 python benchmarks/endless.py --model HuggingFaceTB/SmolLM2-135M-Instruct --file book.txt
+
+The passages are the stream's last ones. Each is scored on its second half.
 """
 
 import argparse
 import math
 
+import numpy as np
 import torch
 
 import kvprune
+from kvprune.evaluation import statistics
 from kvprune.files import read_text
 from kvprune.loading import load_model
 from kvprune.policies.named import named_policy
 
 
 @torch.no_grad()
-def perplexity(model, policy, tokens, scored):
-    """Of the last `scored` tokens. Also returns the cache's bytes."""
-    cache = kvprune.PrunedCache(model, policy)
-    logits = model(tokens[None, :-1], cache=cache, logits_to_keep=scored).logits[0]
-    return math.exp(torch.nn.functional.cross_entropy(logits, tokens[-scored:])), cache.nbytes
+def loss(model, cache, tokens, scored):
+    """Reads the tokens. Returns the mean loss of the last `scored`."""
+    logits = model(tokens[None], cache=cache, logits_to_keep=scored + 1).logits[0, :-1]
+    return torch.nn.functional.cross_entropy(logits, tokens[-scored:]).item()
 
 
 def main():
@@ -29,18 +32,25 @@ def main():
     parser.add_argument("--tokens", type=int, default=32_000)
     parser.add_argument("--budget", default="256")
     parser.add_argument("--policies", default="window,h2o,a2sf,auto")
-    parser.add_argument("--passage", type=int, default=2048, help="its second half is scored")
-    arguments = parser.parse_args()
+    parser.add_argument("--passage", type=int, default=2048, help="tokens in each")
+    parser.add_argument("--passages", type=int, default=6)
+    given = parser.parse_args()
 
-    model, tokenizer = load_model(arguments.model, pack_for=512)
-    tokens = torch.tensor(tokenizer(read_text(arguments.file), verbose=False).input_ids[: arguments.tokens])
-    for name in arguments.policies.split(","):
-        policy, scored = named_policy(name, arguments.budget), arguments.passage // 2
-        deep, held = perplexity(model, policy, tokens, scored)
-        fresh, fresh_held = perplexity(model, policy, tokens[-arguments.passage :], scored)
+    model, tokenizer = load_model(given.model, pack_for=512)
+    tokens = torch.tensor(tokenizer(read_text(given.file), verbose=False).input_ids[: given.tokens])
+    before, *passages = tokens.split(
+        [len(tokens) - given.passages * given.passage] + [given.passage] * given.passages
+    )
+    for name in given.policies.split(","):
+        policy, scored = named_policy(name, given.budget), given.passage // 2
+        stream = kvprune.PrunedCache(model, policy)
+        loss(model, stream, before, 1)
+        deep = [loss(model, stream, each, scored) for each in passages]
+        fresh = [loss(model, kvprune.PrunedCache(model, policy), each, scored) for each in passages]
+        change = statistics.mean(np.subtract(deep, fresh), math.expm1)
         print(
-            f"{name}: {deep:.2f} at {len(tokens):,} tokens, {fresh:.2f} fresh ({deep / fresh - 1:+.1%}); "
-            f"{held:,} bytes, {fresh_held:,} fresh",
+            f"{name}: {math.exp(np.mean(deep)):.2f} deep, {math.exp(np.mean(fresh)):.2f} fresh, "
+            "{value:+.1%} [{low:+.1%}, {high:+.1%}]".format(**change) + f"; {stream.nbytes:,} bytes",
             flush=True,
         )
 

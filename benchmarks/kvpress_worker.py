@@ -8,6 +8,7 @@ from contextlib import nullcontext
 
 import torch
 from kvpress import AdaKVPress, ExpectedAttentionPress, KVzipPress, SnapKVPress
+from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer, DynamicCache
 
 from kvprune.evaluation.scoring import judge
@@ -46,6 +47,12 @@ class Worker:
     def _logits(self, tokens, cache, last):
         positions = self.seen + torch.arange(tokens.shape[1])[None]
         return self.model(tokens, past_key_values=cache, position_ids=positions, logits_to_keep=last).logits
+
+    def go_on(self, tokens, path):
+        """Reads more, unpressed, and saves its predictions of all but the first."""
+        logits = self._logits(torch.tensor([tokens]), self.cache, 0)
+        self.seen += len(tokens)
+        save_file({"tail": logits[0, :-1].log_softmax(1)}, path)
 
     def judge(self, cue, wanted):
         logits = self._logits(torch.tensor([cue + wanted[:-1]]), copy.deepcopy(self.cache), len(wanted))

@@ -6,7 +6,9 @@ One reading of a context gives a point's KL on the last 192 tokens, which are pl
 on facts in prose, rows of a table and needles. Only what the full cache gets right is asked of the others.
 
 A point is POLICY:BUDGET, with further :NAME=VALUE for options or storage (h2o:20%:every=32:storage=int8);
-int4 or int8, which evict nothing; or quantized:BITS, transformers' QuantizedCache, which needs hqq.
+int4 or int8, which evict nothing; quantized:BITS, transformers' QuantizedCache, which needs hqq; or
+kvpress:PRESS:FACTOR (kvpress:KVzip:10x), which needs --kvpress. A press cuts once, before the last 192 tokens.
+In its favour, those are not counted in its bytes, and neither are the tokens that it only masks.
 
 Every result is stored, so that more contexts, points or lengths cost only what is new. A pruned point is
 measured again when the cache's source or the profile changes; to ignore the source, fix a --tag.
@@ -17,10 +19,14 @@ import hashlib
 import json
 import sys
 import time
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
+from kvpress_link import kvpress
 from quality_report import draw, print_table
 from safetensors.torch import load_file, save_file
 from transformers import QuantizedCache
@@ -55,6 +61,8 @@ def parse_point(point, profile, length):
     name, *parts = point.split(":")
     if name in ("int4", "int8"):
         return Candidate("no eviction", kvprune.Window(length + 32, every=32), {"storage": name})
+    if name == "kvpress":
+        return Candidate("kvpress", None, {"press": parts[0], "factor": float(parts[1].removesuffix("x"))})
     options = dict(part.split("=", 1) for part in parts[1:])
     given = {option: number_or_text(value) for option, value in options.items() if option != "storage"}
     if name == "quantized":
@@ -91,8 +99,8 @@ class SubjectWithPeers(Subject):
 class Results:
     """Measures a candidate on a sample, or finds that it has been."""
 
-    def __init__(self, subject, folder, tag):
-        self.subject, self.folder = subject, folder
+    def __init__(self, subject, folder, tag, presses):
+        self.subject, self.folder, self.presses = subject, folder, presses
         self.identities = [[subject.identity_of(each), each.policy and tag] for each in subject.candidates]
 
     def path(self, candidate, sample, suffix=".json"):
@@ -110,21 +118,33 @@ class Results:
         return json.loads(path.read_text())
 
     def on_context(self, context, candidate):
-        subject, stored = self.subject, self.path(FULL, context, ".safetensors")
-        cache, predicted = recall.read_context(subject, candidate, context.tokens, TAIL)
+        stored = self.path(FULL, context, ".safetensors")
+        predicted, held, ask = (self.pressed if "press" in candidate.options else self.read)(context, candidate)
         if candidate is FULL:
             with atomic_path(stored) as temporary:
                 save_file({"tail": predicted.cpu().contiguous()}, temporary)
             known = [True] * len(context.facts)
         else:
             known = self.of(FULL, context, self.on_context)["found"]
-        return recall.judge_tail(predicted, load_file(stored)["tail"], context.tokens) | {
-            "bytes": subject.held_bytes(cache),
-            "found": [
-                wanted and recall.ask(subject, cache, fact)["recalled"]
-                for fact, wanted in zip(context.facts, known, strict=True)
-            ],
-        }
+        found = [wanted and ask(fact) for fact, wanted in zip(context.facts, known, strict=True)]
+        tail = recall.judge_tail(predicted, load_file(stored)["tail"], context.tokens)
+        return tail | {"bytes": held, "found": found}
+
+    def read(self, context, candidate):
+        """The predictions of the last tokens, the bytes held, and a way to ask for a fact."""
+        subject = self.subject
+        held, predicted = recall.read_context(subject, candidate, context.tokens, TAIL)
+        return predicted, subject.held_bytes(held), lambda fact: recall.ask(subject, held, fact)["recalled"]
+
+    def pressed(self, context, candidate):
+        call, tokens, factor = self.presses(), context.tokens, candidate.options["factor"]
+        early = tokens[: -TAIL - 1]
+        call("read", candidate.options["press"], len(tokens) / factor / len(early), [early])
+        with TemporaryDirectory() as folder:
+            call("go_on", tokens[len(early) :], path := f"{folder}/tail.safetensors")
+            predicted = load_file(path)["tail"].clone()
+        held = self.subject.architecture.dense_bytes(len(tokens), torch.half) / factor
+        return predicted, held, lambda fact: call("judge", fact.question, fact.answer)[1]
 
     def on_ruler(self, sample, candidate):
         if candidate is not FULL and not any((full := self.of(FULL, sample, self.on_ruler))["found"]):
@@ -156,7 +176,10 @@ def rows_for(results, text, length, given):
         for sample in ruler.make_samples(subject, task, text, given.samples, length, given.new, given.seed)
     ]
     read = [[results.of(each, one, results.on_context) for one in contexts] for each in subject.candidates]
-    written = [[results.of(each, one, results.on_ruler) for one in samples] for each in subject.candidates]
+    written = [
+        [results.of(each, one, results.on_ruler) for one in samples if "press" not in each.options]
+        for each in subject.candidates
+    ]
     kinds = np.array([fact.kind for context in contexts for fact in context.facts])
     at_16_bits = np.mean(
         [subject.architecture.dense_bytes(len(each.tokens), torch.half) for each in contexts]
@@ -170,7 +193,7 @@ def rows_for(results, text, length, given):
         among = {name: np.isin(kinds, members) for name, members in GROUPS.items()}
         kept = {name: answers_kept(ours[chosen], full[chosen]) for name, chosen in among.items()}
         kept["all"] = answers_kept(ours, full)
-        if samples:
+        if answers:
             kept["RULER"] = answers_kept(found(answers), found(written[0]))
         yield (
             candidate.to_json()
@@ -184,6 +207,17 @@ def rows_for(results, text, length, given):
                 "kept": kept,
             }
         )
+
+
+def rows_of_model(model, text, given):
+    loaded = load_model(model, dtype=given.dtype, pack_for=64)
+    with ExitStack() as stack:
+        presses = cache(lambda: stack.enter_context(kvpress(given.kvpress, model, loaded[1], 64)))
+        for length in map(int, given.lengths):
+            candidates = [FULL, *(parse_point(point, given.profile, length) for point in given.points)]
+            subject = SubjectWithPeers(*loaded, candidates)
+            results = Results(subject, given.store, given.tag or source_digest(), presses)
+            yield from rows_for(results, text, subject.fit_length(length), given)
 
 
 def main():
@@ -200,6 +234,7 @@ def main():
     parser.add_argument("--ruler", type=names, default=[], help="RULER's own tasks too: niah_single_3,...")
     parser.add_argument("--samples", type=int, default=4, help="of each RULER task, a reading each")
     parser.add_argument("--new", type=int, default=48, help="the most tokens of an answer to RULER")
+    parser.add_argument("--kvpress", help="a Python that has kvpress")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--dtype", default="auto")
     parser.add_argument("--store", type=Path, default=cache_folder("quality"))
@@ -207,17 +242,14 @@ def main():
     parser.add_argument("--json", type=Path, help="rows are added to this file, and all of it is shown")
     parser.add_argument("--plot", type=Path)
     given = parser.parse_args()
+    if not given.kvpress and any(point.startswith("kvpress:") for point in given.points):
+        parser.error("a kvpress point needs --kvpress")
 
     text, rows = read_text(given.file), []
     if given.json and given.json.exists():
         rows = json.loads(given.json.read_text())
     for model in given.models:
-        loaded = load_model(model, dtype=given.dtype, pack_for=64)
-        for length in map(int, given.lengths):
-            candidates = [FULL, *(parse_point(point, given.profile, length) for point in given.points)]
-            subject = SubjectWithPeers(*loaded, candidates)
-            results = Results(subject, given.store, given.tag or source_digest())
-            rows += rows_for(results, text, subject.fit_length(length), given)
+        rows += rows_of_model(model, text, given)
     rows = list({(row["model"], row["length"], row["label"], row["budget"]): row for row in rows}.values())
     if given.json:
         with atomic_path(given.json) as temporary:

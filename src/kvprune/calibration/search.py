@@ -14,18 +14,18 @@ from kvprune.cache.plan import Setting
 from kvprune.calibration.curves import FEWEST_SLOTS, Curves, at_price, choices
 from kvprune.calibration.joint import joint_costs, squared
 
-BASE = Setting(alpha=0.98, recent=0.4, sinks=1, summary=1.0, novelty=0.0005, salience=0.004)
+BASE = Setting(alpha=0.98, recent=0.4, sinks=1, summary=1.0, novelty=0.0005, salience=0.005)
 CHANGES: tuple[tuple[str, Any], ...] = (
     ("alpha", 0.85),
     ("alpha", 0.996),
     ("recent", 0.12),
     ("recent", 0.8),
     ("sinks", 0),
-    ("summary", 0.0),
-    ("summary", 2.5),
+    ("summary", 0.3),
+    ("summary", 2.0),
     ("novelty", 0.0),
     ("novelty", 0.004),
-    ("salience", 0.0007),
+    ("salience", 0.001),
     ("salience", 0.015),
 )
 _SHARES = (0.1, 0.25)  # the budgets for which settings are judged
@@ -112,12 +112,12 @@ def curves_of(effects: list[np.ndarray], length: int) -> Curves:
 
 
 def _weights(text: np.ndarray, recall: np.ndarray) -> tuple[float, float]:
-    """Scales at which the median head costs the same in both measures. Heads that recall then stand out.
+    """Scales at which recall costs the median head half of what text does. Heads that recall stand out.
 
     Totals would not do: a few heads make up most of them, and which ones differs from model to model.
     """
     both = (text > 0) & (recall > 0)
-    weight = np.median(text[both] / recall[both]) if both.any() else 0
+    weight = np.median(text[both] / recall[both]) / 2 if both.any() else 0
     unit = max(text[:, 0].sum(), 1e-30) / 1000
     return 1 / unit, weight / unit
 

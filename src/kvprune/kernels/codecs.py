@@ -55,15 +55,20 @@ def fit_int4(vectors: Tensor, positions: Tensor, squared_queries: Tensor, rotary
     counted = (positions >= 0)[..., None, None]
     count = counted.sum(1, keepdim=True).clamp(min=1)
     mean = (vectors * counted).sum(1, keepdim=True) / count
-    variance = (((vectors - mean) * counted) ** 2).sum(1) / count[:, 0]
+    # From the fourth moment, since the tokens that draw attention are those that stand out.
+    variance = ((((vectors - mean) * counted) ** 4).sum(1) / count[:, 0]).sqrt()
     if rotary is not None:  # a query meets both channels of a pair, at some distance
         squared_queries = (
             squared_queries + squared_queries[:, by_channel(rotary, mean.shape[-1], mean.device)[1]]
         )
     weight = torch.stack((squared_queries, torch.ones_like(squared_queries)), 1)
     # The floors keep a channel usable that was quiet in these first tokens only.
-    variance, weight = (each + 0.02 * each.mean(-1, keepdim=True) + 1e-12 for each in (variance, weight))
+    variance += 0.02 * variance.mean(-1, keepdim=True) + 1e-12
+    weight += 0.2 * weight.mean(-1, keepdim=True) + 1e-12
     spread = (variance / weight) ** 0.25
+    # A key has one step, which its loudest group of mixed channels sets. So the groups are brought closer.
+    groups = (variance / spread**2)[:, 0].unflatten(1, (mixed_channels(mean.shape[-1]), -1))
+    spread[:, 0] *= (groups.mean(1, keepdim=True) ** 0.25).expand_as(groups).flatten(1)
     # Scales then come out near 1, where float16 holds them well.
     size = (variance / spread**2).mean(-1, keepdim=True).sqrt().clamp(min=1e-2)
     return torch.stack((mean[:, 0], spread * size), 1)
