@@ -50,7 +50,8 @@ def main():
         change = statistics.mean(np.subtract(deep, fresh), math.expm1)
         print(
             f"{name}: {math.exp(np.mean(deep)):.2f} deep, {math.exp(np.mean(fresh)):.2f} fresh, "
-            "{value:+.1%} [{low:+.1%}, {high:+.1%}]".format(**change) + f"; {stream.nbytes:,} bytes",
+            "{value:+.1%} [{low:+.1%}, {high:+.1%}]".format(**change)
+            + f"; {stream.nbytes:,} bytes",
             flush=True,
         )
 

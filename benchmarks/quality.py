@@ -119,7 +119,9 @@ class Results:
 
     def on_context(self, context, candidate):
         stored = self.path(FULL, context, ".safetensors")
-        predicted, held, ask = (self.pressed if "press" in candidate.options else self.read)(context, candidate)
+        predicted, held, ask = (self.pressed if "press" in candidate.options else self.read)(
+            context, candidate
+        )
         if candidate is FULL:
             with atomic_path(stored) as temporary:
                 save_file({"tail": predicted.cpu().contiguous()}, temporary)

@@ -134,7 +134,7 @@ def test_packed_weights_compute_the_same(monkeypatch):
     for family in ("gpt2", "llama"):
         model, tokens = tiny_model(family), random_tokens(2, 20)
         before = read(model, None, tokens)
-        assert (kvprune.pack_weights(model, 2) > 0) == torch.backends.mkldnn.is_available()
+        assert kvprune.pack_weights(model, 2) > 0
         assert_close(read(model, None, tokens), before)
         with torch.no_grad():
             model.lm_head.weight.zero_()

@@ -64,8 +64,11 @@ def test_the_torch_path_reads_a_long_block_in_slices(monkeypatch):
 @pytest.mark.parametrize(
     "target", ["-target aarch64-macos -mcpu=apple_m1", "-target x86_64-windows -mcpu=znver4"]
 )
-def test_compiles_for_other_machines(target, tmp_path):
-    constants = " ".join(build.defines_for(build.Variant(16, 1, "INT4", "BFLOAT16", 2, 8, 0)))
+@pytest.mark.parametrize("name", ["kernel.c", "linear.c"])
+def test_compiles_for_other_machines(target, name, tmp_path):
+    constants = " ".join(
+        build.defines_for(build.Variant(16, 1, "INT4", "BFLOAT16", 2, 8, 0)) + ["-DNARROW=1"]
+    )
     command = [
         sys.executable,
         "-m",
@@ -77,7 +80,7 @@ def test_compiles_for_other_machines(target, tmp_path):
         "-Werror",
         *f"{target} {constants}".split(),
     ]
-    source = Path(build.__file__).with_name("kernel.c")
+    source = Path(build.__file__).with_name(name)
     subprocess.run([*command, source, "-o", tmp_path / "kernel.o"], check=True)
     assert (tmp_path / "kernel.o").stat().st_size > 1000
 

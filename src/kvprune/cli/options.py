@@ -87,7 +87,7 @@ class ModelOptions:
 class PackedModelOptions(ModelOptions):
     pack: Annotated[
         bool,
-        _model(help="On a CPU, use oneDNN's packed weights where faster. Holds a second copy of them."),
+        _model(help="On a CPU, pack the weights where that is faster. Holds a second copy of them."),
     ] = True
 
     def load(self, batch_size: int = 1, images: bool = False) -> tuple[Any, Any]:

@@ -54,8 +54,15 @@ def defines_for(variant: Variant) -> list[str]:
 
 @cache
 def library(variant: Variant) -> ctypes.CDLL:
-    defines = defines_for(variant)
-    digest = hashlib.sha256(_sources_and_processor() + repr((defines, _FLAGS)).encode()).hexdigest()[:16]
+    return compiled("kernel.c", *defines_for(variant))
+
+
+def compiled(source: str, *defines: str) -> ctypes.CDLL:
+    """One of this folder's C files."""
+    arguments = [*_FLAGS, *defines, str(_FOLDER / source)]
+    digest = hashlib.sha256(_sources_and_processor() + repr((source, defines, _FLAGS)).encode()).hexdigest()[
+        :16
+    ]
     name = f"kernel-{digest}.{'dll' if sys.platform == 'win32' else 'so'}"
     kept = Path(os.environ.get("KVPRUNE_KERNELS") or cache_folder("kernels")) / name
     with suppress(OSError):
@@ -63,8 +70,8 @@ def library(variant: Variant) -> ctypes.CDLL:
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             built = Path(folder) / name
-            with announced("Compiling the CPU kernel for this model, once"):
-                _compile(defines, built)
+            with announced("Compiling a CPU kernel for this model, once"):
+                _compile(arguments, built)
             with suppress(OSError):  # with nowhere to keep it, each process compiles its own
                 with atomic_path(kept) as temporary:
                     temporary.write_bytes(built.read_bytes())
@@ -74,11 +81,10 @@ def library(variant: Variant) -> ctypes.CDLL:
         raise BuildError(str(error)) from None
 
 
-def _compile(defines: list[str], target: Path) -> None:
-    command = [sys.executable, "-m", "ziglang", "cc", *_FLAGS, *defines, str(_FOLDER / "kernel.c")]
+def _compile(arguments: list[str], target: Path) -> None:
     caches = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(target.parent))
     result = subprocess.run(
-        [*command, "-o", str(target)],
+        [sys.executable, "-m", "ziglang", "cc", *arguments, "-o", str(target)],
         capture_output=True,
         text=True,
         env=os.environ | caches,

@@ -1,12 +1,6 @@
 // The CPU kernel. `build.py` compiles it for one head size, group size and storage type at a time.
 // Each exported function is run by all threads at once, and they take their work from one counter.
 
-#ifdef _WIN32
-#define EXPORT __declspec(dllexport)
-#else
-#define EXPORT
-#endif
-
 #include "simd.h"
 
 #include "structures.h"

@@ -1,5 +1,10 @@
-// Vectors of floats. The compiler maps them onto AVX2, AVX-512 or NEON.
+// What the kernels share, above all vectors of floats. The compiler maps those onto AVX2, AVX-512 or NEON.
 
+#ifdef _WIN32
+#define EXPORT __declspec(dllexport)
+#else
+#define EXPORT
+#endif
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("clang loop unroll(full)")
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
@@ -18,6 +23,8 @@ typedef VECTOR(int, 8) i8;
 #endif
 typedef VECTOR(float, LANES) wide;
 typedef VECTOR(int, LANES) wide_int;
+
+INLINE size take_ticket(size *counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
 
 #define HIDDEN -1e30f
 #define UNLIMITED 2147483647

@@ -94,8 +94,6 @@ INLINE Head head_of(Call *call, const Block *block, size index) {
     return (Head){call, call->layer, block, block->rows[row], index, row, index % call->row_heads, call->layer->starts[index]};
 }
 
-INLINE size take_ticket(size *counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
-
 // Whether the caller has finished the last of a head's parts, and now sees the work of all.
 INLINE int finishes(const Head *head, int parts) {
     int *finished = head->layer->finished + head->index;
