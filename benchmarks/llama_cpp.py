@@ -3,7 +3,7 @@
 python benchmarks/llama_cpp.py --binary build/bin/llama-bench --f32 model-f32.gguf --q8 model-q8_0.gguf
 
 Build llama-bench for this CPU (cmake -DGGML_NATIVE=ON): a generic build lacks its vector instructions and
-would flatter us. Make the files with its convert_hf_to_gguf.py, and --outtype f32 or q8_0.
+would flatter us. Make the files with its convert_hf_to_gguf.py, and --outtype f32, bf16 or q8_0.
 
 llama.cpp runs with flash attention on and off, and the faster counts, for prompt and decode each. Its q4_0
 cache needs it on. Decoding is by the mean step on both sides. Its cache bytes are computed from the format.
@@ -57,6 +57,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--binary", required=True, help="llama-bench")
     parser.add_argument("--f32", required=True, help="the model as a float32 GGUF file")
+    parser.add_argument("--bf16", help="the same in bfloat16, in which our packed copy holds such weights")
     parser.add_argument("--q8", help="the same with Q8_0 weights, which is what its users run")
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--depths", default="512,2048,8000")
@@ -70,7 +71,7 @@ def main():
     torch.set_num_threads(given.threads)
     model, _ = load_model(given.model, "cpu", "float32", pack_for=1)
     peers = [("float32", given.f32, "f16"), ("float32", given.f32, "q4_0")]
-    peers += [("Q8_0", given.q8, "f16")] if given.q8 else []
+    peers += [(name, file, "f16") for name, file in (("bfloat16", given.bf16), ("Q8_0", given.q8)) if file]
     print("| Depth | | Prompt, tokens/s | Decode, tokens/s | Cache |\n|---:|---|---:|---:|---:|")
     for depth in map(int, given.depths.split(",")):
         for budget in given.budgets.split(","):

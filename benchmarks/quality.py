@@ -7,8 +7,8 @@ on facts in prose, rows of a table and needles. Only what the full cache gets ri
 
 A point is POLICY:BUDGET, with further :NAME=VALUE for options or storage (h2o:20%:every=32:storage=int8);
 int4 or int8, which evict nothing; quantized:BITS, transformers' QuantizedCache, which needs hqq; or
-kvpress:PRESS:FACTOR (kvpress:KVzip:10x), which needs --kvpress. A press cuts once, before the last 192 tokens.
-In its favour, those are not counted in its bytes, and neither are the tokens that it only masks.
+kvpress:PRESS:FACTOR (kvpress:KVzip:10x), which needs --kvpress. A press cuts once, before the last 192
+tokens. In its favour, those are not counted in its bytes, and neither are the tokens that it only masks.
 
 Every result is stored, so that more contexts, points or lengths cost only what is new. A pruned point is
 measured again when the cache's source or the profile changes; to ignore the source, fix a --tag.

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -153,6 +154,14 @@ def test_bench_reports_every_cache(command, tiny_chat_path):
     code, table, _ = command(*options, "--no-baselines")
     assert code == 0
     assert table.splitlines()[2].split()[-1] in ("MB", "GB")
+
+
+@pytest.mark.filterwarnings("always:A budget of")
+@pytest.mark.parametrize(("tokens", "warned"), [(100, ["100"]), (130, [])])
+def test_bench_warns_of_the_users_prompt_and_not_of_its_warm_up(command, tiny_chat_path, tokens, warned):
+    options = ("-m", tiny_chat_path, "-b", "50%", "--prompt-tokens", tokens, "--new-tokens", 2)
+    code, _, error = command("bench", *options, "--no-peak-memory", "--no-baselines")
+    assert (code, re.findall(r"of a (\d+)-token prompt", error)) == (0, warned)
 
 
 def test_bench_fills_the_default_caches_memory_with_pruned_rows(command, tiny_chat_path):

@@ -67,7 +67,7 @@ def test_the_torch_path_reads_a_long_block_in_slices(monkeypatch):
 @pytest.mark.parametrize("name", ["kernel.c", "linear.c"])
 def test_compiles_for_other_machines(target, name, tmp_path):
     constants = " ".join(
-        build.defines_for(build.Variant(16, 1, "INT4", "BFLOAT16", 2, 8, 0)) + ["-DNARROW=1"]
+        [*build.defines_for(build.Variant(16, 1, "INT4", "BFLOAT16", 2, 8, 0)), "-DNARROW=1"]
     )
     command = [
         sys.executable,

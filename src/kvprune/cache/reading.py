@@ -111,7 +111,7 @@ def _attend(
     if gated is not None:
         gating.store(layer, step.block, gated)
     if layer.plan.shape.pinned:
-        _gather_queries(layer, step.block, tokens)
+        _gather_queries(layer, [step.block], tokens)
     if layer.plan.score is not None:
         return _attend_and_score(layer, backend, step.block, tokens, output)
     return backend.attend(layer.stored, step.block, tokens, output)
@@ -123,8 +123,7 @@ def _run(layer: Layer, backend: Backend, stretch: Stretch, tokens: Tokens, outpu
         if stretch.opening is not None and (stretch.opening.opened == plan.shape.pinned).any():
             with full_precision(layer.device), torch.inference_mode():
                 fit_int4(Rectangle(layer, rows_of(layer, stretch.opening)))
-        for step in stretch.reads:
-            _gather_queries(layer, step.block, tokens)
+        _gather_queries(layer, stretch.run.blocks, tokens)
     limits, rules = stretch.make_room(layer), plan.rules(layer.index) if plan.shape.calibrated else None
     assert backend.run is not None
     output = backend.run(layer.stored, stretch.run, tokens, output, limits, rules)
@@ -154,18 +153,19 @@ def _eviction(layer: Layer, step: Read, gated: gating.Gated | None) -> Eviction:
     )
 
 
-def _gather_queries(layer: Layer, block: Block, tokens: Tokens) -> None:
+def _gather_queries(layer: Layer, blocks: Sequence[Block], tokens: Tokens) -> None:
     """Until a row's first review, adds up its queries' squares: int4 is finest where they are large."""
-    if "first block" not in block.derived:
-        row, offset = np.nonzero(
-            (block.positions > 0) & (block.rows[:, OPENED, None] == layer.plan.shape.pinned)
-        )
-        counted = np.zeros((len(block.rows), 1, 1, tokens.query.shape[2]), np.float32)
-        counted[row, 0, 0, block.columns[row, offset]] = 1
-        block.derived["first block"] = counted if len(row) else None
-    if (counted := block.derived["first block"]) is not None:
+    derived, kind = blocks[0].derived, ("first blocks", len(blocks))
+    if kind not in derived:
+        counted = np.zeros((len(blocks[0].rows), 1, 1, tokens.query.shape[2]), np.float32)
+        for block in blocks:
+            first = block.rows[:, OPENED, None] == layer.plan.shape.pinned
+            row, offset = np.nonzero((block.positions > 0) & first)
+            counted[row, 0, 0, block.columns[row, offset]] = 1
+        derived[kind] = counted if counted.any() else None
+    if (counted := derived[kind]) is not None:
         with full_precision(layer.device):
-            squares = upload(counted, layer.device) @ tokens.query.float() ** 2
+            squares = upload(counted, layer.device) @ tokens.query.float().square()
         statistics = layer.state["statistics"]
         statistics[:, 1, 0] += squares.view(len(statistics), -1, layer.shape.dim).sum(1)
 

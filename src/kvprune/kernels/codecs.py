@@ -52,11 +52,11 @@ def fit_int4(vectors: Tensor, positions: Tensor, squared_queries: Tensor, rotary
     """[heads, 2, 2, dim] means and spreads, from [heads, tokens, 2, dim]. Position -1 is not counted."""
     vectors = vectors.clone()
     turn(vectors[:, :, 0], -positions[..., None], rotary)
-    counted = (positions >= 0)[..., None, None]
+    counted = (positions >= 0).float()[..., None, None]
     count = counted.sum(1, keepdim=True).clamp(min=1)
     mean = (vectors * counted).sum(1, keepdim=True) / count
     # From the fourth moment, since the tokens that draw attention are those that stand out.
-    variance = ((((vectors - mean) * counted) ** 4).sum(1) / count[:, 0]).sqrt()
+    variance = vectors.sub_(mean).mul_(counted).square_().square_().sum(1).div_(count[:, 0]).sqrt_()
     if rotary is not None:  # a query meets both channels of a pair, at some distance
         squared_queries = (
             squared_queries + squared_queries[:, by_channel(rotary, mean.shape[-1], mean.device)[1]]

@@ -3,6 +3,7 @@
 import copy
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from torch import Tensor
 from transformers import DynamicCache, StaticCache
 
 from kvprune.api import PrunedCache
+from kvprune.errors import KVPruneWarning
 from kvprune.evaluation.sizes import stock_bytes
 from kvprune.integration import dense, routing, versions
 from kvprune.integration.layers import attention_modules
@@ -144,7 +146,9 @@ def compare(
 ) -> dict[str, dict[str, Any]]:
     """Medians for each run, and its mean step. Calls `tick` after each prompt, and once after decoding."""
     for run in runs:  # compiling and first allocations are not timed
-        run.read(prompt[:, :64])
+        with warnings.catch_warnings():  # that a share of so few tokens is small is no news to the user
+            warnings.filterwarnings("ignore", "A budget of", KVPruneWarning)
+            run.read(prompt[:, :64])
         run.step()
         run.prompt_seconds, run.step_seconds = [], []
     for _ in range(repeats):
