@@ -3,8 +3,17 @@
 import pytest
 import torch
 
-from kvprune import H2O, KVPruneError, PrunedCache, Window
-from support import FAMILIES, assert_close, kept, named_test_policy, random_tokens, read, tiny_model
+from kvprune import H2O, Auto, KVPruneError, PrunedCache, Window
+from support import (
+    FAMILIES,
+    assert_close,
+    kept,
+    named_test_policy,
+    random_tokens,
+    read,
+    tiny_model,
+    varied_profile,
+)
 
 ROTARY = [family for family in FAMILIES if family not in ("gpt2", "opt")]
 
@@ -39,6 +48,19 @@ def test_splits_and_neighbours_change_nothing(name, tmp_path):
     logits = read(model, together, tokens, [63, 57], mask)
     assert_close(read(model, alone, tokens[:1, 13:], [50] + [1] * 57)[0], logits[0, 13:], 1e-3)
     assert kept(alone) == kept(together)
+
+
+@pytest.mark.parametrize("storage", [None, "int4"])
+def test_past_the_trained_length_no_head_hoards_the_stream(storage):
+    model = tiny_model("llama", max_position_embeddings=512, num_hidden_layers=12)
+    profile = varied_profile(model)
+    profile.curves.recall[0] = 1e9  # the first head wants every token
+    cache, tokens = PrunedCache(model, Auto(32, profile), storage=storage), random_tokens(1, 900)
+    read(model, cache, tokens[:, :500])
+    assert len(cache.positions(0, 0)) > 400
+    read(model, cache, tokens[:, 500:])
+    assert 7 * 32 < len(cache.positions(0, 0)) < 9 * 32
+    assert cache.nbytes <= cache.max_nbytes(900)
 
 
 def test_phi3_keeps_its_pruned_cache_at_the_trained_length():

@@ -20,6 +20,8 @@ from kvprune.kernels.contract import UNLIMITED
 _GROWTH = 1.25
 # Beyond this many times the budget no head could keep everything, and the shares stop changing.
 _LAST_STAGE = 64
+# Past the trained length heads plan for this many times the budget: keeping more of a stream does not pay.
+_ENDLESS_STAGE = 8
 _LONGEST_BLOCK = 128
 
 
@@ -61,9 +63,12 @@ class CalibratedPlan(Plan):
         if start < slots:  # all fits, and the first review that evicts falls where that ends
             sealed = np.full(len(self.profile.settings), slots - every - self.shape.pinned)
             return Stage(self._by_layer(np.minimum(sealed, self._caps)), every, slots, slots, slots - every)
-        last = max(slots, min(self.longest or UNLIMITED, slots * _LAST_STAGE))
+        trained = self.longest or UNLIMITED
+        endless = start >= trained
+        last = max(slots, min(trained, slots * (_ENDLESS_STAGE if endless else _LAST_STAGE)))
         horizon = min(last, self._horizon(prompt, slots, start))
-        until = min(UNLIMITED if horizon == last else horizon, self._next_growth(prompt, start))
+        final = UNLIMITED if endless else trained
+        until = min(final if horizon == last else horizon, self._next_growth(prompt, start))
         until = start - (start - until) // every * every
         return Stage(self._by_layer(self._shares(size, min(last, until))), every, start, until, 0)
 
