@@ -157,3 +157,16 @@ def test_auto_beats_the_uniform_policies_on_real_text(gpt2, gpt2_tokenizer, docu
 
     full = loss(None)
     assert loss(Auto(0.2)) - full < 0.25 * (min(loss(each(0.2)) for each in (H2O, A2SF, Window)) - full)
+
+
+def test_a_tenth_of_the_bytes_loses_little_with_the_shipped_profile(smollm2, smollm2_tokenizer):
+    text = (ROOT / "examples" / "handbook.txt").read_text(encoding="utf-8")
+    tokens = torch.tensor([smollm2_tokenizer(text).input_ids[:1200]])
+
+    def predictions(cache):
+        return smollm2(tokens, logits_to_keep=192, past_key_values=cache).logits[0].log_softmax(1)
+
+    full, cache = predictions(None), PrunedCache(smollm2, Auto("10x"))
+    divergence = (full.exp() * (full - predictions(cache))).sum(1).mean()
+    assert cache.nbytes <= tokens.numel() * 30 * 3 * 256 / 10
+    assert divergence < 0.03

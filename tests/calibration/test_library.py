@@ -20,6 +20,7 @@ from kvprune.integration.fingerprint import fingerprint_of
 from support import ROOT, assert_close, random_tokens, read, tiny_model
 
 FIXTURES = ROOT / "tests" / "fixtures"
+SHIPPED = ROOT / "src" / "kvprune" / "data" / "profiles"
 
 
 @pytest.fixture(autouse=True)
@@ -182,3 +183,13 @@ def test_an_offloaded_model_calibrates_and_accepts_its_own_files(llama, where, t
     assert PrunedCache.load(tmp_path / "saved", model).get_seq_length() == 20
     with pytest.raises(KVPruneError, match="another model"):
         PrunedCache.load(tmp_path / "saved", offloaded(tiny_model("llama", seed=1), "other"))
+
+
+@pytest.mark.parametrize("file", sorted(SHIPPED.glob("*.json")), ids=lambda file: file.stem)
+def test_a_shipped_profile_opens_and_is_what_the_docs_say(file, tmp_path):
+    profile = Profile.load(file)
+    profile.save(tmp_path / "again.json")
+    assert Profile.load(tmp_path / "again.json") == profile
+    page = (ROOT / "docs" / "calibration.md").read_text(encoding="utf-8")
+    (row,) = [line for line in page.splitlines() if f"/{profile.fingerprint.name}`" in line]
+    assert f"| {profile.effort} | {profile.curves.length:,} |" in row
