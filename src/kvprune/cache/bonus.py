@@ -42,8 +42,8 @@ def bonuses(layer: Layer, piece: Piece, new_keys: Tensor) -> Tensor:
     moments, sealed = own(layer.state["moments"]), keys.flatten(0, 1)[index]
     pieces = sealed.split(_AT_ONCE, 1)
     distances = [_distances(moments, part, *weights) for part, weights in zip(pieces, parts, strict=True)]
-    rules = layer.plan.rules(layer.index)
-    rules = upload(np.tile(rules, (len(index) // len(rules), 1)), layer.device)
+    of_a_row = layer.plan.rules(layer.index)
+    rules = upload(np.tile(of_a_row, (len(index) // len(of_a_row), 1)), layer.device)
     _, novelty, salience, offset, probe = rules.split((1, 1, 1, 1, layer.shape.dim), 1)
     predicted = torch.linalg.vecdot(turn(sealed, back, layer.shape.rotary), probe[:, None]).add_(offset)
     found = torch.cat(distances, 1).mul_(novelty).addcmul_(predicted.clamp_(0, 1), salience)

@@ -19,7 +19,7 @@ class Stretch:
         count = len(self.reads[0].block.rows)
         self._stages: dict[Stage, int] = {}
         self._sealed, self._known, self._last = np.zeros((3, count), np.int64)
-        reviews = [cut and self._noted(cut, count) for cut, _ in steps]
+        reviews = [self._noted(cut, count) if cut else None for cut, _ in steps]
         self.run = Run([read.block for read in self.reads], reviews)
         self._rows = np.flatnonzero(self._known)
         self._columns = max(read.columns for read in self.reads)

@@ -39,10 +39,8 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
     if piece.padded or (count > 1 and sum(isinstance(step, Read) for step in steps) > 1):
         output = tokens.query.new_zeros((rows, count, query_heads, dim), dtype=torch.float32)
     if tokens.shared:
-        for step in steps:
-            output = (
-                backend.attend(layer.stored, step.block, tokens, output) if isinstance(step, Read) else output
-            )
+        for block in (step.block for step in steps if isinstance(step, Read)):
+            output = backend.attend(layer.stored, block, tokens, output)
         assert output is not None
         return output
 
