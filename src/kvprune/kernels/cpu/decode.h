@@ -59,7 +59,7 @@ INLINE void read_span(const Head *head, const Query *query, int codec, const cha
             f8 logits = sum_each(sums[g]);
             if (head->call->softcap) logits = exp8_capped(logits, head->call->softcap);
             span->weights[g][e] = logits += bias[e];
-            peaks[g] = logits > peaks[g] ? logits : peaks[g];
+            peaks[g] = __builtin_elementwise_max(peaks[g], logits); // a ?: becomes a masked store, slow on AMD
         }
     }
 

@@ -72,10 +72,17 @@ INLINE void multiply_values(const Context *context, size count, int width, wide 
             wide sums[AT_ONCE][WIDE];
             UNROLLED for (int j = 0; j < AT_ONCE; j++)
                 UNROLLED for (int w = 0; w < width; w++) sums[j][w] = first ? output[d + j][w] : 0;
-            _Pragma("clang loop unroll_count(2)") for (size i = first; i < end; i++) {
+            _Pragma("clang loop unroll(disable)") for (size i = first; i < end; i++) {
                 const float *value = context->keys[i] + DIM + d;
-                UNROLLED for (int j = 0; j < AT_ONCE; j++)
-                    UNROLLED for (int w = 0; w < width; w++) sums[j][w] += context->logits[i][w] * value[j];
+                wide weights[WIDE];
+                UNROLLED for (int w = 0; w < width; w++) weights[w] = context->logits[i][w];
+                UNROLLED for (int j = 0; j < AT_ONCE; j++) {
+                    wide number = value[j];
+                    UNROLLED for (int w = 0; w < width; w++) {
+                        sums[j][w] += weights[w] * number;
+                        IN_ORDER(sums[j][w]);
+                    }
+                }
             }
             UNROLLED for (int j = 0; j < AT_ONCE; j++)
                 UNROLLED for (int w = 0; w < width; w++) output[d + j][w] = sums[j][w];

@@ -24,6 +24,13 @@ typedef VECTOR(int, 8) i8;
 typedef VECTOR(float, LANES) wide;
 typedef VECTOR(int, LANES) wide_int;
 
+// AVX2 has just enough registers for twelve sums. Left to reorder their updates, the compiler spills one.
+#if defined(__AVX2__) && !defined(__AVX512F__) && LANES == 8
+#define IN_ORDER(sum) __asm__ volatile("" : "+x"(sum))
+#else
+#define IN_ORDER(sum)
+#endif
+
 INLINE size take_ticket(size *counter) { return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); }
 
 #define HIDDEN -1e30f
