@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from kvprune.calibration import passes
+from kvprune.calibration.heap import Heap
 from kvprune.calibration.probes import Probe
 from kvprune.calibration.widening import widened
 from kvprune.integration import routing
@@ -44,7 +45,7 @@ class _Tap(torch.autograd.Function):
 def with_gradients(model: Any, probe: Probe, visit: Visitor, attend: routing.Handler) -> None:
     """Calls `visit` for each attention call, last first. The weights get no gradients."""
     # Asking for this one's gradient takes the backward pass through every tap, and through nothing else.
-    anchor, nonzero = torch.zeros((), requires_grad=True), []
+    anchor, nonzero, heap = torch.zeros((), requires_grad=True), [], Heap()
 
     def checked(call: AttentionCall, gradient: Tensor) -> None:
         if not gradient.isfinite().all():
@@ -53,6 +54,7 @@ def with_gradients(model: Any, probe: Probe, visit: Visitor, attend: routing.Han
         visit(call, gradient)
 
     def handler(call: AttentionCall) -> Tensor:
+        heap.trim_if_grown()
         return _Tap.apply(attend(call), anchor, call, checked)
 
     with torch.enable_grad(), routing.routable(model), ExitStack() as stack:
