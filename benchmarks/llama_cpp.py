@@ -24,16 +24,19 @@ from kvprune.policies.budget import format_bytes
 from kvprune.policies.named import named_policy
 
 BYTES_A_NUMBER = {"f16": 2, "q4_0": 18 / 32}
+LONG = 1024  # beside a longer prompt a cold start is nothing, and a warm-up would read it twice
 
 
-def theirs(given, weights, cache, *test):
+def theirs(given, weights, cache, flash, *test):
     """The best tokens a second of one llama-bench test."""
     command = [given.binary, "-m", weights, "-t", given.threads, "-r", given.repeats, "-o", "json", *test]
-    command += ["-ctk", cache, "-ctv", cache, "-fa", given.flash if cache == "f16" else 1]
+    command += ["-ctk", cache, "-ctv", cache, "-fa", flash if cache == "f16" else 1]
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"llama-bench failed:\n{done.stderr}")
-    return max(result["avg_ts"] for result in json.loads(done.stdout))
+    rates = {result["flash_attn"]: result["avg_ts"] for result in json.loads(done.stdout)}
+    print(f"  by flash attention: {rates}", file=sys.stderr)
+    return max(rates.values())
 
 
 def ours(given, model, budget, depth):
@@ -62,7 +65,9 @@ def main():
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--depths", default="512,2048,8000")
     parser.add_argument("--budgets", default="10x,20%")
-    parser.add_argument("--flash", default="0,1", help="the settings of flash attention to try")
+    parser.add_argument("--caches", default="f16,q4_0", help="llama.cpp's, with float32 weights")
+    parser.add_argument("--prompt-flash", default="0,1", help="the settings of flash attention to try")
+    parser.add_argument("--decode-flash", default="0,1")
     parser.add_argument("--steps", type=int, default=128)
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--threads", type=int, default=2)
@@ -70,7 +75,7 @@ def main():
 
     torch.set_num_threads(given.threads)
     model, _ = load_model(given.model, "cpu", "float32", pack_for=1)
-    peers = [("float32", given.f32, "f16"), ("float32", given.f32, "q4_0")]
+    peers = [("float32", given.f32, cache) for cache in given.caches.split(",")]
     peers += [(name, file, "f16") for name, file in (("bfloat16", given.bf16), ("Q8_0", given.q8)) if file]
     print("| Depth | | Prompt, tokens/s | Decode, tokens/s | Cache |\n|---:|---|---:|---:|---:|")
     for depth in map(int, given.depths.split(",")):
@@ -78,8 +83,9 @@ def main():
             show(depth, f"kvprune, float32 weights, Auto {budget}", *ours(given, model, budget, depth))
         numbers = describe(model).dense_bytes(depth + given.steps, torch.int8)
         for name, weights, cache in peers:
-            prompt = theirs(given, weights, cache, "-p", depth, "-n", 0)
-            decode = theirs(given, weights, cache, "-p", 0, "-n", given.steps, "-d", depth)
+            cold = ["--no-warmup"] * (depth > LONG)
+            prompt = theirs(given, weights, cache, given.prompt_flash, "-p", depth, "-n", 0, *cold)
+            decode = theirs(given, weights, cache, given.decode_flash, "-p", 0, "-n", given.steps, "-d", depth)
             held = numbers * BYTES_A_NUMBER[cache]
             show(depth, f"llama.cpp, {name} weights, {cache} cache", prompt, decode, held)
 

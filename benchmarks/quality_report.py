@@ -1,5 +1,6 @@
 """The rows of quality.py as a Markdown table and as a plot."""
 
+import re
 from pathlib import Path
 
 from kvprune.files import atomic_path
@@ -16,8 +17,17 @@ def by_setting(rows):
     return found
 
 
+def label_of(row):
+    """Points with one label form a curve."""
+    return re.sub(r"press=| factor=.*", "", row["label"]).replace("storage=", "")
+
+
 def name_of(row):
-    return row["label"] if row["policy"] == "no eviction" else f"{row['label']} {row['budget'] or ''}".strip()
+    return (
+        f"{label_of(row)} {row['budget']}"
+        if row["budget"] and row["policy"] != "no eviction"
+        else label_of(row)
+    )
 
 
 def interval(estimate, form):
@@ -55,13 +65,13 @@ def draw(rows, path):
     from matplotlib.ticker import PercentFormatter
 
     settings = by_setting(rows)
-    labels = list(dict.fromkeys(row["label"] for members in settings.values() for row in members))
-    figure = Figure(figsize=(max(6, 3.6 * len(settings)), 6), layout="constrained")
+    labels = list(dict.fromkeys(label_of(row) for members in settings.values() for row in members))
+    figure = Figure(figsize=(max(6, 2.7 * len(settings)), 6), layout="constrained")
     grid, lines = figure.subplots(2, len(settings), sharex=True, sharey="row", squeeze=False), {}
     for (setting, members), above, below in zip(settings.items(), *grid, strict=True):
         above.set_title(setting, fontsize=9, parse_math=False)
         for index, label in enumerate(labels):
-            curve = sorted((row for row in members if row["label"] == label), key=lambda row: row["factor"])
+            curve = sorted((row for row in members if label_of(row) == label), key=lambda row: row["factor"])
             style = {"color": f"C{index}", "marker": "os^Dv"[index % 5]}
             lines[label] = draw_curve(
                 above, [(row["factor"], row["tail_divergence"]) for row in curve], style
@@ -73,7 +83,7 @@ def draw(rows, path):
     grid[0, 0].set(ylabel="KL on the last tokens, nats", xlim=(0, 1.08 * largest), ylim=(0, None))
     grid[1, 0].set_ylabel("Right answers kept")
     grid[1, 0].yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(settings), frameon=False)
     with atomic_path(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:], dpi=120)
 

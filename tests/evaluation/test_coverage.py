@@ -17,7 +17,7 @@ def test_survival_is_what_the_cache_holds_after_each_token(name, family, tmp_pat
     model, tokens = tiny_model(family), random_tokens(60)
     candidate = Candidate(name, named_test_policy(name, model, tmp_path))
     subject = Subject(model, None, [candidate])
-    last, _ = survival(subject, candidate, tokens.tolist())
+    last, held = survival(subject, candidate, tokens.tolist())
     cache = subject.new_cache(candidate, [60])
     for time in range(60):
         model(tokens[None, time : time + 1], cache=cache)
@@ -25,6 +25,9 @@ def test_survival_is_what_the_cache_holds_after_each_token(name, family, tmp_pat
             [np.flatnonzero(head[: time + 1] >= time).tolist() for head in layer] for layer in last
         ]
     assert (np.concatenate(last) < 59).mean() > 0.2
+    unrecorded = subject.new_cache(candidate)
+    subject.read(unrecorded, tokens.tolist(), last=1)
+    assert held == unrecorded.nbytes
 
 
 @torch.no_grad()

@@ -23,7 +23,9 @@ def survival(subject: Subject, candidate: Candidate, tokens: Sequence[int]) -> t
     cache = subject.new_cache(candidate)
     cache.activate_past_recording()
     subject.read(cache, tokens, last=1)
-    return cache.lifetimes(), cache.nbytes
+    lifetimes = cache.lifetimes()
+    cache.crop(0)  # drops the recording, whose bytes are not the policy's
+    return lifetimes, cache.nbytes
 
 
 @torch.no_grad()
