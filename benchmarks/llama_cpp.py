@@ -85,7 +85,9 @@ def main():
         for name, weights, cache in peers:
             cold = ["--no-warmup"] * (depth > LONG)
             prompt = theirs(given, weights, cache, given.prompt_flash, "-p", depth, "-n", 0, *cold)
-            decode = theirs(given, weights, cache, given.decode_flash, "-p", 0, "-n", given.steps, "-d", depth)
+            decode = theirs(
+                given, weights, cache, given.decode_flash, "-p", 0, "-n", given.steps, "-d", depth
+            )
             held = numbers * BYTES_A_NUMBER[cache]
             show(depth, f"llama.cpp, {name} weights, {cache} cache", prompt, decode, held)
 
