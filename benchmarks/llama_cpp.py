@@ -7,13 +7,16 @@ would flatter us. Make the files with its convert_hf_to_gguf.py, and --outtype f
 
 llama.cpp runs with flash attention on and off, and the faster counts, for prompt and decode each. Its q4_0
 cache needs it on. Decoding is by the mean step on both sides. Its cache bytes are computed from the format.
+Our steps are timed as they are, and compiled.
 """
 
 import argparse
+import copy
 import json
 import statistics
 import subprocess
 import sys
+from dataclasses import replace
 
 import torch
 
@@ -40,16 +43,24 @@ def theirs(given, weights, cache, flash, *test):
 
 
 def ours(given, model, budget, depth):
+    """Tokens a second for the prompt and for each way of decoding, and the cache's bytes."""
     run = Run.of(PRUNED, model, named_policy("auto", budget), None, 0)
     prompt = torch.randint(model.config.vocab_size, (1, depth))
     run.read(prompt[:, :400])  # compiling and first allocations are not timed, as in llama-bench
-    run.step()
     for _ in range(given.repeats):
         run.read(prompt)
-    for _ in range(given.steps):
-        run.step()
-    reading, step = statistics.mean(run.prompt_seconds[1:]), statistics.mean(run.step_seconds[1:])
-    return depth / reading, 1 / step, run.cache_bytes
+    runs = {"": run}
+    if given.compile:
+        runs[", compiled"] = replace(run, cache=copy.deepcopy(run.cache), step_seconds=[])
+        runs[", compiled"].compile()
+    for each in runs.values():
+        for _ in range(1 + given.steps):
+            each.step()
+    reading = depth / statistics.mean(run.prompt_seconds[1:])
+    return {
+        how: (reading, 1 / statistics.mean(each.step_seconds[1:]), each.cache_bytes)
+        for how, each in runs.items()
+    }
 
 
 def show(depth, name, prompt, decode, held):
@@ -68,6 +79,7 @@ def main():
     parser.add_argument("--caches", default="f16,q4_0", help="llama.cpp's, with float32 weights")
     parser.add_argument("--prompt-flash", default="0,1", help="the settings of flash attention to try")
     parser.add_argument("--decode-flash", default="0,1")
+    parser.add_argument("--compile", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--steps", type=int, default=128)
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--threads", type=int, default=2)
@@ -80,7 +92,8 @@ def main():
     print("| Depth | | Prompt, tokens/s | Decode, tokens/s | Cache |\n|---:|---|---:|---:|---:|")
     for depth in map(int, given.depths.split(",")):
         for budget in given.budgets.split(","):
-            show(depth, f"kvprune, float32 weights, Auto {budget}", *ours(given, model, budget, depth))
+            for how, figures in ours(given, model, budget, depth).items():
+                show(depth, f"kvprune, float32 weights, Auto {budget}{how}", *figures)
         numbers = describe(model).dense_bytes(depth + given.steps, torch.int8)
         for name, weights, cache in peers:
             cold = ["--no-warmup"] * (depth > LONG)

@@ -11,6 +11,10 @@ class KVPruneWarning(UserWarning):
     """A request that runs, but probably not as its author hopes."""
 
 
+class FewSlotsWarning(KVPruneWarning):
+    """A share of a short prompt leaves too few slots."""
+
+
 def require_int(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise KVPruneError(f"{name} must be a whole number, at least {least}; got {value!r}.")

@@ -12,13 +12,16 @@ def runs(monkeypatch):
     def backend(graph, _):
         targets = " ".join(str(node.target) for node in graph.graph.nodes)
 
+        torch.compile.graphs += "linear" in targets
+
         def run(*inputs):
             found.extend(["kvprune" in targets] * ("linear" in targets))
             return graph(*inputs)
 
         return run
 
-    monkeypatch.setattr(torch, "compile", lambda model: real(model, backend=backend))
+    monkeypatch.setattr(torch, "compile", lambda model, mode=None: real(model, backend=backend))
+    torch.compile.graphs = 0
     yield found
     torch.compiler.reset()
 
@@ -40,3 +43,13 @@ def test_bench_compiles_the_static_cache_too(pruning, runs):
     options = ("--prompt-tokens", 20, "--new-tokens", 2, "--no-peak-memory", "--json")
     assert json.loads(pruning("bench", *options, "--compile")[1])["compiled"]
     assert runs.count(True) == 4 <= runs.count(False)
+
+
+def test_batch_compiles_before_it_answers_and_never_again(pruning, runs, tmp_path):
+    rows = [{"id": row, "prompt": "Some words. " * (2 + row), "max_tokens": 3 + 2 * row} for row in range(4)]
+    (tmp_path / "in.json").write_text(json.dumps(rows))
+    for name, *more in (["plain"], ["compiled", "--compile"]):
+        assert pruning("batch", tmp_path / "in.json", "-o", tmp_path / name, *more)[0] == 0
+    assert (tmp_path / "compiled").read_text() == (tmp_path / "plain").read_text()
+    assert len(runs) >= 2 + 8 and all(runs)
+    assert torch.compile.graphs == 2

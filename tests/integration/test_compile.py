@@ -7,9 +7,9 @@ from transformers import CompileConfig
 import kvprune
 import reference
 from families import IS_RECENT, build, run
-from kvprune import H2O, Auto, PrunedCache
+from kvprune import H2O, Auto, PrunedCache, SnapKV
 from reference import Rule
-from support import assert_close, random_tokens, read, varied_profile
+from support import assert_close, kept, random_tokens, read, varied_profile
 
 
 @pytest.fixture
@@ -33,6 +33,67 @@ def test_one_graph_serves_every_step(llama, backend, kernels, steps):
     llama.forward = torch.compile(llama.forward, fullgraph=True, backend=backend)
     assert_close([run(llama, *prompt)[0] for prompt in prompts], expected)
     assert backend.graphs == ([2] if IS_RECENT else [2, 2])  # early releases read the cache's length
+
+
+def layout(cache):
+    """Where each layer's tensors lie, and which tokens are sealed."""
+    views = [vars(layer.stored) for layer in cache._store.layers]
+    addresses = [each.data_ptr() for view in views for each in view.values() if torch.is_tensor(each)]
+    return addresses, [view["positions"].tolist() for view in views]
+
+
+@pytest.mark.parametrize("kernels", ["cpu", "torch"])
+@pytest.mark.parametrize("name", ["auto", "int4", "h2o", "snapkv"])
+def test_reviews_and_growth_happen_outside_the_graph(llama, name, kernels):
+    layouts = []
+
+    def watching(graph, _):
+        def step(*inputs):
+            layouts.append(layout(cache))
+            outputs = graph(*inputs)
+            assert layout(cache) == layouts[-1]
+            return outputs
+
+        return step
+
+    others = {"h2o": H2O(24, every=4), "snapkv": SnapKV(24, every=4)}
+    policy = others.get(name) or Auto(24, varied_profile(llama), every=4)
+    options = {"backend": kernels, "storage": "int4" if name == "int4" else None}
+    plain, cache = (PrunedCache(llama, policy, **options) for _ in range(2))
+    tokens, mask, splits = random_tokens(2, 66), torch.ones(2, 66), [6] + [1] * 60
+    mask[1, :2] = 0  # so the rows take turns at being reviewed
+    expected = read(llama, plain, tokens, splits, mask)
+    compiled = torch.compile(llama, fullgraph=True, backend=watching)
+    assert_close(read(compiled, cache, tokens, splits, mask), expected)
+    torch.compiler.reset()
+
+    assert [kept(cache, row) for row in (0, 1)] == [kept(plain, row) for row in (0, 1)]
+    addresses, sealed = zip(*layouts, strict=True)
+    assert len(layouts) == 60 and addresses[0] != addresses[-1]
+    # At a full budget, storage stays where it is across reviews, until Auto shares out its slots anew.
+    plan = cache._store.plan
+    stages = [(plan.stage(6, 6 + step), plan.stage(4, 4 + step)) for step in range(60)]
+    settled = [step for step in range(45, 60) if stages[step] == stages[step - 1]]
+    assert all(addresses[step] == addresses[step - 1] for step in settled)
+    assert sum(sealed[step] != sealed[step - 1] for step in settled) >= 4
+
+
+def test_a_first_token_and_padded_steps_add_no_graph(llama, backend):
+    tokens, mask = random_tokens(2, 20), torch.ones(2, 20)
+    mask[0, 11] = 0
+    plain, cache = (PrunedCache(llama, Auto(12, varied_profile(llama))) for _ in range(2))
+    expected, real = read(llama, plain, tokens, 1, mask), mask.bool()
+    compiled = torch.compile(llama, fullgraph=True, backend=backend)
+    assert_close(read(compiled, cache, tokens, 1, mask)[real], expected[real])
+    assert backend.graphs == ([2] if IS_RECENT else [2, 2])
+
+
+def test_a_step_that_needs_the_host_is_not_captured(llama, monkeypatch):
+    cache = PrunedCache(llama, H2O(9))
+    for question in ("is_initialized", "is_current_stream_capturing"):
+        monkeypatch.setattr(torch.cuda, question, lambda: True)
+    with pytest.raises(kvprune.KVPruneError, match="CUDA graph"):
+        read(llama, cache, random_tokens(1, 1))
 
 
 @pytest.mark.parametrize("compiled", ["model", "forward before", "forward after", "caller"])

@@ -11,6 +11,7 @@ import torch
 import triton
 import triton.language as tl
 from tests.kernels.gpu_races import RaceError, watch
+from tests.kernels.gpu_replay import Graphs
 
 import kvprune
 import reference
@@ -228,6 +229,40 @@ def test_int4_in_a_model_equals_the_torch_path():
     assert_close(logits, expected, 2e-4 if gpu.interpreting() else 0.1)  # a GPU may round a key otherwise
     assert kept(ours) == kept(theirs)
     assert min(map(len, kept(ours)[0])) < 30
+
+
+def compiled_beside_torch(model, cases, storage, **options):
+    """Each case is a budget, the rows, a prompt's length and the steps that follow."""
+    profile, compiled = varied_profile(model), torch.compile(model.to(DEVICE), fullgraph=True, **options)
+    for budget, rows, prompt, steps in cases:
+        policy, splits = kvprune.Auto(budget, profile, every=4), [prompt] + [1] * steps
+        ours, theirs = (
+            kvprune.PrunedCache(model, policy, storage=storage, backend=name) for name in ("triton", "torch")
+        )
+        parts = random_tokens(rows, prompt + steps).to(DEVICE).split(splits, 1)
+        for part in parts:  # a CUDA graph's next run overwrites its logits
+            loose = storage is not None and not gpu.interpreting()
+            assert_close(read(compiled, ours, part), read(model, theirs, part), 0.1 if loose else 2e-4)
+        assert kept(ours) == kept(theirs)
+    torch.compiler.reset()
+
+
+@pytest.mark.skipif(not gpu.interpreting(), reason="a GPU has the real ones")
+@pytest.mark.parametrize("storage", [None, "int4"])
+def test_recorded_steps_go_on_rightly_across_reviews(monkeypatch, storage):
+    """One graph serves a full budget, a cache with no page yet, and pages of another size."""
+    graphs, model = Graphs(monkeypatch), tiny_model("llama", num_hidden_layers=1)
+    cases = (12, 1, 23, 9), (70, 1, 2, 5)
+    compiled_beside_torch(model, cases, storage, backend=graphs.backend)
+    assert graphs.compiled == 1
+    assert graphs.recorded <= 4 and graphs.recorded + graphs.replayed == 14
+
+
+def test_inductor_lets_the_operator_write_to_the_cache():
+    """Two layers, one with a window. On a GPU these are real CUDA graphs."""
+    model = tiny_model("gemma2", sliding_window=6, num_key_value_heads=1)
+    mode = None if gpu.interpreting() else "reduce-overhead"
+    compiled_beside_torch(model, [(8, 1, 9, 6)], None, mode=mode)
 
 
 def test_the_kernels_pass_their_own_check(small_tiles):

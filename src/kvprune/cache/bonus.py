@@ -20,7 +20,7 @@ _AT_ONCE = 4096  # more, and their weights would leave the range of float32
 _EPSILON = 1e-8
 
 
-def bonuses(layer: Layer, piece: Piece, new_keys: Tensor) -> Tensor:
+def bonuses(layer: Layer, piece: Piece, new_keys: Tensor | None) -> Tensor:
     """[heads, any]: for the tokens that the piece's reviews will seal, from each row's first open one on.
 
     They then count in each head's moments.
@@ -36,7 +36,7 @@ def bonuses(layer: Layer, piece: Piece, new_keys: Tensor) -> Tensor:
 
     scales = own(layer.open["scales"].select(2, 0)) if "scales" in layer.open else None
     keys = codecs.decode(own(layer.open["vectors"].select(2, 0)), scales)
-    if new_keys.shape[2] > 1:  # the last token of a row is never sealed yet
+    if new_keys is not None and new_keys.shape[2] > 1:  # the last token of a row is never sealed yet
         rounded = codecs.decode(*codecs.encode(own(new_keys.flatten(0, 1)), layer.open["vectors"].dtype))
         keys = torch.cat((keys, rounded), 1)
     moments, sealed = own(layer.state["moments"]), keys.flatten(0, 1)[index]

@@ -23,6 +23,7 @@ class Layer:
     def __init__(self, plan: Plan, index: int, rows: int, page: int, device: torch.device) -> None:
         self.plan, self.index, self.shape, self.device = plan, index, plan.shape.layers[index], device
         self.backend: Backend | None = None  # chosen when the first queries arrive
+        self.group = 0  # query heads for each key-value head, known from then on
         whole, dim, heads = plan.shape, self.shape.dim, rows * self.shape.heads
         sealed = (
             zeros(each, (1,), device) for each in (whole.vector_fields(dim, True), whole.note_fields(True))

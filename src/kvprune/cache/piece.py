@@ -39,6 +39,7 @@ class Piece:
     known: np.ndarray  # [rows] tokens seen once the whole call is read, so that room is made once
     shifts: np.ndarray  # [2, rows]: how far positions are moved back, before it and in it
     calls: list[tuple[int, Tokens]] | None = None  # if it is being recorded: what each layer was given
+    reviewed: bool = False  # whether its one token's review is done already; see `stepping`
     derived: dict[Any, Any] = field(default_factory=dict, repr=False)  # what all layers share
     _steps: dict[bool, tuple[list[Cut | Read], list[Cursor]]] = field(default_factory=dict, repr=False)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from kvprune.cache.gates import Gates
 from kvprune.cache.shape import LayerShape, Shape
-from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.errors import FewSlotsWarning, KVPruneError
 from kvprune.kernels.contract import UNLIMITED
 from kvprune.policies.base import Review, Step
 from kvprune.policies.budget import Amount, share_of
@@ -168,7 +168,7 @@ class Plan:
                 f"A budget of {self.budget.value:.0%} of a {prompt}-token prompt leaves only "
                 f"{self.slots(prompt)} slots per head for the whole generation, so the text will suffer. "
                 'For short prompts give a number of slots, such as 256, or a factor, such as "10x".',
-                KVPruneWarning,
+                FewSlotsWarning,
                 stacklevel=2,
             )
 

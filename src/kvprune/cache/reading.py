@@ -16,9 +16,9 @@ from kvprune.cache.piece import Piece
 from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.review import review, rows_of
 from kvprune.cache.schedule import Cut, Read
-from kvprune.cache.sealing import fit_int4
+from kvprune.cache.sealing import add_queries, counted_queries, fit_int4
 from kvprune.kernels.backends import TORCH, Backend
-from kvprune.kernels.contract import LENGTH, OPENED, Block, Tokens, upload
+from kvprune.kernels.contract import LENGTH, Block, Tokens, upload
 from kvprune.kernels.cpu import Eviction
 from kvprune.kernels.portable import full_precision
 from kvprune.policies.base import Step
@@ -31,6 +31,8 @@ def steps_for(layer: Layer, piece: Piece) -> list[Cut | Read]:
 def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor:
     """Returns [rows, tokens, query heads, dim] in float32, with zeros for padding."""
     plan, steps = layer.plan, steps_for(layer, piece)
+    if piece.reviewed and not tokens.shared:
+        return _attend(layer, backend, cast(Read, steps[-1]), tokens, None, None)
     if len(steps) == 1 and not (piece.padded or plan.gates or tokens.shared):  # most steps of decoding
         _tidy(layer, piece)
         return _attend(layer, backend, cast(Read, steps[0]), tokens, None, None)
@@ -66,6 +68,27 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
             cut(layer, step, bonuses)
     assert output is not None
     return output
+
+
+def review_ahead(layer: Layer, backend: Backend, piece: Piece) -> None:
+    """All that changes a layer's layout in a piece of one token, which ends in its block."""
+    *reviews, step = steps_for(layer, piece)
+    assert isinstance(step, Read)
+    _tidy(layer, piece)
+    for due in cast(list[Cut], reviews):
+        if backend.run is None or not layer.plan.by_scores:
+            cut(layer, due, bonus.bonuses(layer, piece, None) if layer.plan.shape.calibrated else None)
+            continue
+        if "review alone" not in piece.derived:  # the kernel reviews before a block, so it gets an empty one
+            rows = step.block.rows.copy()
+            rows[:, LENGTH] = 0
+            idle = Read(Block(rows, np.full_like(step.block.columns, -1)), step.columns, [], None)
+            piece.derived["review alone"] = Stretch([(due, idle)])
+        heads, dim = layer.shape.heads, layer.shape.dim
+        query = layer.state["decay"].new_zeros((len(step.block.rows), heads * layer.group, 1, dim))
+        nothing = Tokens(query, query[:, :heads], query[:, :heads], 1.0)
+        _run(layer, backend, piece.derived["review alone"], nothing, None)
+    _get_ready(layer, step)
 
 
 def _tidy(layer: Layer, piece: Piece) -> None:
@@ -152,20 +175,12 @@ def _eviction(layer: Layer, step: Read, gated: gating.Gated | None) -> Eviction:
 
 
 def _gather_queries(layer: Layer, blocks: Sequence[Block], tokens: Tokens) -> None:
-    """Until a row's first review, adds up its queries' squares: int4 is finest where they are large."""
     derived, kind = blocks[0].derived, ("first blocks", len(blocks))
     if kind not in derived:
-        counted = np.zeros((len(blocks[0].rows), 1, 1, tokens.query.shape[2]), np.float32)
-        for block in blocks:
-            first = block.rows[:, OPENED, None] == layer.plan.shape.pinned
-            row, offset = np.nonzero((block.positions > 0) & first)
-            counted[row, 0, 0, block.columns[row, offset]] = 1
+        counted = counted_queries(blocks, layer.plan.shape.pinned, tokens.query.shape[2])
         derived[kind] = counted if counted.any() else None
     if (counted := derived[kind]) is not None:
-        with full_precision(layer.device):
-            squares = upload(counted, layer.device) @ tokens.query.float().square()
-        statistics = layer.state["statistics"]
-        statistics[:, 1, 0] += squares.view(len(statistics), -1, layer.shape.dim).sum(1)
+        add_queries(layer.state["statistics"], upload(counted, layer.device), tokens.query)
 
 
 def _attend_and_score(

@@ -1,12 +1,14 @@
 """The copying that follows a review: open tokens are encoded, and take the slots of those that go."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from kvprune.cache.rectangle import Rectangle
 from kvprune.kernels import codecs
-from kvprune.kernels.contract import Exchange, counting, upload
+from kvprune.kernels.contract import OPENED, Block, Exchange, counting, upload
 
 _EXCHANGED = ("vectors", "scales", "positions", "scores", "expiry")  # what a kernel moves by itself
 
@@ -51,6 +53,21 @@ def seal(
     if sealing and targets is not None:
         pages.write(targets, _sealed_form(tokens) | notes)
     return total
+
+
+def counted_queries(blocks: Sequence[Block], pinned: int, tokens: int) -> np.ndarray:
+    """[rows, 1, tokens, 1]: which of these blocks' queries come before their row's first review."""
+    counted = np.zeros((len(blocks[0].rows), 1, tokens, 1), bool)
+    for block in blocks:
+        row, offset = np.nonzero((block.positions > 0) & (block.rows[:, OPENED, None] == pinned))
+        counted[row, 0, block.columns[row, offset]] = True
+    return counted
+
+
+def add_queries(statistics: Tensor, counted: Tensor, query: Tensor) -> None:
+    """Adds up the squares of the counted queries: int4 is finest where they are large."""
+    squares = torch.where(counted, query.float().square(), 0).sum(2)
+    statistics[:, 1, 0] += squares.view(len(statistics), -1, query.shape[3]).sum(1)
 
 
 def fit_int4(tokens: Rectangle) -> None:

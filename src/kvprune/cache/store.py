@@ -107,9 +107,8 @@ class Store:
             self.add_layer(tokens.query.device)
         layer = self.layers[index]
         if layer.backend is None:
-            layer.backend = backends.choose(
-                self.backend, layer.stored, tokens.query.shape[1] // layer.shape.heads
-            )
+            layer.group = tokens.query.shape[1] // layer.shape.heads
+            layer.backend = backends.choose(self.backend, layer.stored, layer.group)
         output = reading.read(layer, layer.backend, piece, tokens)
         if self.plan.gates is not None:
             every, count = max(_SWEEP_EVERY, len(self.plan.shape.layers)), piece.positions.shape[1]

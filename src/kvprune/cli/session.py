@@ -15,7 +15,7 @@ from kvprune.api import PrunedCache
 from kvprune.cli.summary_line import Summary
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation.sizes import factor_of
-from kvprune.integration import versions
+from kvprune.integration import compiling, versions
 from kvprune.integration.architecture import describe
 from kvprune.integration.recurrent import state_bytes
 from kvprune.policies.base import Policy
@@ -65,7 +65,7 @@ class Session:
         if not isinstance(self.cache, PrunedCache):
             raise KVPruneError("--compile needs a policy, as the default cache changes shape at every step.")
         print("Compiling the decode step. This takes a minute or more...", file=sys.stderr, flush=True)
-        self.model.forward = torch.compile(self.model.forward)
+        self.model.forward = torch.compile(self.model.forward, mode=compiling.mode_for(self.model))
         trial = copy.copy(self)
         trial.cache = copy.deepcopy(self.cache)
         with warnings.catch_warnings(action="ignore", category=KVPruneWarning):  # about its short prompt

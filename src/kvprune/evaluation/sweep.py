@@ -74,7 +74,7 @@ def _starvation_warned_once() -> Iterator[None]:
         def show_first(message: Any, *args: Any, **kwargs: Any) -> None:
             show(message, *args, **kwargs)
             if str(message).startswith("A budget of"):
-                warnings.filterwarnings("ignore", "A budget of", KVPruneWarning)
+                warnings.simplefilter("ignore", FewSlotsWarning)
 
         warnings.showwarning = show_first
         yield

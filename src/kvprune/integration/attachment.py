@@ -55,6 +55,8 @@ class _Forward(_Wrapper):
         super().__init__(attachment, module, name)
         model, is_decoder = attachment.model, module is attachment.decoder
         self.target = forward.Target(model, self.stock, self.parameters, attachment.architecture, is_decoder)
+        if compiling.is_compiled(self.stock):
+            self.target.step = self.stock
         self.keyword = versions.cache_keyword(self.parameters)
         compiling.leave_frame_alone(self)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kvprune.cache.piece import Piece
 from kvprune.errors import KVPruneError
-from kvprune.integration import adapters, admission, columns, images, layers, routing
+from kvprune.integration import adapters, admission, columns, compiling, images, layers, routing
 from kvprune.integration.architecture import Architecture
 from kvprune.integration.reader import Reader
 from kvprune.integration.state import State
@@ -178,7 +178,9 @@ class Call:
             part |= self._own_arguments(target, piece, part.get("position_ids"), max(1, wanted))
             record = state.recording and done >= certain
             reader = Reader(state, target.architecture, piece, two_way.layers if two_way else (), record)
-            forward = (width == 1 and reader.compiles and target.step) or target.forward
+            forward = target.forward
+            if width == 1 and target.step is not None and reader.prepare_step():
+                forward, part = target.step, compiling.with_plain_strides(part)
             with routing.routed(reader), self._adapters_told(target.model, end):
                 output = forward(**part)
             reader.finish()

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kvprune.cache import stepping
 from kvprune.cache.journal import Journal
 from kvprune.cache.piece import Piece
 from kvprune.errors import KVPruneError
@@ -37,39 +38,47 @@ class Reader:
         self.calls = 0
         # A graph reuses its buffers, which a recording would keep, and traces a backward pass ahead of need.
         self.compiles = not record and not torch.is_grad_enabled()
+        self.traced: tuple[stepping.TracedLayer, ...] | None = None
         if record:
             state.journal = state.journal or Journal(state.store)
             state.journal.record(piece)
 
+    def prepare_step(self) -> bool:
+        """Whether this piece of one token is to run compiled. If so, its review is done now."""
+        if not (self.compiles and stepping.is_ordinary(self.state.store, self.piece)):
+            return False
+        self.traced = stepping.prepare(self.state.store, self.piece)
+        return True
+
     def __call__(self, call: AttentionCall) -> Tensor:
-        self._check(call)
-        store, inputs = self.state.store, (call.query, call.key, call.value, call.hidden)
+        if not (traced := self.traced if torch.compiler.is_compiling() else None):
+            self._check(call)
+        inputs = call.query, call.key, call.value, call.hidden
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
         query, key, value, hidden = [tensor.detach() for tensor in inputs] if tracked else inputs
         if narrower := key.shape[3] - value.shape[3]:
             value = torch.nn.functional.pad(value, (0, narrower))
-        tokens = Tokens(
-            query,
-            key,
-            value,
-            call.scaling,
-            call.softcap,
-            call.sinks,
-            hidden,
-            call.shared,
-            call.layer in self.two_way,
-        )
-        output = store.attend(call.layer, self.piece, tokens)
+        settings = call.scaling, call.softcap, call.sinks, hidden, call.shared, call.layer in self.two_way
+        tokens = Tokens(query, key, value, *settings)
+        if traced:
+            output = traced[call.layer].attend(tokens)
+        else:
+            output = self.state.store.attend(call.layer, self.piece, tokens)
+            self.calls += 1
         if narrower:
             output = output[..., :-narrower]
         if output.dtype is not value.dtype:
             output = output.to(value.dtype)
-        self.calls += 1
         return _NoGradient.apply(output, *inputs) if tracked else output
 
     def _check(self, call: AttentionCall) -> None:
         if call.dropout:
             raise KVPruneError("A pruned cache does not apply attention dropout. Call model.eval() first.")
+        if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+            raise KVPruneError(
+                "A CUDA graph would repeat this step without the cache's work on the host. Leave capturing "
+                "to torch.compile, with torch 2.8 or later, or compile without CUDA graphs."
+            )
         shape, sources = self.architecture.shapes[call.layer], self.architecture.sources
         (rows, columns), (key, value) = self.piece.positions.shape, self.expected
         if not (
@@ -77,7 +86,7 @@ class Reader:
             and call.key.shape == (rows, shape.heads, columns, shape.dim)
             and call.query.shape[2:] == (columns, shape.dim)
             and call.value.shape[3] <= shape.dim
-            and sources[self.calls : self.calls + 1] == (call.layer,)
+            and (sources[self.calls : self.calls + 1] == (call.layer,) or self.traced is not None)
         ):
             raise KVPruneError(
                 f"{self.architecture.name} is not supported: layer {call.layer} does not attend once, in "
@@ -85,6 +94,7 @@ class Reader:
             )
 
     def finish(self) -> None:
-        if self.calls != (layers := len(self.architecture.sources)):
+        layers = len(self.architecture.sources)
+        if self.calls != layers and self.traced is None:  # a graph counts nothing
             raise KVPruneError(f"Only {self.calls} of the model's {layers} attention layers ran. All must.")
         self.state.store.finish(self.piece)

@@ -17,6 +17,7 @@ from transformers import AttentionInterface
 from kvprune.cache.shape import LayerShape
 from kvprune.errors import KVPruneError
 from kvprune.integration.architecture import describe, unwrap
+from kvprune.integration.compiling import UNCAPTURED
 from kvprune.integration.layers import attention_modules
 from kvprune.integration.versions import default_scaling
 
@@ -140,6 +141,8 @@ def _attend(
     if not torch.compiler.is_compiling():
         return _thread.handler(AttentionCall(layer, query, key, value, _thread.hidden, *settings)), None
     hidden, _traced.hidden = _traced.hidden, None
+    if getattr(_thread.handler, "traced", None) is not None and not dropout:
+        return _thread.handler(AttentionCall(layer, query, key, value, hidden, *settings)), None
     attend = torch.ops.kvprune.attend if getattr(_thread.handler, "compiles", False) else _between_graphs
     return attend(layer, query, key, value, hidden, *settings), None
 
@@ -154,12 +157,12 @@ def _output_like(layer: int, query: Tensor, key: Tensor, value: Tensor, *_: Any)
 
 
 _between_graphs = torch.compiler.disable(_from_a_graph)
-# Reviews and growth happen inside the operator, so CUDA graphs must capture only what lies between.
+# It finds the cache on the host at every step, so CUDA graphs must leave it out.
 torch.library.define(
     "kvprune::attend",
     "(int layer, Tensor query, Tensor key, Tensor value, Tensor? hidden, float scaling, float? softcap, "
     "int? window, float dropout, Tensor? sinks, int? chunk, bool shared) -> Tensor",
-    tags=[torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else [],
+    tags=UNCAPTURED,
 )
 torch.library.impl("kvprune::attend", "default", _from_a_graph)
 torch.library.register_fake("kvprune::attend", _output_like)

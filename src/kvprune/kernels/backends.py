@@ -9,9 +9,9 @@ from torch import Tensor
 
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.kernels import cpu, gpu, portable
-from kvprune.kernels.contract import Attend, Exchange, Stored
+from kvprune.kernels.contract import Attend, Block, Exchange, Stored
 from kvprune.kernels.cpu.build import BuildError
-from kvprune.kernels.gpu import check
+from kvprune.kernels.gpu import check, step
 from kvprune.kernels.gpu.samples import Variant
 
 NAMES = ("auto", "cpu", "triton", "torch")
@@ -23,10 +23,11 @@ class Backend(NamedTuple):
     scan: Callable[..., Tensor] | None = None  # `attend` with a review before every token; see `cpu.Eviction`
     exchange: Callable[[Stored, Exchange], Tensor] | None = None  # see `cpu.exchange`
     run: Callable[..., Tensor] | None = None  # see `cpu.run`
+    operands: Callable[[Stored, Block], step.Operands] | None = None  # if CUDA graphs can capture its step
 
 
 TORCH = Backend("torch", portable.attend)
-TRITON = Backend("triton", gpu.attend)
+TRITON = Backend("triton", gpu.attend, operands=step.operands)
 
 
 def choose(name: str, stored: Stored, group: int) -> Backend:

@@ -30,6 +30,7 @@ class Settings:
     reuse: bool = True
     generation_config: bool = False  # whether the model's sampling settings are the defaults
     max_pixels: int = MOST_PIXELS
+    compiled: bool = False
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from kvprune.integration.architecture import describe, layer_devices
 from kvprune.loading import load_model
 from kvprune.policies.budget import format_bytes
 from kvprune.policies.window import Window
+from kvprune.progress import announced
 from kvprune.serving.config import Settings
 from kvprune.serving.engine.detokenizer import Detokenizer
 from kvprune.serving.engine.grammar import Grammar, GrammarCompiler
@@ -62,6 +63,9 @@ class Service:
         loaded = load_model(settings.model, settings.device, settings.dtype, pack_for, processor is not None)
         service = cls(*loaded, settings, processor)
         service._warm_up()
+        if settings.compiled:
+            with announced("Compiling the decode step, which takes a few minutes"):
+                service.engine.compile_step()
         return service
 
     def __str__(self) -> str:

@@ -15,9 +15,9 @@ from torch import Tensor
 from transformers import DynamicCache, StaticCache
 
 from kvprune.api import PrunedCache
-from kvprune.errors import KVPruneWarning
+from kvprune.errors import FewSlotsWarning
 from kvprune.evaluation.sizes import stock_bytes
-from kvprune.integration import dense, routing, versions
+from kvprune.integration import compiling, dense, routing, versions
 from kvprune.integration.layers import attention_modules
 from kvprune.policies.base import Policy
 
@@ -78,7 +78,7 @@ class Run:
     def compile(self) -> None:
         """Only a cache of fixed shapes gains, so the default one stays as it is."""
         if self.kind in (STATIC, PRUNED):
-            self.compiled = torch.compile(self.model)
+            self.compiled = torch.compile(self.model, mode=compiling.mode_for(self.model))
 
     def widened(self, nbytes: int) -> "Run":
         """A run with as many copies of these rows as fit in `nbytes`."""
@@ -146,8 +146,7 @@ def compare(
 ) -> dict[str, dict[str, Any]]:
     """Medians for each run, and its mean step. Calls `tick` after each prompt, and once after decoding."""
     for run in runs:  # compiling and first allocations are not timed
-        with warnings.catch_warnings():  # that a share of so few tokens is small is no news to the user
-            warnings.filterwarnings("ignore", "A budget of", KVPruneWarning)
+        with warnings.catch_warnings(action="ignore", category=FewSlotsWarning):  # not the user's prompt
             run.read(prompt[:, :64])
         run.step()
         run.prompt_seconds, run.step_seconds = [], []

@@ -9,6 +9,7 @@ from torch import Tensor
 from kvprune.kernels import codecs
 from kvprune.kernels.contract import Block, Stored, Tokens
 from kvprune.kernels.gpu import blocks
+from kvprune.kernels.gpu.held import Held, held_by
 
 _STORAGE = (torch.float32, torch.bfloat16, torch.float16, torch.int8, codecs.INT4)
 
@@ -27,14 +28,18 @@ def supports(stored: Stored) -> bool:
 
 
 def attend(stored: Stored, block: Block, tokens: Tokens, output: Tensor | None) -> Tensor:
+    return attend_held(held_by(stored), *blocks.on_device(stored, block, tokens.two_way), tokens, output)
+
+
+def attend_held(held: Held, table: Tensor, writes: Tensor, tokens: Tokens, output: Tensor | None) -> Tensor:
+    """Queues work for the device, and does nothing else."""
     from kvprune.kernels.gpu import launch
 
     rows, query_heads, count, dim = tokens.query.shape
     if output is None:
         output = tokens.query.new_empty((rows, count, query_heads, dim), dtype=torch.float32)
-    table, writes = blocks.on_device(stored, block, tokens.two_way)
     if not tokens.shared:
-        blocks.store(stored, tokens, writes)
-    with torch.cuda.device_of(stored.pool):  # Triton launches on the current device
-        launch.attend(stored, table, tokens, output)
+        blocks.store(held, tokens, writes)
+    with torch.cuda.device_of(held.pool):  # Triton launches on the current device
+        launch.attend(held, table, tokens, output)
     return output

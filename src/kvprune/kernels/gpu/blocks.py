@@ -7,6 +7,7 @@ from torch import Tensor
 from kvprune.kernels import codecs
 from kvprune.kernels.contract import LENGTH, OPENED, SHIFT, Block, Stored, Tokens, oldest_seen, upload
 from kvprune.kernels.gpu.arguments import Query
+from kvprune.kernels.gpu.held import Held
 
 
 def on_device(stored: Stored, block: Block, two_way: bool) -> tuple[Tensor, Tensor]:
@@ -43,14 +44,14 @@ def _writes(block: Block, lead: int) -> np.ndarray:
     return np.array((real[0], block.columns[real], targets[real]), np.int64)
 
 
-def store(stored: Stored, tokens: Tokens, writes: Tensor) -> None:
+def store(held: Held, tokens: Tokens, writes: Tensor) -> None:
     (rows, heads, count, _), (row, column, target) = tokens.key.shape, writes
     both = tokens.key, tokens.value
     if len(row) == rows * count:
         vectors = torch.stack([each.transpose(1, 2) for each in both], 3).flatten(0, 1)
     else:
         vectors = torch.stack([each[row, :, column] for each in both], 2)
-    numbers, scales = codecs.encode(vectors, stored.open.dtype)
-    stored.open.unflatten(0, (rows, heads))[row, :, target] = numbers
-    if stored.open_scales is not None and scales is not None:
-        stored.open_scales.unflatten(0, (rows, heads))[row, :, target] = scales
+    numbers, scales = codecs.encode(vectors, held.open.dtype)
+    held.open.unflatten(0, (rows, heads))[row, :, target] = numbers
+    if held.open_scales is not None and scales is not None:
+        held.open_scales.unflatten(0, (rows, heads))[row, :, target] = scales

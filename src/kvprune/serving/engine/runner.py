@@ -1,5 +1,6 @@
 """The engine's step. Each prompt is read into a cache of its own, whose row then joins the batch."""
 
+import copy
 import logging
 from collections import deque
 from dataclasses import replace
@@ -28,6 +29,7 @@ class Engine:
         self.chunk = 256 if model.device.type == "cpu" else 2048
         self.cache_bytes = 0  # held by running sequences after the latest step
         self._model, self._blank, self.reuse = model, blank, reuse
+        self._decoder = model  # for decode steps, which may be compiled
         self._prefills: list[Prefill] = []
         self._decoding: list[Sequence] = []  # in the order of the batch's rows
         self._batch: PrunedCache | None = None
@@ -48,6 +50,18 @@ class Engine:
         self._retire()  # now, so that whoever sees an answer end also sees its memory free
         self._fit()
         return updates
+
+    @torch.inference_mode()
+    def compile_step(self) -> None:
+        """Compiles now for one row, and for any number, so that no request waits for it.
+
+        Without CUDA graphs, which would be recorded anew whenever a row joins or leaves.
+        """
+        self._decoder, cache = torch.compile(self._model), copy.deepcopy(self._blank)
+        self._model(torch.zeros((1, 2), dtype=torch.long, device=self._model.device), cache=cache)
+        for rows in (1, 2):
+            cache.batch_repeat_interleave(rows)
+            self._next_logits([[0]] * rows, cache)
 
     def _queue(self, sequences: list[Sequence]) -> None:
         self._prefills += [Prefill(each, self.prefixes if self.reuse else None) for each in sequences]
@@ -109,12 +123,15 @@ class Engine:
         if self._batch is None:
             return []
         try:
-            inputs = torch.tensor([each.tokens[-1:] for each in self._decoding], device=self._model.device)
-            logits = self._model(inputs, cache=self._batch, logits_to_keep=1).logits[:, -1].float().cpu()
+            logits = self._next_logits([each.tokens[-1:] for each in self._decoding], self._batch)
         except Exception:
             self._recover()
             return []
         return [_advance(each, row) for each, row in zip(self._decoding, logits, strict=True)]
+
+    def _next_logits(self, tokens: list[list[int]], cache: PrunedCache) -> Tensor:
+        inputs = torch.tensor(tokens, device=self._model.device)
+        return self._decoder(inputs, cache=cache, logits_to_keep=1).logits[:, -1].float().cpu()
 
     def _retire(self) -> None:
         """Drops the rows of sequences that are over. Each is asked once, as another thread may cancel it."""
