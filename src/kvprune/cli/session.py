@@ -13,7 +13,7 @@ from transformers import DynamicCache, StoppingCriteriaList, TextStreamer
 
 from kvprune.api import PrunedCache
 from kvprune.cli.summary_line import Summary
-from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.errors import FewSlotsWarning, KVPruneError
 from kvprune.evaluation.sizes import factor_of
 from kvprune.integration import compiling, versions
 from kvprune.integration.architecture import describe
@@ -68,7 +68,7 @@ class Session:
         self.model.forward = torch.compile(self.model.forward, mode=compiling.mode_for(self.model))
         trial = copy.copy(self)
         trial.cache = copy.deepcopy(self.cache)
-        with warnings.catch_warnings(action="ignore", category=KVPruneWarning):  # about its short prompt
+        with warnings.catch_warnings(action="ignore", category=FewSlotsWarning):  # about its short prompt
             trial.write(self.tokenizer("One, two, three,")["input_ids"], 4, 0.0, show=False)
 
     @torch.no_grad()

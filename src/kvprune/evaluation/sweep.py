@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from rich.markup import escape
 
-from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.errors import FewSlotsWarning, KVPruneError, KVPruneWarning
 from kvprune.evaluation.candidates import FULL, Candidate
 from kvprune.evaluation.sizes import factor_of
 from kvprune.evaluation.subject import Subject
@@ -73,7 +73,7 @@ def _starvation_warned_once() -> Iterator[None]:
 
         def show_first(message: Any, *args: Any, **kwargs: Any) -> None:
             show(message, *args, **kwargs)
-            if str(message).startswith("A budget of"):
+            if isinstance(message, FewSlotsWarning):
                 warnings.simplefilter("ignore", FewSlotsWarning)
 
         warnings.showwarning = show_first

@@ -40,7 +40,8 @@ def operands(stored: Stored, block: Block) -> Operands:
     """For a block of one token in every row."""
     if "step" not in stored.derived:
         stored.derived["step"] = _marked(held_by(stored))
-    return Operands(*stored.derived["step"], stored.lead, *blocks.on_device(stored, block, False))
+    tensors, widest = stored.derived["step"]
+    return Operands(tensors, widest, stored.lead, *blocks.on_device(stored, block, False))
 
 
 @torch.inference_mode(False)
