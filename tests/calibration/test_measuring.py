@@ -174,7 +174,8 @@ def test_identifiers_are_asked_for_among_distractors(gpt2_tokenizer):
 def test_quick_reads_the_packages_text_with_the_tokenizer_beside_the_weights(tiny_chat_path, monkeypatch):
     model = AutoModelForCausalLM.from_pretrained(tiny_chat_path)
     tokenizer = corpus.local_tokenizer(model)
-    assert corpus.bundled_windows(model, tokenizer, 2, 1024, seeded()).shape == (2, 1024)
+    short, long = (corpus.bundled_window(model, tokenizer, length, seeded()) for length in (768, 1024))
+    assert long.shape == (1, 1024) and torch.equal(short[0, 1:], long[0, -767:])  # both are its end
     monkeypatch.delattr(corpus, "sample")
     assert kvprune.calibrate(model, length=32, effort="quick").effort == "quick"
 

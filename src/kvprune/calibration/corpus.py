@@ -58,14 +58,17 @@ def given_windows(texts: Any, tokenizer: Any, count: int, length: int) -> Tensor
     return _windows(tokens, tokenizer, count, length)
 
 
-def bundled_windows(model: Any, tokenizer: Any, count: int, length: int, random: torch.Generator) -> Tensor:
-    """Up to `count` windows of the package's text. Short samples make up for what is missing."""
+def bundled_window(model: Any, tokenizer: Any, length: int, random: torch.Generator) -> Tensor:
+    """[1, length] from the end of the package's text. Short samples make up for what is missing.
+
+    The end is varied prose, which predicts the heads' needs better than the table and code before it.
+    """
     tokens = _encoded(tokenizer, read_text(_BUNDLED)) if tokenizer is not None else torch.empty(0).long()
     if (missing := length - len(tokens)) > 0:
         piece = min(_PIECE, missing)
         pieces = sample(model, -(-missing // piece), piece, random, lambda tokens: None)
-        tokens = torch.cat((tokens, pieces.flatten()))
-    return _windows(tokens, tokenizer, count, length)
+        tokens = torch.cat((tokens, pieces.flatten()[:missing]))
+    return _windows(tokens[-length:], tokenizer, 1, length)
 
 
 def sample(

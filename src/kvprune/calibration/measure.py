@@ -92,7 +92,7 @@ class _Run:
         if texts is not None:
             return corpus.given_windows(texts, self._tokenizer, count, length)
         if effort == "quick":
-            return corpus.bundled_windows(self._model, self._tokenizer, count, length, self._random)
+            return corpus.bundled_window(self._model, self._tokenizer, length, self._random)
         tick = partial(self._bar.advance, self._bar.add_task("Sampling text", total=count * (length - 1)))
         return corpus.sample(self._model, count, length, self._random, tick)
 
