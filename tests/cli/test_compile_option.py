@@ -3,6 +3,8 @@ import json
 import pytest
 import torch
 
+from families import IS_RECENT
+
 
 @pytest.fixture
 def runs(monkeypatch):
@@ -12,7 +14,7 @@ def runs(monkeypatch):
     def backend(graph, _):
         targets = " ".join(str(node.target) for node in graph.graph.nodes)
 
-        torch.compile.graphs += "linear" in targets
+        torch.compile.before += [len(found)] * ("linear" in targets)
 
         def run(*inputs):
             found.extend(["kvprune" in targets] * ("linear" in targets))
@@ -21,7 +23,7 @@ def runs(monkeypatch):
         return run
 
     monkeypatch.setattr(torch, "compile", lambda model, mode=None: real(model, backend=backend))
-    torch.compile.graphs = 0
+    torch.compile.before = []  # for each graph, how many runs came before it
     yield found
     torch.compiler.reset()
 
@@ -51,5 +53,5 @@ def test_batch_compiles_before_it_answers_and_never_again(pruning, runs, tmp_pat
     for name, *more in (["plain"], ["compiled", "--compile"]):
         assert pruning("batch", tmp_path / "in.json", "-o", tmp_path / name, *more)[0] == 0
     assert (tmp_path / "compiled").read_text() == (tmp_path / "plain").read_text()
-    assert len(runs) >= 2 + 8 and all(runs)
-    assert torch.compile.graphs == 2
+    assert len(runs) >= 3 + 8 and all(runs)
+    assert torch.compile.before == ([0, 2] if IS_RECENT else [0, 1, 2])  # within the three trial steps

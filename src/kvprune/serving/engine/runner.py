@@ -59,7 +59,7 @@ class Engine:
         """
         self._decoder, cache = torch.compile(self._model), copy.deepcopy(self._blank)
         self._model(torch.zeros((1, 2), dtype=torch.long, device=self._model.device), cache=cache)
-        for rows in (1, 2):
+        for rows in (1, 1, 2):  # early transformers compiles again for a cache's second length
             cache.batch_repeat_interleave(rows)
             self._next_logits([[0]] * rows, cache)
 
