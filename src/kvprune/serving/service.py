@@ -64,7 +64,7 @@ class Service:
         service = cls(*loaded, settings, processor)
         service._warm_up()
         if settings.compiled:
-            with announced("Compiling the decode step, which takes a few minutes"):
+            with announced("Compiling the decode step, which takes a minute or more"):
                 service.engine.compile_step()
         return service
 
