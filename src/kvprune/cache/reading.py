@@ -34,8 +34,10 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
     if piece.reviewed and not tokens.shared:
         return _attend(layer, backend, cast(Read, steps[-1]), tokens, None, None)
     if len(steps) == 1 and not (piece.padded or plan.gates or tokens.shared):  # most steps of decoding
+        only = cast(Read, steps[0])
         _tidy(layer, piece)
-        return _attend(layer, backend, cast(Read, steps[0]), tokens, None, None)
+        _get_ready(layer, only)
+        return _attend(layer, backend, only, tokens, None, None)
     rows, query_heads, count, dim = tokens.query.shape
     output = None
     if piece.padded or (count > 1 and sum(isinstance(step, Read) for step in steps) > 1):
@@ -63,6 +65,7 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
         if isinstance(step, Stretch):
             output = _run(layer, backend, step, tokens, output)
         elif isinstance(step, Read):
+            _get_ready(layer, step)
             output = _attend(layer, backend, step, tokens, output, gated)
         elif step.seals or not plan.shape.shares_keys:  # or else it waits for the layers that read these keys
             cut(layer, step, bonuses)
@@ -124,7 +127,6 @@ def _attend(
     output: Tensor | None,
     gated: gating.Gated | None,
 ) -> Tensor:
-    _get_ready(layer, step)
     if step.scan is not None:
         assert backend.scan is not None
         eviction = _eviction(layer, step, gated)
