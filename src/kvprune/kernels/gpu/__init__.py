@@ -35,11 +35,15 @@ def attend_held(held: Held, table: Tensor, writes: Tensor, tokens: Tokens, outpu
     """Queues work for the device, and does nothing else."""
     from kvprune.kernels.gpu import launch
 
-    rows, query_heads, count, dim = tokens.query.shape
     if output is None:
-        output = tokens.query.new_empty((rows, count, query_heads, dim), dtype=torch.float32)
+        output = empty_output(tokens.query)
     if not tokens.shared:
         blocks.store(held, tokens, writes)
     with torch.cuda.device_of(held.pool):  # Triton launches on the current device
         launch.attend(held, table, tokens, output)
     return output
+
+
+def empty_output(query: Tensor) -> Tensor:
+    rows, query_heads, count, dim = query.shape
+    return query.new_empty((rows, count, query_heads, dim), dtype=torch.float32)

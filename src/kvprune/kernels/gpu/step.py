@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kvprune.kernels.contract import Block, Stored, Tokens
-from kvprune.kernels.gpu import attend_held, blocks
+from kvprune.kernels.gpu import attend_held, blocks, empty_output
 from kvprune.kernels.gpu.held import Held, held_by
 
 _TENSORS = Held._fields[: Held._fields.index("widest")]
@@ -79,11 +79,6 @@ def _step(
     return attend_held(held, table, writes, tokens, None)
 
 
-def _output_like(query: Tensor, *_: Any) -> Tensor:
-    rows, query_heads, count, dim = query.shape
-    return query.new_empty((rows, count, query_heads, dim), dtype=torch.float32)
-
-
 def _declared(name: str) -> str:
     written = f"({name}!)" if name in _WRITTEN else ""
     return f"Tensor{written}{'' if Held.__annotations__[name] is Tensor else '?'} {name}"
@@ -95,4 +90,4 @@ torch.library.define(
     f"Tensor block, Tensor writes, {', '.join(map(_declared, _TENSORS))}, SymInt widest, int lead) -> Tensor",
 )
 torch.library.impl("kvprune::triton_step", "default", _step)
-torch.library.register_fake("kvprune::triton_step", _output_like)
+torch.library.register_fake("kvprune::triton_step", lambda query, *_: empty_output(query))
