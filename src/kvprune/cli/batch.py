@@ -25,14 +25,13 @@ def batch(
     seed: o.Seed = 0,
     as_json: o.Json = False,
     encoding: o.Encoding = None,
-    compiled: o.Compile = False,
     *,
     capacity: CapacityOptions,
     model: o.PackedModelOptions,
     pruning: ContextPruningOptions,
 ) -> None:
     """Answer a file of prompts. Run it again to resume. The default budget is 20% of the context."""
-    settings = capacity.settings(model, pruning, compiled=compiled)
+    settings = capacity.settings(model, pruning)
 
     from kvprune.serving.batch.job import Answerer, answer_here, run
     from kvprune.serving.batch.rows import Defaults, read_rows

@@ -54,6 +54,7 @@ class CapacityOptions:
             help="A Ray cluster to run on: HOST:PORT or auto. Without it, --replicas starts Ray here."
         ),
     ] = None
+    compiled: o.Compile = False
 
     @property
     def on_ray(self) -> bool:
@@ -70,5 +71,6 @@ class CapacityOptions:
             reuse=self.reuse,
             max_pixels=self.max_pixels,
             replicas=self.replicas or 1,
+            compiled=self.compiled,
             **others,
         )

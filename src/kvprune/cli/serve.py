@@ -35,7 +35,6 @@ def serve(
         int, capacity_option("--max-new-tokens", "-n", min=1, help="Where an answer is cut off.")
     ] = 1024,
     max_queue: Annotated[int, capacity_option(min=0, help="Requests that may wait. Others get 429.")] = 128,
-    compiled: o.Compile = False,
     *,
     capacity: CapacityOptions,
     model: o.PackedModelOptions,
@@ -48,7 +47,6 @@ def serve(
         max_new_tokens=max_new_tokens,
         max_queue=max_queue,
         generation_config=generation_config,
-        compiled=compiled,
     )
     if api_key is not None and not (api_key and all("!" <= character <= "~" for character in api_key)):
         raise KVPruneError("The API key must be ASCII letters, digits or punctuation, without spaces.")
