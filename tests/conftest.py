@@ -8,7 +8,7 @@ import pytest
 import torch
 from huggingface_hub import snapshot_download
 from hypothesis import HealthCheck, settings
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, logging
 
 from kvprune.cli import main
 from support import POLICY_NAMES, ROOT, named_test_policy, tiny_model
@@ -22,6 +22,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+logging.disable_progress_bar()  # as a command does when standard error is no terminal
 # Compiled kernels are named by their source, so runs can share them.
 os.environ.setdefault("KVPRUNE_KERNELS", str(ROOT / ".kernel_cache"))
 

@@ -24,6 +24,7 @@ class Rule:
     rank: Callable | None = None  # (positions, keys, values, scores) of a head's tokens, oldest first
     # For Auto: from a position to None, or to what a review there leaves: (tokens, the newest, the first).
     reviews: Callable | None = None
+    seal: Callable | None = None  # (head, queries, position): rounds the tokens before a review
 
     def review_at(self, position):
         if self.reviews is not None:
@@ -65,6 +66,35 @@ class _Head:
             self.kept[victim], self.evicted[victim] = False, True
 
 
+def in_eight_bits(frequencies, first):
+    """A `Rule.seal` that learns from the `first` tokens, for keys whose two halves are turned together."""
+
+    def turned(keys, sign):
+        angles = sign * torch.arange(len(keys))[:, None] * frequencies
+        pairs = torch.complex(*keys.chunk(2, 1)) * torch.exp(1j * angles)
+        return torch.cat((pairs.real, pairs.imag), 1)
+
+    def rounded(vectors, weights, is_key):
+        mean = vectors[:first].mean(0)
+        variance = ((vectors[:first] - mean) ** 4).mean(0).sqrt()
+        variance, weights = variance + 0.02 * variance.mean(), weights + 0.2 * weights.mean()
+        spread = (variance / weights) ** 0.25
+        spread = spread * (variance / spread**2) ** 0.25 if is_key else spread
+        step = spread * ((vectors - mean) / spread).abs().amax(1, keepdim=True) / 127
+        return mean + step * ((vectors - mean) / step).round()
+
+    def seal(head, queries, position):
+        keys, values = vars(head).setdefault("exact", (head.keys, head.values))
+        if position >= first:
+            squares = queries[:, 1:first].square().sum((0, 1))
+            coarse = turned(rounded(turned(keys, -1), squares + squares.roll(len(frequencies)), True), 1)
+            head.keys = torch.cat((coarse[:position], keys[position:]))
+            coarse = rounded(values, torch.ones_like(squares), False)
+            head.values = torch.cat((coarse[:position], values[position:]))
+
+    return seal
+
+
 def _softmax(logits, sinks):
     """[group, keys]. What the sinks take is lost."""
     if sinks is None:
@@ -84,6 +114,8 @@ def _prune(head, queries, cap, visible, sinks, borrowed):
             if p >= rule.dense:
                 head.cut(p, *(rule.reviews(p, late=True) if rule.reviews else due), p)
             opened, due = p, None
+            if rule.seal is not None:
+                rule.seal(head, queries, p)
         if rule.observed is not None:
             ahead = rule.dense - p if p < rule.dense else rule.every - p % rule.every
             if ahead == (rule.observed if p < rule.dense else min(rule.observed, rule.every)):

@@ -1,5 +1,8 @@
 """Small helpers that the tests share."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -128,13 +131,20 @@ def assert_close(ours, theirs, tolerance=2e-4):
     torch.testing.assert_close(ours, theirs, atol=tolerance, rtol=0)
 
 
+def divergence(logits, stock):
+    """The mean KL from the stock cache's prediction."""
+    ours, theirs = logits.float().log_softmax(-1), stock.float().log_softmax(-1)
+    return float((theirs.exp() * (theirs - ours)).sum(-1).mean())
+
+
 def random_gates(model, path, sets=2, bias=2.2):
     """Writes gates that drop a fair part of a tiny model's tokens."""
     random = torch.Generator().manual_seed(0)
-    query, key = torch.randn(2, 2, sets, 64, 4, generator=random) / 8
-    Gates(query, key, torch.full((2, sets), bias), first=1, recent=3, fingerprint=fingerprint_of(model)).save(
-        path
-    )
+    layers = describe(model).layers
+    query, key = torch.randn(2, layers, sets, 64, 4, generator=random) / 8
+    Gates(
+        query, key, torch.full((layers, sets), bias), first=1, recent=3, fingerprint=fingerprint_of(model)
+    ).save(path)
     return path
 
 
@@ -152,3 +162,9 @@ def named_test_policy(name, model, folder):
         "window": kvprune.Window(12),
         "dense": kvprune.A2SF(0.2, prefill="dense"),
     }[name]
+
+
+def assert_passes_in_its_own_process(file, **environment):
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", file]
+    result = subprocess.run(command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr

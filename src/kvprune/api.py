@@ -3,10 +3,11 @@
 import copy
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from kvprune import planning
 from kvprune.cache import saving
@@ -25,7 +26,7 @@ from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
 from kvprune.policies.h2o import H2O
 
-_FORMAT = Format("cache", 2)
+_FORMAT = Format("cache", 3, checked_from=3)
 
 
 class PrunedCache(StoreCache):
@@ -33,7 +34,7 @@ class PrunedCache(StoreCache):
 
     Args:
         model: From `AutoModelForCausalLM` or `AutoModelForImageTextToText`, bare or wrapped by PEFT.
-        policy: What to keep. The default is `Auto(budget=0.2)`.
+        policy: What to keep. The default is `Auto("10x", floor=512)`.
         storage: "bfloat16", "float16", "float32", "int8" or "int4". The default is the model's type, but
             `Auto` with a factor such as "10x" picks the bits itself.
         backend: "cpu" and "triton" are the fused kernels for CPUs and CUDA, and "torch" is the plain
@@ -44,6 +45,7 @@ class PrunedCache(StoreCache):
         self, model: Any, policy: Policy | None = None, *, storage: str | None = None, backend: str = "auto"
     ) -> None:
         model = unwrap(model)
+        policy = Auto() if policy is None else policy
         self._attach(model, State.of(model, _blank_store(model, policy, storage, backend)))
 
     def _attach(self, model: Any, state: State) -> None:
@@ -77,6 +79,8 @@ class PrunedCache(StoreCache):
         """Say how long each row's first prompt is, if the first call will not be exactly that prompt."""
         if self._store.columns:
             raise KVPruneError("This cache has read its first prompt already. Call reset() first.")
+        if not len(prompts):
+            raise KVPruneError("expect() needs one length for each row, such as [1000].")
         for length in prompts:
             require_int("A prompt's length", length, 1)
         self._state.store = self._store.blank()
@@ -184,10 +188,10 @@ def _check_backend(backend: str) -> None:
         raise KVPruneError(f"backend must be one of {', '.join(backends.NAMES)}; got {backend!r}.")
 
 
-def _blank_store(model: Any, policy: Policy | None, storage: str | None, backend: str) -> Store:
+def _blank_store(model: Any, policy: Policy, storage: str | None, backend: str) -> Store:
     _check_backend(backend)
     _try_out(model)
-    return _store_for(model, Auto() if policy is None else policy, storage, backend)
+    return _store_for(model, policy, storage, backend)
 
 
 def _store_for(model: Any, policy: Policy, storage: str | None, backend: str) -> Store:
@@ -205,12 +209,14 @@ class _Default:
     """Makes the cache of each generate() call on an enabled model."""
 
     blank: Store
-    follows_model: bool  # whether the storage type is the model's, which may change after `enable`
+    storage: torch.dtype | None  # None is the model's type, which may change after `enable`
 
     def __call__(self, model: Any) -> PrunedCache:
         store = self.blank.blank()
-        if self.follows_model and store.plan.shape.storage != model.dtype:
-            store.plan = store.plan.stored_as(model.dtype)
+        if (
+            shape := store.plan.shape.stored_as(self.storage or model.dtype, model.dtype)
+        ) != store.plan.shape:
+            store.plan = replace(store.plan, shape=shape)
         return PrunedCache._around(model, store)
 
 
@@ -218,11 +224,9 @@ def enable(
     model: Any, policy: Policy | None = None, *, storage: str | None = None, backend: str = "auto"
 ) -> None:
     """Make `model.generate()` and pipelines prune, each call with a new `PrunedCache` like this."""
-    model = unwrap(model)
+    model, policy = unwrap(model), Auto() if policy is None else policy
     blank = _blank_store(model, policy, storage, backend)
-    attachment.set_default(
-        model, _Default(blank, storage is None and blank.plan.shape.storage == model.dtype)
-    )
+    attachment.set_default(model, _Default(blank, planning.chosen_storage(model, policy, storage)))
 
 
 def disable(model: Any) -> None:

@@ -38,7 +38,10 @@ def existing_file(path: PathLike) -> Path:
 
 def cache_folder(name: str) -> Path:
     """Where kvprune stores things of one kind for this user."""
-    return Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / name
+    try:
+        return Path(os.environ.get("KVPRUNE_CACHE") or platformdirs.user_cache_dir("kvprune")) / name
+    except (KeyError, RuntimeError):
+        return Path(os.devnull, name)  # without a home folder: nothing is found there, and writing is refused
 
 
 def check_encoding(encoding: str | None) -> str | None:
@@ -164,11 +167,31 @@ def _documents_in(file: Path, encoding: str | None) -> Iterator[str]:
 def check_writable(path: PathLike) -> None:
     """Fail now, not after a long job, if the result could not be written."""
     target = Path(path)
-    if target.is_dir():
+    # Unlike Path's methods, these do not raise inside a folder that cannot be read.
+    if os.path.isdir(target):
         raise IsADirectoryError(f"{target} is a folder. Name a file to write.")
-    folder = next(parent for parent in target.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
+    folder = next(parent for parent in target.absolute().parents if os.path.exists(parent))
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
         raise PermissionError(f"Cannot write {target}: {folder} is not a writable folder.")
+
+
+class WriteError(OSError, KVPruneError):
+    pass
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Gives a failed write, such as one to a full disk, the file's name and a fix."""
+    try:
+        yield
+    except OSError as error:
+        if type(error) is not OSError:  # these name their cause, and callers may catch them by type
+            raise
+        failure = WriteError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space, or write elsewhere."
+        )
+        failure.errno = error.errno
+        raise failure from None
 
 
 @contextmanager
@@ -176,15 +199,16 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     """A temporary path to write to. It replaces `path` only if the block succeeds."""
     check_writable(path)
     target = Path(path).resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        temporary.touch()
-        mode = (target if target.exists() else temporary).stat().st_mode
-        yield temporary
-        temporary.chmod(mode)  # safetensors makes its files private
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    temporary = target.with_name(f".{target.name[:64]}.{uuid.uuid4().hex[:8]}.tmp")
+    with writing(path):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            temporary.touch()
+            mode = (target if target.exists() else temporary).stat().st_mode
+            yield temporary
+            temporary.chmod(mode)  # safetensors makes its files private
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)

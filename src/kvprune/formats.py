@@ -1,5 +1,6 @@
 """The header that every stored file carries: what it is, and in which version."""
 
+import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ class Format:
 
     kind: str
     version: int
+    checked_from: int = 1  # the first version whose tensors carry a checksum
 
     def header(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         return {"format": f"kvprune-{self.kind}", "format_version": self.version, **fields}
@@ -42,7 +44,14 @@ class Format:
             yield
         except KVPruneError:
             raise
-        except (SafetensorError, AttributeError, LookupError, TypeError, ValueError) as error:
+        except (
+            SafetensorError,
+            ArithmeticError,
+            AttributeError,
+            LookupError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise KVPruneError(
                 f"{path} is cut short or damaged, or is no {self.kind} file ({error}). Copy or make it again."
             ) from None
@@ -53,14 +62,32 @@ class Format:
         metadata = {name: json.dumps(value) for name, value in fields.items()}
         metadata |= {name: str(value) for name, value in self.header({}).items()}
         on_cpu = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+        metadata["checksum"] = _checksum(on_cpu, metadata)
         with atomic_path(path) as temporary:
-            save_file(on_cpu, temporary, metadata)
+            try:
+                save_file(on_cpu, temporary, metadata)
+            except SafetensorError as error:
+                raise OSError(str(error)) from None
 
     def read_tensors(self, path: PathLike) -> tuple[dict[str, torch.Tensor], dict[str, Any]]:
         file = existing_file(path)
         with self.parsing(path), safe_open(file, framework="pt") as opened:
             metadata = opened.metadata()
             self.check(metadata, path)
-            fields = {name: json.loads(text) for name, text in metadata.items() if name != "format"}
             # Cloned, so that nothing stays mapped to a file that may be replaced.
-            return {name: opened.get_tensor(name).clone() for name in opened.keys()}, fields  # noqa: SIM118
+            tensors = {name: opened.get_tensor(name).clone() for name in opened.keys()}  # noqa: SIM118
+            stated = metadata.pop("checksum", None)
+            checked = stated is not None or int(metadata["format_version"]) >= self.checked_from
+            if checked and stated != _checksum(tensors, metadata):
+                raise ValueError("its checksum does not match")
+            return tensors, {name: json.loads(text) for name, text in metadata.items() if name != "format"}
+
+
+def _checksum(tensors: Mapping[str, torch.Tensor], metadata: Mapping[str, str]) -> str:
+    """Of contiguous tensors on the CPU."""
+    layout = {name: [str(tensor.dtype), *tensor.shape] for name, tensor in tensors.items()}
+    digest = hashlib.sha256(json.dumps([metadata, layout], sort_keys=True).encode())
+    for name in sorted(tensors):
+        if count := tensors[name].numel():
+            digest.update(tensors[name].as_strided((count,), (1,)).view(torch.uint8).numpy().data)
+    return digest.hexdigest()

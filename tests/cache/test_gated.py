@@ -46,3 +46,23 @@ def test_missing_or_foreign_gates_name_the_command(llama, tmp_path):
         PrunedCache(llama, Learned())
     with pytest.raises(KVPruneError, match="another model"):
         PrunedCache(tiny_model("llama", seed=1), Learned(random_gates(llama, tmp_path / "gates")))
+
+
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+def test_a_limit_that_falls_as_a_factor_grows(backend, tmp_path):
+    """Once there are slots enough for `every`, the block doubles, and fewer tokens stay sealed."""
+    model, tokens = tiny_model("llama", max_position_embeddings=4096), random_tokens(1, 3600)
+    policy = Learned(random_gates(model, tmp_path / "gates", bias=9.0), "10x", every=128)
+    stepped, whole = (PrunedCache(model, policy, backend=backend) for _ in range(2))
+    assert_close(read(model, stepped, tokens, 32), read(model, whole, tokens, [32, 3568]), 1e-3)
+    assert kept(stepped) == kept(whole)
+    assert len(stepped.positions(0, 0)) > 10 and stepped._store.plan.size(32, 3500).every == 128
+
+
+def test_a_subclass_keeps_its_sinks(llama, tmp_path):
+    class Anchored(Learned):
+        sinks = 9
+
+    cache = PrunedCache(llama, Anchored(random_gates(llama, tmp_path / "gates", bias=0.0), 16))
+    read(llama, cache, random_tokens(1, 80))
+    assert all(head[:9] == list(range(9)) for layer in kept(cache) for head in layer)

@@ -28,10 +28,10 @@ def test_rounding_is_a_tenth_of_the_signal_whatever_the_bias(dim, turning, bias)
     )
     positions = torch.arange(2000).expand(2, -1)
     turn(vectors[:, :, 0], positions[..., None], turning)
-    statistics = codecs.fit_int4(vectors[:, :200], positions[:, :200], torch.ones(2, dim), turning)
-    stored, scales = codecs.encode_int4(vectors.clone(), positions, statistics, turning)
+    statistics = codecs.fit(vectors[:, :200], positions[:, :200], torch.ones(2, dim), turning, codecs.INT4)
+    stored, scales = codecs.encode_fitted(vectors.clone(), positions, statistics, turning, codecs.INT4)
     assert stored.nbytes == vectors.numel() // 2
-    error = codecs.decode_int4(stored, scales, positions, statistics, turning) - vectors
+    error = codecs.decode_fitted(stored, scales, positions, statistics, turning) - vectors
     assert 0.07 < error.square().mean().sqrt() < 0.115
     assert abs((error * signal).mean()) < 2e-3  # nothing is shrunk
 
@@ -41,8 +41,8 @@ def test_a_vectors_largest_number_is_not_clipped():
     mixed[..., 5] = 7
     matrix, positions = codecs.hadamard(64, mixed.device), torch.arange(200)[None]
     plain = torch.stack((torch.zeros(1, 2, 64), torch.ones(1, 2, 64)), 1)
-    stored = codecs.encode_int4(mixed @ matrix / 8, positions, plain, None)
-    assert ((codecs.decode_int4(*stored, positions, plain, None) @ matrix)[..., 5] > 6.2).all()
+    stored = codecs.encode_fitted(mixed @ matrix / 8, positions, plain, None, codecs.INT4)
+    assert ((codecs.decode_fitted(*stored, positions, plain, None) @ matrix)[..., 5] > 6.2).all()
 
 
 SHAPES = {

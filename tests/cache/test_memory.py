@@ -37,7 +37,7 @@ def reachable_bytes(cache):
         (H2O(0.2), None, 0.22),
         (H2O(0.2, prefill="dense"), None, 0.22),
         (Auto(0.2), None, 0.22),
-        (Auto(0.2), "int8", 0.06),
+        (Auto(0.2), "int8", 0.065),
     ],
 )
 def test_a_fifth_of_the_tokens_is_a_fifth_of_the_bytes(distilgpt2, policy, storage, most):

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import kvprune
 from kvprune import Auto, PrunedCache
 from kvprune.calibration.curves import Curves
-from support import assert_close, kept, random_tokens, read, tiny_model, varied_profile
+from support import assert_close, divergence, kept, random_tokens, read, tiny_model, varied_profile
 
 GRID = np.array([4, 16, 64, 128])
 
@@ -75,3 +76,39 @@ def test_the_summary_slot_is_exact_where_attention_is_even(llama, tmp_path):
     assert_close(
         read(llama, PrunedCache(llama, Auto(6, profile)), tokens, [70] + [1] * 30), read(llama, None, tokens)
     )
+
+
+@pytest.mark.parametrize(("budget", "storage"), [(40, None), (14, None), (200, "int4"), ("10x", None)])
+def test_a_subclass_keeps_its_sinks_in_every_head(budget, storage, tmp_path):
+    class Anchored(Auto):
+        sinks = 13
+
+    model = tiny_model("llama", max_position_embeddings=1024)
+    cache = PrunedCache(model, Anchored(budget, varied_profile(model)), storage=storage)
+    read(model, cache, random_tokens(1, 300))
+    cache.save(tmp_path / "cache")
+    cache = PrunedCache.load(tmp_path / "cache", model)
+    read(model, cache, random_tokens(1, 400))
+    assert all(head[:13] == list(range(13)) for layer in kept(cache) for head in layer)
+    assert cache.nbytes <= cache.max_nbytes(700, 300)
+
+
+def test_a_subclass_that_gives_all_slots_to_the_newest_tokens(llama):
+    class Recent(Auto):
+        recent = 1.0
+
+    cache = PrunedCache(llama, Recent(30, varied_profile(llama)))
+    read(llama, cache, random_tokens(1, 200))
+    for head in (head for layer in kept(cache) for head in layer):
+        later = [position for position in head if position >= 4]
+        assert later == list(range(200 - len(later), 200))
+
+
+def test_a_small_budget_loses_little_to_its_blocks(distilgpt2, gpt2_tokenizer, document):
+    tokens = torch.tensor([gpt2_tokenizer(document).input_ids[:600]])
+    stock = read(distilgpt2, None, tokens)
+    usual, shortest = (
+        divergence(read(distilgpt2, PrunedCache(distilgpt2, Auto(102, every=every)), tokens), stock)
+        for every in (None, 1)
+    )
+    assert usual < 1.08 * shortest

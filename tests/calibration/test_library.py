@@ -1,5 +1,6 @@
 """Which profile Auto picks."""
 
+import errno
 import os
 import shutil
 import warnings
@@ -193,3 +194,29 @@ def test_a_shipped_profile_opens_and_is_what_the_docs_say(file, tmp_path):
     page = (ROOT / "docs" / "calibration.md").read_text(encoding="utf-8")
     (row,) = [line for line in page.splitlines() if f"/{profile.fingerprint.name}`" in line]
     assert f"| {profile.effort} | {profile.curves.length:,} |" in row
+
+
+@pytest.mark.parametrize("home", ["unreadable", "missing"])
+def test_without_a_home_folder_nothing_is_stored(home, tmp_path, monkeypatch):
+    def refuse(call):
+        def guarded(path, *args, **kwargs):
+            if str(tmp_path / "home" / "x")[:-1] in str(path):
+                raise PermissionError(errno.EACCES, "Permission denied", str(path))
+            return call(path, *args, **kwargs)
+
+        return guarded
+
+    def folder(_):
+        if home == "missing":
+            raise RuntimeError("Could not determine home directory.")
+        return tmp_path / "home" / ".cache"
+
+    monkeypatch.delenv("KVPRUNE_CACHE")
+    monkeypatch.setattr("platformdirs.user_cache_dir", folder)
+    monkeypatch.setattr("kvprune.calibration.library._unstored", [])
+    for name in ("stat", "scandir", "mkdir"):  # root may read any folder
+        monkeypatch.setattr(os, name, refuse(getattr(os, name)))
+    model = tiny_model("llama", max_position_embeddings=32)
+    with pytest.warns(KVPruneWarning, match="Set KVPRUNE_CACHE"):
+        profile = find_profile(model, None)
+    assert find_profile(model, None) is profile

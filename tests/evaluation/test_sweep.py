@@ -1,10 +1,15 @@
 import json
+import shutil
 
 import pytest
+from transformers import AutoModelForCausalLM
 
 from kvprune import KVPruneWarning
 from kvprune.evaluation import sweep as sweeping
+from kvprune.evaluation.candidates import combine
+from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Sweeps, sweep
+from support import ROOT
 
 
 @pytest.fixture(autouse=True)
@@ -73,3 +78,13 @@ def test_a_damaged_or_newer_state_is_not_used(subject_for, states, damage):
     with pytest.warns(KVPruneWarning, match="starts anew"):
         sweep(subject_for(), "test", [1, 2, 3], measure := Measure())
     assert measure.runs == 6
+
+
+def test_a_sweep_that_an_earlier_release_left_unfinished_resumes(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT / "tests" / "fixtures")
+    monkeypatch.setattr("kvprune.evaluation.subject.version", lambda name: "0")
+    shutil.copytree("sweeps", tmp_path / "sweeps")
+    candidates = combine(["h2o", "auto"], ["20%", "10x"], [], profile=["profile-v3.json"])
+    subject = Subject(AutoModelForCausalLM.from_pretrained("model"), None, candidates)
+    assert sweep(subject, "Fixture", [1, 2], rest := Measure())[1] == [{"run": 2}, {"run": 7}]
+    assert rest.runs == 3

@@ -154,3 +154,14 @@ def test_layers_have_no_tensors_and_say_so(llama):
     for look in (lambda: cache.layers[0], lambda: [layer.keys for layer in cache.layers], lambda: cache[0]):
         with pytest.raises(KVPruneError, match=r"See positions\(\)"):
             look()
+
+
+@pytest.mark.parametrize("rows", [[], torch.zeros(2, dtype=torch.bool), [2], [0.5], [[0]], 0])
+def test_rows_that_cannot_be_selected_leave_the_cache_as_it_was(llama, rows):
+    cache = PrunedCache(llama, H2O(8))
+    read(llama, cache, random_tokens(2, 12))
+    with pytest.raises(KVPruneError, match="row"):
+        cache.batch_select_indices(rows)
+    with pytest.raises(KVPruneError, match="repeats"):
+        cache.batch_repeat_interleave(0)
+    assert read(llama, cache, random_tokens(2, 1)).isfinite().all()

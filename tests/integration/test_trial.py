@@ -1,6 +1,7 @@
 """Faults that nobody has found yet: the first-use trial and `kvprune check`, with planted ones."""
 
 import json
+from functools import partial
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ import kvprune
 from families import build, run
 from kvprune import H2O, KVPruneError, PrunedCache
 from kvprune.checking import check_model
-from kvprune.integration import reader
+from kvprune.integration import reader, trial
 from kvprune.kernels.cpu.build import BuildError
 from support import assert_close, random_tokens, read, tiny_model
 
@@ -137,3 +138,16 @@ def test_check_fails_a_kernel_that_does_not_compile(llama, monkeypatch):
 
     monkeypatch.setattr("kvprune.kernels.cpu.library", broken)
     assert {(each.backend, each.result) for each in check_model(llama)} == {("torch", "ok"), ("cpu", "error")}
+
+
+@pytest.mark.skipif(
+    not hasattr(torch.backends, "fp32_precision"), reason="this torch has only the older setting"
+)
+@pytest.mark.parametrize(("precision", "tolerance"), [("tf32", 0.2), ("ieee", 1e-3)])
+def test_the_newer_setting_for_tf32(llama, monkeypatch, request, precision, tolerance):
+    logits = torch.randn(4, 9)
+    monkeypatch.setattr(trial.layers, "input_device", lambda _: torch.device("cuda"))
+    matmul = torch.backends.cuda.matmul
+    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    matmul.fp32_precision = precision
+    assert trial.difference(llama, logits, logits) == (0, tolerance)

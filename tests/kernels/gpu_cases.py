@@ -18,7 +18,7 @@ import reference
 from kvprune.cache.gates import Gates
 from kvprune.integration.fingerprint import fingerprint_of
 from kvprune.kernels import backends, gpu, portable
-from kvprune.kernels.codecs import INT4
+from kvprune.kernels.codecs import INT4, Codec
 from kvprune.kernels.contract import Block
 from kvprune.kernels.gpu import check, launch, samples
 from kvprune.kernels.gpu.samples import OPENED, Variant
@@ -35,7 +35,9 @@ from support import (
 
 CPU = torch.device("cpu")
 DEVICE = CPU if gpu.interpreting() else torch.device("cuda")
-PLAIN = Variant(DEVICE, torch.float32, torch.float32, group=2, dim=16, page=4)
+FLOATS, BRAIN_FLOATS = Codec(torch.float32), Codec(torch.bfloat16)
+SCALED16, SCALED8 = (Codec(kind, scaled=True) for kind in (torch.float16, torch.int8))
+PLAIN = Variant(DEVICE, FLOATS, FLOATS, group=2, dim=16, page=4)
 
 pytestmark = pytest.mark.filterwarnings("error::kvprune.errors.KVPruneWarning")
 
@@ -77,10 +79,11 @@ def assert_equals_the_torch_path(variant, *arguments, **settings):
 @pytest.mark.parametrize(
     ("storage", "group", "dim", "page", "layer", "settings"),
     [
-        (torch.float32, 1, 7, 1, {}, {"sinks": True}),
-        (torch.bfloat16, 3, 80, 2, {"window": 3}, {"softcap": 2.0}),
-        (torch.float16, 5, 96, 32, {"chunk": 61}, {"shared": True, "sinks": True}),
-        (torch.int8, 2, 24, 8, {"window": 900}, {}),
+        (FLOATS, 1, 7, 1, {}, {"sinks": True}),
+        (BRAIN_FLOATS, 3, 80, 2, {"window": 3}, {"softcap": 2.0}),
+        (Codec(torch.float16), 5, 96, 32, {"chunk": 61}, {"shared": True, "sinks": True}),
+        (SCALED8, 2, 24, 8, {"window": 900}, {}),
+        (SCALED16, 1, 16, 4, {}, {}),
     ],
 )
 def test_ragged_padded_rows(small_tiles, storage, group, dim, page, layer, settings):
@@ -89,19 +92,28 @@ def test_ragged_padded_rows(small_tiles, storage, group, dim, page, layer, setti
     assert_equals_the_torch_path(variant, [37, 5, 0], block, layer, **settings)
 
 
-@pytest.mark.parametrize(("storage", "dim"), [(torch.bfloat16, 256), (torch.int8, 512)])
+@pytest.mark.parametrize(("storage", "dim"), [(BRAIN_FLOATS, 256), (SCALED8, 512)])
 def test_large_heads_decode(storage, dim):
     variant = Variant(DEVICE, storage, storage, 4, dim, 16)
     assert_equals_the_torch_path(variant, [9], samples.block([3], [1]))
 
 
 @pytest.mark.parametrize(
-    ("dim", "pairs", "interleaved"),
-    [(64, 32, False), (80, 10, False), (96, 24, True), (20, 10, True), (128, 0, False)],
+    ("kind", "dim", "pairs", "interleaved"),
+    [
+        *(
+            (INT4, *each)
+            for each in ((64, 32, False), (80, 10, False), (96, 24, True), (20, 10, True), (128, 0, False))
+        ),
+        (torch.int8, 64, 32, False),
+        (torch.int8, 15, 4, True),
+    ],
 )
-def test_int4(dim, pairs, interleaved):
+def test_fitted_codecs(kind, dim, pairs, interleaved):
     rotary = Rotary(tuple(1e4 ** (-np.arange(pairs) / pairs)), interleaved) if pairs else None
-    variant = Variant(DEVICE, INT4, torch.float16, 2, dim, 4, lead=2, prior=True, rotary=rotary)
+    variant = Variant(
+        DEVICE, Codec.of(kind, torch.float32), SCALED16, 2, dim, 4, lead=2, prior=True, rotary=rotary
+    )
     assert_equals_the_torch_path(variant, [30, 6], samples.block([1], [2]))
 
 
@@ -220,12 +232,13 @@ def test_learned_equals_the_reference(tmp_path):
     assert 5 < len(positions[0][0]) < 25
 
 
-def test_int4_in_a_model_equals_the_torch_path():
+@pytest.mark.parametrize("storage", ["int4", "int8"])
+def test_a_fitted_codec_in_a_model_equals_the_torch_path(storage):
     llama, tokens = tiny_model("llama", num_hidden_layers=1), random_tokens(1, 40)
     policy = kvprune.Auto(24, varied_profile(llama), every=12)
-    theirs = kvprune.PrunedCache(llama, policy, storage="int4", backend="torch")
+    theirs = kvprune.PrunedCache(llama, policy, storage=storage, backend="torch")
     expected = read(llama, theirs, tokens, [39, 1])
-    ours, logits = read_on_triton(llama, policy, tokens, [39, 1], storage="int4")
+    ours, logits = read_on_triton(llama, policy, tokens, [39, 1], storage=storage)
     assert_close(logits, expected, 2e-4 if gpu.interpreting() else 0.1)  # a GPU may round a key otherwise
     assert kept(ours) == kept(theirs)
     assert min(map(len, kept(ours)[0])) < 30
@@ -266,7 +279,11 @@ def test_inductor_lets_the_operator_write_to_the_cache():
 
 
 def test_the_kernels_pass_their_own_check(small_tiles):
-    assert check.passes(Variant(DEVICE, torch.int8, torch.int8, 4, 8, 2, lead=1, prior=True, expiry=True))
+    assert check.passes(
+        Variant(
+            DEVICE, Codec.of(torch.int8, torch.float32), SCALED16, 4, 8, 2, lead=1, prior=True, expiry=True
+        )
+    )
 
 
 @triton.jit

@@ -1,5 +1,6 @@
 """Building and running the CPU kernel, also as other machines would."""
 
+import ctypes
 import subprocess
 import sys
 from pathlib import Path
@@ -99,3 +100,34 @@ def test_with_nowhere_to_keep_it(llama, rebuilt, monkeypatch, tmp_path):
     cache = PrunedCache(llama, H2O(9))
     read(llama, cache, random_tokens(1, 30))
     assert cache._store.layers[0].backend.name == "cpu"
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[: len(data) // 2], lambda data: data[:999] + bytes(999) + data[1998:]]
+)
+def test_a_damaged_kernel_is_built_again(damage, monkeypatch, tmp_path):
+    monkeypatch.setenv("KVPRUNE_KERNELS", str(tmp_path / "first"))
+    build.compiled("linear.c", "-DNARROW=1")
+    (whole,) = (tmp_path / "first").glob("kernel-*")
+    # In another folder, since this process has the whole one mapped.
+    monkeypatch.setenv("KVPRUNE_KERNELS", str(tmp_path))
+    (tmp_path / whole.name).write_bytes(damaged := damage(whole.read_bytes()))
+    assert ctypes.c_int64.in_dll(build.compiled("linear.c", "-DNARROW=1"), "lanes").value in (8, 16)
+    (rebuilt,) = tmp_path.glob("kernel-*")
+    assert rebuilt.read_bytes() != damaged
+    monkeypatch.setattr(build, "_compile", lambda *_: pytest.fail("A whole kernel was built again."))
+    build.compiled("linear.c", "-DNARROW=1")
+
+
+def test_a_c_runtime_is_built_once_and_again_if_it_is_damaged(monkeypatch, tmp_path):
+    runtimes = []
+
+    def failing_in_the_kept_one(command, env, **_):
+        runtimes.append(Path(env["ZIG_GLOBAL_CACHE_DIR"]))
+        return subprocess.CompletedProcess(command, int(len(runtimes) == 3), "", "damaged")
+
+    monkeypatch.setenv("KVPRUNE_KERNELS", str(tmp_path))
+    monkeypatch.setattr(subprocess, "run", failing_in_the_kept_one)
+    for name in ("first", "second", "third"):
+        build._compile(["-shared"], tmp_path / name / "kernel.dll")
+    assert runtimes == [tmp_path / "zig"] * 3 + [tmp_path / "third"]

@@ -1,7 +1,5 @@
 """The Triton backend: its results, when it is chosen, and when it gives way to the torch path."""
 
-import os
-import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -13,27 +11,20 @@ import torch
 
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.kernels import backends, gpu, portable
+from kvprune.kernels.codecs import Codec
 from kvprune.kernels.gpu import blocks, check, samples
-from support import ROOT
+from support import assert_passes_in_its_own_process
 
 needs_triton = pytest.mark.skipif(not gpu.installed(), reason="needs the gpu extra")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA or ROCm device")
 
-VARIANT = samples.Variant(torch.device("cpu"), torch.float32, torch.float32, 2, 8, 4)
+VARIANT = samples.Variant(torch.device("cpu"), Codec(torch.float32), Codec(torch.float32), 2, 8, 4)
 
 
 @needs_triton
 @pytest.mark.parametrize("interpret", ["1", pytest.param("0", marks=needs_gpu)], ids=["interpreter", "gpu"])
 def test_the_kernels(interpret):
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
-    result = subprocess.run(
-        [*command, Path(__file__).with_name("gpu_cases.py")],
-        cwd=ROOT,
-        env=os.environ | {"TRITON_INTERPRET": interpret},
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stdout + result.stderr
+    assert_passes_in_its_own_process(Path(__file__).with_name("gpu_cases.py"), TRITON_INTERPRET=interpret)
 
 
 def layer_on(device, dtype=torch.float16):

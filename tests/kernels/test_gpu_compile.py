@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from kvprune.kernels import gpu
-from kvprune.kernels.codecs import INT4
+from kvprune.kernels.codecs import INT4, Codec
 from kvprune.kernels.gpu import samples
 from kvprune.kernels.turning import Rotary
 
@@ -17,7 +17,9 @@ pytestmark = pytest.mark.skipif(gpu.interpreting(), reason="the interpreter comp
 SHARED_BYTES = 48 * 1024  # what every GPU gives a program
 NVIDIA, AMD = ("cuda", 80, 32), ("hip", "gfx942", 64)
 CPU = torch.device("cpu")
-FOUR_BITS = samples.Variant(CPU, INT4, torch.bfloat16, 4, 128, 32, 2, True, True, Rotary((0.5,) * 64))
+FLOATS, HALVES = Codec(torch.float32), Codec(torch.float16, scaled=True)
+FOUR, EIGHT = (Codec(kind, scaled=True, fitted=True) for kind in (INT4, torch.int8))
+FOUR_BITS = samples.Variant(CPU, FOUR, Codec(torch.bfloat16), 4, 128, 32, 2, True, True, Rotary((0.5,) * 64))
 
 
 @pytest.fixture
@@ -48,8 +50,8 @@ def binaries(target, monkeypatch, tmp_path):
     [
         (NVIDIA, FOUR_BITS, (1, 2)),
         (AMD, FOUR_BITS, (1, 2)),
-        (NVIDIA, samples.Variant(CPU, torch.float32, torch.float32, 8, 512, 1), (5, 32)),
-        (AMD, samples.Variant(CPU, torch.int8, torch.int8, 3, 80, 8, 1, True), (7, 32)),
+        (NVIDIA, samples.Variant(CPU, FLOATS, FLOATS, 8, 512, 1), (5, 32)),
+        (AMD, samples.Variant(CPU, EIGHT, HALVES, 3, 80, 8, 1, True, rotary=Rotary((0.5,) * 10)), (7, 32)),
     ],
     ids=["sm_80-int4-step", "gfx942-int4-step", "sm_80-float32-prompt", "gfx942-int8-prompt"],
 )

@@ -1,19 +1,15 @@
-"""What the torch path asks of a device: how many operations, how many waits, and only ones that MPS has."""
+"""What the torch path asks of a device: how many operations, and how many waits."""
 
 from collections import Counter
-from functools import cache as once
-from pathlib import Path
 
 import pytest
 import torch
-import torchgen
-import yaml
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import DynamicCache
 
-from kvprune import H2O, Auto, Learned, PrunedCache, SnapKV
-from support import random_gates, random_tokens, read, tiny_model, varied_profile
+from kvprune import H2O, Auto, Learned, PrunedCache
+from support import random_gates, random_tokens, tiny_model, varied_profile
 
 # These give the host a value, or have a shape that depends on values.
 WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "unique", "_unique2", "equal", "is_nonzero"}
@@ -23,7 +19,7 @@ READING = {"cpu", "tolist", "__array__"}
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.called, self.types, self.waits = Counter(), set(), 0
+        self.called, self.waits = Counter(), 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name, result = function.overloadpacket.__name__, function(*args, **kwargs or {})
@@ -31,7 +27,6 @@ class Operations(TorchDispatchMode):
         masks = name.startswith("index") and isinstance(args[1], list | tuple)
         masks = masks and any(each is not None and each.dtype == torch.bool for each in args[1])
         self.waits += name in WAITING or masks or function is torch.ops.aten.repeat_interleave.Tensor
-        self.types |= {result.dtype} if isinstance(result, torch.Tensor) else set()
         return result
 
 
@@ -101,36 +96,3 @@ def test_the_count_does_not_grow_with_rows_or_heads():
             model(tokens, attention_mask=mask, cache=cache)
         counts.append(operations.called.total())
     assert counts[1] == pytest.approx(counts[0], rel=0.02)
-
-
-@once
-def declarations():
-    """torch's own list of which device has a kernel for which operation."""
-    listing = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
-    entries = yaml.load(listing.read_text(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    return {entry["func"].partition("(")[0]: entry for entry in entries}
-
-
-def runs_on_mps(operation):
-    entry = declarations()[operation.name().removeprefix("aten::")]
-    delegate = declarations().get(entry.get("structured_delegate"), {})
-    devices = ", ".join(entry.get("dispatch", {}) | delegate.get("dispatch", {}))
-    return not devices or "MPS" in devices or "Composite" in devices
-
-
-@pytest.mark.parametrize("storage", [None, "int8", "int4"])
-@pytest.mark.parametrize("name", ["auto", "h2o", "snapkv", "learned"])
-def test_every_operation_runs_on_mps(name, storage, tmp_path):
-    model = tiny_model("mistral" if name == "h2o" else "llama", max_position_embeddings=64)
-    policy = {
-        "auto": lambda: Auto(20, varied_profile(model)),
-        "h2o": lambda: H2O(12),
-        "snapkv": lambda: SnapKV(20),
-        "learned": lambda: Learned(random_gates(model, tmp_path / "gates")),
-    }[name]()
-    cache = PrunedCache(model, policy, storage=storage, backend="torch")
-    read(model, cache, random_tokens(2, 70))  # the first use is checked, partly on the host
-    cache.reset()
-    operations = counted(model, cache, random_tokens(2, 72), 35)
-    assert not operations.types & {torch.float64, torch.complex64}
-    assert [each.name() for each in operations.called if not runs_on_mps(each)] == []

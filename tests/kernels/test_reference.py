@@ -126,15 +126,10 @@ def test_prompts_around_the_budget(llama, slots, length):
         assert kept(cache) == positions
 
 
-def _through_int8(vectors):
-    scale = vectors.abs().amax(-1, keepdim=True) / 127
-    return (vectors / scale).round() * scale
-
-
 ROUNDINGS = {
     "bfloat16": lambda t: t.bfloat16().float(),
     "float16": lambda t: t.half().float(),
-    "int8": _through_int8,
+    "int8": lambda t: t.half().float(),  # until they are sealed
 }
 
 
@@ -143,7 +138,8 @@ ROUNDINGS = {
 def test_storage_types_equal_the_reference_on_rounded_keys(storage, backend):
     model = tiny_model("llama", num_hidden_layers=1)  # a second layer's keys could round the other way
     tokens = random_tokens(1, 60)
-    logits, positions = reference.run(model, tokens[0], Rule(13, recent=0.5), ROUNDINGS[storage])
+    seal = reference.in_eight_bits(model.model.rotary_emb.inv_freq, 13) if storage == "int8" else None
+    logits, positions = reference.run(model, tokens[0], Rule(13, recent=0.5, seal=seal), ROUNDINGS[storage])
     cache = PrunedCache(model, H2O(13), storage=storage, backend=backend)
     assert_close(read(model, cache, tokens, [40, 1, 2, 17])[0], logits)
     assert kept(cache) == positions

@@ -42,15 +42,15 @@ def test_gates_survive_saving_even_beyond_the_range_of_float16(llama, path, scal
     ],
 )
 def test_a_damaged_file_is_refused_by_name(path, damage):
-    tensors, fields = Format("gates", 1).read_tensors(path)
+    tensors, fields = Format("gates", 2).read_tensors(path)
     damage(tensors, fields)
-    Format("gates", 1).write_tensors(path, tensors, fields)
+    Format("gates", 2).write_tensors(path, tensors, fields)
     with pytest.raises(KVPruneError, match=r"gates\.safetensors is .*damaged"):
         Gates.load(path)
 
 
 def test_a_newer_format_is_refused(path):
-    Format("gates", 2).write_tensors(path, *Format("gates", 1).read_tensors(path))
+    Format("gates", 3).write_tensors(path, *Format("gates", 2).read_tensors(path))
     with pytest.raises(KVPruneError, match="Upgrade"):
         Gates.load(path)
 

@@ -37,7 +37,7 @@ def bonuses(layer: Layer, piece: Piece, new_keys: Tensor | None) -> Tensor:
     scales = own(layer.open["scales"].select(2, 0)) if "scales" in layer.open else None
     keys = codecs.decode(own(layer.open["vectors"].select(2, 0)), scales)
     if new_keys is not None and new_keys.shape[2] > 1:  # the last token of a row is never sealed yet
-        rounded = codecs.decode(*codecs.encode(own(new_keys.flatten(0, 1)), layer.open["vectors"].dtype))
+        rounded = codecs.decode(*layer.encode_open(own(new_keys.flatten(0, 1))))
         keys = torch.cat((keys, rounded), 1)
     moments, sealed = own(layer.state["moments"]), keys.flatten(0, 1)[index]
     pieces = sealed.split(_AT_ONCE, 1)

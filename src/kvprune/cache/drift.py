@@ -43,7 +43,7 @@ def move(layer: Layer, opened: np.ndarray, old: np.ndarray, new: np.ndarray) -> 
         return
     heads = layer.heads_of(np.flatnonzero(old != new))
     shifts = np.array((old, new)).repeat(layer.shape.heads, 1)
-    if not layer.plan.shape.pinned:  # int4 stores its keys unturned
+    if not layer.plan.shape.sealed.fitted:  # or else its keys are stored unturned
         pages.claim(heads)
         slots = upload(runs(pages.starts[heads], pages.counts[heads]), layer.device)
         before, after = upload(shifts[:, heads].repeat(pages.counts[heads], 1), layer.device)
@@ -67,5 +67,5 @@ def move(layer: Layer, opened: np.ndarray, old: np.ndarray, new: np.ndarray) -> 
 def _turned(stored: dict[str, Tensor], steps: Tensor, rotary: Rotary) -> dict[str, Tensor]:
     vectors = codecs.decode(stored["vectors"], stored.get("scales")).clone()
     turn(vectors[..., 0, :], steps[..., None], rotary)
-    numbers, scales = codecs.encode(vectors, stored["vectors"].dtype)
+    numbers, scales = codecs.encode(vectors, stored["vectors"].dtype, "scales" in stored)
     return {"vectors": numbers} if scales is None else {"vectors": numbers, "scales": scales}

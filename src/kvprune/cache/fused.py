@@ -8,6 +8,7 @@ import numpy as np
 from kvprune.cache.layer import Layer
 from kvprune.cache.plan import Stage
 from kvprune.cache.schedule import Cut, Read
+from kvprune.cache.shape import Shape
 from kvprune.kernels.contract import Reviewed, Run, open_rows
 
 
@@ -55,13 +56,13 @@ class Stretch:
         layer.fit_open_block(self.reads[-1].columns)
 
 
-def stretches(steps: list[Cut | Read], pinned: int) -> Iterator[Stretch | Cut | Read]:
-    """Joins all it can. With int4 a row's first review opens a stretch, as its codec is fitted then."""
+def stretches(steps: list[Cut | Read], shape: Shape) -> Iterator[Stretch | Cut | Read]:
+    """Joins all it can. A review at which a row's codec is fitted opens a stretch."""
     joined: list[tuple[Cut | None, Read]] = []
     review = None
     for step in steps:
         alone = not step.seals if isinstance(step, Cut) else step.scan is not None
-        if joined and (alone or (isinstance(step, Cut) and pinned and (step.opened == pinned).any())):
+        if joined and (alone or (isinstance(step, Cut) and step.fits_codec(shape))):
             yield Stretch(joined)
             joined = []
         if alone:

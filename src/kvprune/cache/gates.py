@@ -11,7 +11,7 @@ from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
 
-_FORMAT = Format("gates", 1)
+_FORMAT = Format("gates", 2, checked_from=2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,12 +90,17 @@ class Layer:
         return (rows[:, None] * self.shape.heads + np.arange(self.shape.heads)).ravel()
 
     def decode(self, stored: dict[str, Tensor], positions: Tensor, statistics: Tensor | None) -> Tensor:
-        """Sealed [heads, tokens] as float32 keys and values. Only int4 needs the last two arguments."""
+        """Sealed [heads, tokens] as float32 keys and values. A fitted codec needs the last two arguments."""
         if statistics is None:
             return codecs.decode(stored["vectors"], stored.get("scales"))
-        return codecs.decode_int4(
+        return codecs.decode_fitted(
             stored["vectors"], stored["scales"], positions, statistics, self.shape.rotary
         )
+
+    def encode_open(self, vectors: Tensor) -> tuple[Tensor, Tensor | None]:
+        """As the open block holds them, with their scales if it has any."""
+        codec = self.plan.shape.open
+        return codecs.encode(vectors, codec.dtype, codec.scaled)
 
     def fit_open_block(self, tokens: int) -> None:
         """Gives the open block columns for exactly this many tokens."""
@@ -124,8 +129,9 @@ class Layer:
         pages.claim(heads)
 
     def release(self, heads: np.ndarray, limit: np.ndarray) -> None:
-        """Gives back the pages that these heads have no use for."""
+        """Gives back the pages that these heads have no use for. A limit may fall before its review."""
         pages = self.pages
+        limit = np.maximum(limit, pages.counts[heads])
         if (shrinking := pages.rooms[heads] > (limit.astype(np.int64) + pages.size - 1) // pages.size).any():
             self._resize(heads[shrinking], limit[shrinking])
 

@@ -41,6 +41,7 @@ class Pages:
     @ordinary
     def _lay_out(self, rooms: np.ndarray, counts: np.ndarray, table: np.ndarray) -> None:
         """`rooms` are each head's pages, and `table` each page's place in the pool."""
+        self._require_room(counts, rooms)
         self.rooms, self.counts = rooms.astype(np.int32), counts.astype(np.int32)
         self.starts = np.append(0, np.cumsum(rooms) * self.size).astype(np.int32)
         self.places = (len(self.pool.tensors["vectors"]) - 1) // self.size
@@ -65,9 +66,15 @@ class Pages:
         return 2 * len(self.table) <= self.places > 0
 
     def set_counts(self, heads: np.ndarray, counts: np.ndarray) -> None:
+        self._require_room(counts, self.rooms[heads])
         self.counts[heads] = counts
         if self.device.type != "cpu":
             self.on_device[2].copy_(upload(self.counts.copy(), self.device))
+
+    def _require_room(self, counts: np.ndarray, rooms: np.ndarray) -> None:
+        """The kernels index memory by these numbers without checking them."""
+        if (counts > rooms * self.size).any():
+            raise RuntimeError("A head would hold more tokens than it has slots. This is a fault in kvprune.")
 
     def places_of(self, slots: Tensor) -> Tensor:
         return (

@@ -8,21 +8,20 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from kvprune.cache.gates import Gates
 from kvprune.cache.shape import LayerShape, Shape
-from kvprune.errors import FewSlotsWarning, KVPruneError
+from kvprune.errors import FewSlotsWarning, KVPruneError, require_int, require_share
 from kvprune.kernels.contract import UNLIMITED
 from kvprune.policies.base import Review, Step
 from kvprune.policies.budget import Amount, share_of
 
 FEW_SLOTS = 64
-LEAST_STOCK_TOKENS = 100  # a factor's bytes are never fewer than the stock cache's for this many
+PLAIN_FLOOR = 100
 _GROWTH = 1.1  # a factor's bytes are raised each time a row has grown by this much
 _GATED_EVERY, _GATED_PAGE = 8, 8
-_FIRST_BLOCK = 64, 256  # int4 takes its statistics from this many tokens, at least and at most
+_FIRST_BLOCK = 64, 256  # a codec is fitted to this many tokens, at least and at most
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,23 @@ class Setting:
     novelty: float = 0.0  # the steady attention that a key of average novelty is credited with
     salience: float = 0.0  # the same for a key that the probe is sure of
     probe: tuple[float, ...] = ()  # an offset, and a weight for each channel of a key before its turn
+
+    def check(self) -> None:
+        """For one from a file. Raises a plain ValueError, which the file's reader explains."""
+        try:
+            require_int("sinks", self.sinks, 0)
+            for name in ("alpha", "recent", "novelty", "salience"):
+                require_share(name, getattr(self, name))
+        except KVPruneError as error:
+            raise ValueError(str(error)) from None
+        if not 0 <= self.summary < np.inf or ((self.novelty or self.salience) and self.alpha == 1):
+            raise ValueError("summary must not be negative, and a bonus needs an alpha below 1")
+        if not np.isfinite(self.probe).all():
+            raise ValueError("its probe must be finite numbers")
+
+    def changed(self, sinks: int = 0, **others: Any) -> "Setting":
+        """With at least these sinks."""
+        return replace(self, sinks=max(self.sinks, sinks), **others)
 
     def to_json(self) -> dict[str, Any]:
         """Without a probe it is written as before there were any."""
@@ -101,6 +117,7 @@ class Plan:
     rank: Callable[[Review], Tensor] | None = None
     score: Callable[[Step], Tensor] | None = None
     gates: Gates | None = None
+    floor: int = PLAIN_FLOOR  # a factor's bytes are never fewer than the stock cache's for this many tokens
     _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -136,9 +153,6 @@ class Plan:
         return self._remembered(
             ("rules", layer), lambda: np.array([own.rule(dim) for own in self.settings(layer)], np.float32)
         )
-
-    def stored_as(self, storage: torch.dtype) -> "Plan":
-        return replace(self, shape=replace(self.shape, storage=storage))
 
     def size(self, prompt: int, position: int = 0) -> Size:
         """For the token at `position`, in a row whose first prompt has `prompt` tokens."""
@@ -196,15 +210,15 @@ class Plan:
         return stages[bisect_right(stages, position, key=lambda stage: stage.until)]
 
     def first_review(self, prompt: int) -> int:
-        """Its position. Before it int4 keeps tokens exact, for as long as they take no more bytes."""
+        """Its position. Before it a fitted codec keeps tokens exact, while they take no more bytes."""
         stage = self.stage(prompt, 0)
-        if not self.shape.pinned:
+        if not self.shape.sealed.fitted:
             return stage.after(0)
         size, (least, most) = self.size(prompt), _FIRST_BLOCK
         allowed = self._allowed_bytes(prompt) or self._row_bytes(size)
         fitting = bisect_right(range(most), allowed, key=lambda columns: self.shape.row_bytes(0, columns, 1))
         longest = fitting if self._allowed_bytes(prompt) else max(fitting, least)
-        return max(stage.after(1), stage.up_to(min(longest, size.slots, stage.until)))
+        return max(stage.after(self.shape.pinned), stage.up_to(min(longest, size.slots, stage.until)))
 
     def _stage_from(self, prompt: int, start: int) -> Stage:
         slots, every, _ = self.size(prompt, start)
@@ -222,7 +236,7 @@ class Plan:
         return self.budget is not None and self.budget.kind == "factor"
 
     def _next_growth(self, prompt: int, position: int) -> int:
-        return int(max(prompt, position, LEAST_STOCK_TOKENS) * _GROWTH) if self._grows else UNLIMITED
+        return int(max(prompt, position, self.floor) * _GROWTH) if self._grows else UNLIMITED
 
     def _allowed_bytes(self, tokens: int) -> float | None:
         if self.budget is None or self.budget.kind not in ("bytes", "factor"):
@@ -230,7 +244,9 @@ class Plan:
         if self.budget.kind == "bytes":
             return self.budget.value
         stock = self.shape.stock_bytes
-        return max(stock(tokens) / self.budget.value, stock(LEAST_STOCK_TOKENS))
+        # Windows of a few tokens would leave even a raised floor too few bytes for a head's statistics.
+        raised = stock(PLAIN_FLOOR, windows=False) if self.floor > PLAIN_FLOOR else 0
+        return max(stock(tokens) / self.budget.value, stock(self.floor), raised)
 
     def _wanted(self, tokens: int, page: int | None) -> int:
         if self.budget is None:

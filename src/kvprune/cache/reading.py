@@ -16,7 +16,7 @@ from kvprune.cache.piece import Piece
 from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.review import review, rows_of
 from kvprune.cache.schedule import Cut, Read
-from kvprune.cache.sealing import add_queries, counted_queries, fit_int4
+from kvprune.cache.sealing import add_queries, counted_queries, fit_codec
 from kvprune.kernels.backends import TORCH, Backend
 from kvprune.kernels.contract import LENGTH, Block, Tokens, upload
 from kvprune.kernels.cpu import Eviction
@@ -53,7 +53,7 @@ def read(layer: Layer, backend: Backend, piece: Piece, tokens: Tokens) -> Tensor
     joined: Sequence[Stretch | Cut | Read] = steps
     if backend.run is not None and plan.by_scores:
         if (kind := ("stretches", id(steps))) not in piece.derived:
-            piece.derived[kind] = list(stretches(steps, plan.shape.pinned))
+            piece.derived[kind] = list(stretches(steps, plan.shape))
         joined = piece.derived[kind]
     elif plan.shape.calibrated and any(isinstance(step, Cut) and step.seals for step in steps):
         bonuses = bonus.bonuses(layer, piece, tokens.key)
@@ -133,7 +133,7 @@ def _attend(
         return backend.scan(layer.stored, step.block, tokens, output, eviction)
     if gated is not None:
         gating.store(layer, step.block, gated)
-    if layer.plan.shape.pinned:
+    if layer.plan.shape.sealed.fitted:
         _gather_queries(layer, [step.block], tokens)
     if layer.plan.score is not None:
         return _attend_and_score(layer, backend, step.block, tokens, output)
@@ -142,10 +142,10 @@ def _attend(
 
 def _run(layer: Layer, backend: Backend, stretch: Stretch, tokens: Tokens, output: Tensor | None) -> Tensor:
     plan = layer.plan
-    if plan.shape.pinned:
-        if stretch.opening is not None and (stretch.opening.opened == plan.shape.pinned).any():
+    if plan.shape.sealed.fitted:
+        if stretch.opening is not None and stretch.opening.fits_codec(plan.shape):
             with full_precision(layer.device), torch.inference_mode():
-                fit_int4(Rectangle(layer, rows_of(layer, stretch.opening)))
+                fit_codec(Rectangle(layer, rows_of(layer, stretch.opening)))
         _gather_queries(layer, stretch.run.blocks, tokens)
     limits, rules = stretch.make_room(layer), plan.rules(layer.index) if plan.shape.calibrated else None
     assert backend.run is not None

@@ -71,7 +71,7 @@ class Rectangle:
 
     @cached_property
     def statistics(self) -> Tensor | None:
-        return self.of_heads(self.layer.state["statistics"]) if self.layer.plan.shape.pinned else None
+        return self.of_heads(self.layer.state["statistics"]) if self.layer.plan.shape.sealed.fitted else None
 
     @cached_property
     def open_vectors(self) -> Tensor:

@@ -3,6 +3,8 @@
 How many tokens go is known on the host, so nothing here waits for the device.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,10 +15,10 @@ from kvprune.cache.layer import Layer
 from kvprune.cache.rectangle import Rectangle, Selection
 from kvprune.cache.schedule import Cut
 from kvprune.cache.sealing import seal
-from kvprune.kernels.contract import counting
+from kvprune.kernels.contract import UNLIMITED, counting
 from kvprune.policies.base import Review
 
-_FIRST, _LAST = torch.iinfo(torch.int64).min, torch.iinfo(torch.int64).max
+_LARGEST = torch.finfo(torch.float32).max
 
 
 def review(layer: Layer, cut: Cut, bonuses: Tensor | None = None, limit: np.ndarray | None = None) -> None:
@@ -71,18 +73,25 @@ def _victims(
     Tokens out of reach go first. Then go the lowest of those from `sinks` to `last`; on a tie, the oldest.
     """
     positions, gone = tokens.positions, tokens.out_of_reach(asking)
-    first, final, count, opened = tokens.numbers(sinks, last, dropped, tokens.opened)
-    order = torch.add(positions.long(), _worth(tokens, bonus, gone), alpha=2**32)
-    order.masked_fill_((positions < first).logical_or_(positions > final), _LAST)
+    first, final, count, last_victim, opened = tokens.numbers(
+        sinks, last, dropped, np.maximum(dropped - 1, 0), tokens.opened
+    )
+    worth = _worth(tokens, bonus, gone).masked_fill_(
+        (positions < first).logical_or_(positions > final), math.inf
+    )
     if gone is not None:
-        order.masked_fill_(gone if seals else gone & (positions < opened), _FIRST)
+        worth.masked_fill_(gone if seals else gone & (positions < opened), -math.inf)
     most, even = int(dropped.max()), dropped.min() == dropped.max()
+    # First the worth of a head's last victim, and then the ties. One int64 could hold worth and position, but
+    # MPS sorts only its lower half.
+    cutoff = worth.topk(most, largest=False).values.gather(1, last_victim)
+    order = positions.masked_fill(worth > cutoff, UNLIMITED).masked_fill_(worth < cutoff, -2)
     victims = order.topk(most, largest=False, sorted=not even).indices
     return victims if even else victims.masked_fill_(counting(most, order.device) >= count, order.shape[1])
 
 
 def _worth(tokens: Rectangle, bonus: Tensor | None, gone: Tensor | None) -> Tensor:
-    """Each token's rank, as int32 numbers in the same order."""
+    """Each token's rank, as a finite number."""
     rank = tokens.layer.plan.rank
     sealed, newest = tokens.sealed("scores"), tokens.open("scores")
     if tokens.layer.plan.shape.calibrated:
@@ -93,8 +102,4 @@ def _worth(tokens: Rectangle, bonus: Tensor | None, gone: Tensor | None) -> Tens
         empty = positions < 0
         keys, values = tokens.keys_and_values(empty)
         scores = rank(Review(keys, values, positions.long(), scores.masked_fill_(empty, 0)))
-    elif tokens.layer.plan.score is None:
-        return scores.view(torch.int32)  # the bits of numbers that are not negative rise with them
-    ordered = scores.detach().float().nan_to_num(nan=-torch.inf) + 0.0  # adding turns -0 into 0
-    bits = ordered.view(torch.int32)
-    return torch.where(bits < 0, bits ^ 0x7FFFFFFF, bits)
+    return scores.detach().float().nan_to_num(nan=-_LARGEST)

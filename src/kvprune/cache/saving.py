@@ -39,8 +39,6 @@ def _parts(layer: Layer) -> dict[str, Tensor]:
 
 def restore(store: Store, tensors: dict[str, Tensor], columns: int, devices: list[torch.device]) -> None:
     """Fills an empty store. Raises ValueError or KeyError if the tensors do not fit its plan."""
-    if not columns:
-        return
     unpaged = "rows.until" in tensors  # format 1
     if unpaged:  # every token is sealed, and a review comes before the next
         tensors |= dict.fromkeys(("rows.opened", "rows.due"), tensors["rows.seen"])
@@ -48,9 +46,9 @@ def restore(store: Store, tensors: dict[str, Tensor], columns: int, devices: lis
     rows = store.rows = Rows(
         *(tensors[f"rows.{name}"].numpy().astype(np.int64) for name in store.rows.arrays())
     )
-    if not _rows_agree(rows):
+    if not _rows_agree(rows, columns):
         raise ValueError("its rows disagree")
-    for index, device in enumerate(devices):
+    for index, device in enumerate(devices if columns else ()):  # an unread cache has only what it expects
         prefix = f"layers.{index}."
         parts = {
             name.removeprefix(prefix): tensors.pop(name) for name in list(tensors) if name.startswith(prefix)
@@ -58,11 +56,15 @@ def restore(store: Store, tensors: dict[str, Tensor], columns: int, devices: lis
         layer = (_restore_unpaged if unpaged else _restore)(store, parts, device)
         if layer is None or not _is_sound(layer, rows):
             raise ValueError(f"layer {index} is inconsistent")
+    if columns and not _within_budget(store):
+        raise ValueError("it holds more tokens than its budget allows")
 
 
-def _rows_agree(rows: Rows) -> bool:
+def _rows_agree(rows: Rows, columns: int) -> bool:
     arrays = rows.arrays().values()
-    if any(each.shape != (len(rows.seen),) or each.min() < 0 or each.max() >= UNLIMITED for each in arrays):
+    if any(each.shape != (len(rows.seen),) or ((each < 0) | (each >= UNLIMITED)).any() for each in arrays):
+        return False
+    if columns < rows.seen.max(initial=0) or (columns and not rows.prompt.any()):
         return False
     in_order = (
         (rows.opened <= rows.seen) & (rows.seen <= rows.due) & (rows.due - rows.opened < _LONGEST_OPEN_BLOCK)
@@ -123,9 +125,29 @@ def _restore_unpaged(store: Store, parts: dict[str, Tensor], device: torch.devic
 
 def _is_sound(layer: Layer, rows: Rows) -> bool:
     """The kernels index memory by these numbers without checking them."""
-    pages, seen = layer.pages, rows.seen.repeat(layer.shape.heads)
+    pages, opened = layer.pages, rows.opened.repeat(layer.shape.heads)
     held = pages.notes["positions"].cpu().numpy()[runs(pages.starts[:-1], pages.counts)]
+    owners = np.arange(len(opened)).repeat(pages.counts)
     return bool(
-        ((held >= 0) & (held < seen.repeat(pages.counts))).all()
+        ((held >= 0) & (held < opened[owners])).all()
+        and len(np.unique(owners << 32 | held)) == len(held)
         and (rows.seen - rows.opened).max() <= layer.open_columns
     )
+
+
+def _within_budget(store: Store) -> bool:
+    plan, rows, layers = store.plan, store.rows, store.layers
+    if plan.budget is None:
+        return True
+    counts = np.array([layer.pages.counts.reshape(len(rows.seen), -1).sum(1) for layer in layers])
+    prices = np.array(
+        [plan.shape.slot_bytes(layer.shape.dim) for layer in layers]
+    )  # Auto's heads trade by these
+    if plan.budget.kind == "bytes":  # which got more slots in format 1, where each took up to 4 bytes less
+        held, allowed = (prices - 4) @ counts, plan.budget.value
+    else:
+        slots = [
+            plan.size(*each).slots for each in zip(rows.prompt.tolist(), rows.seen.tolist(), strict=True)
+        ]
+        held, allowed = prices @ counts, prices @ [layer.shape.heads for layer in layers] * np.array(slots)
+    return bool(((held <= allowed) | (plan.dense_prefill & (rows.seen < rows.prompt))).all())

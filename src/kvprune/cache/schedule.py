@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kvprune.cache.plan import Plan, Stage
+from kvprune.cache.shape import Shape
 from kvprune.errors import KVPruneError
 from kvprune.kernels.contract import Block
 
@@ -45,6 +46,10 @@ class Cut:
     seals: bool  # if not, it follows the last token, and leaves the open block as it is
     columns: int  # of the open block afterwards
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # what all layers share
+
+    def fits_codec(self, shape: Shape) -> bool:
+        """Whether it is some row's first, under a codec that is fitted then."""
+        return shape.sealed.fitted and bool((self.opened == shape.pinned).any())
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ class Cursor:
     def leap(self) -> int | None:
         """A later review to go to at once, as those before it would change nothing."""
         plan = self.plan
-        if len(self.columns) <= _SHORTEST_LEAP or plan.shape.pinned or plan.score:
+        if len(self.columns) <= _SHORTEST_LEAP or plan.shape.sealed.fitted or plan.score:
             return None
         # One token is left over, so that the review follows and the open block shrinks again. Layers that
         # share keys need a piece to be one block, so there it may be left for the next piece.
@@ -100,7 +105,8 @@ class Cursor:
 
     def can_scan(self) -> bool:
         """Whether its open block holds one token at most, and the next is an ordinary one."""
-        fitted = not self.plan.shape.pinned or self.opened > 1  # int4's first review is no kernel's job
+        shape = self.plan.shape
+        fitted = not shape.sealed.fitted or self.opened > shape.pinned  # fitting is no kernel's job
         settled = fitted and self.seen <= self.due == self.opened + 1
         return settled and self.leap() is None and (self.ends is None or self.ends[0] == self.seen)
 

@@ -29,7 +29,7 @@ def seal(
     layer, pages = tokens.layer, tokens.layer.pages
     sealing = sealing and tokens.length > 0
     if sealing:
-        fit_int4(tokens)
+        fit_codec(tokens)
     notes = {name: tokens.open(name) for name in layer.open if sealing and name not in _EXCHANGED}
     notes |= {} if bonus is None else {"bonus": bonus}
     exchange = layer.backend and layer.backend.exchange
@@ -65,17 +65,18 @@ def counted_queries(blocks: Sequence[Block], pinned: int, tokens: int) -> np.nda
 
 
 def add_queries(statistics: Tensor, counted: Tensor, query: Tensor) -> None:
-    """Adds up the squares of the counted queries: int4 is finest where they are large."""
+    """Adds up the squares of the counted queries: a fitted codec is finest where they are large."""
     squares = torch.where(counted, query.float().square(), 0).sum(2)
     statistics[:, 1, 0] += squares.view(len(statistics), -1, query.shape[3]).sum(1)
 
 
-def fit_int4(tokens: Rectangle) -> None:
+def fit_codec(tokens: Rectangle) -> None:
     """At a head's first review. Until then its statistics have only gathered the squares of the queries."""
     layer, first = tokens.layer, tokens.opened == tokens.layer.plan.shape.pinned
     if first.any() and (statistics := tokens.statistics) is not None:
         positions = tokens.as_seen(tokens.open_positions)
-        fitted = codecs.fit_int4(tokens.open_vectors, positions, statistics[:, 1, 0], layer.shape.rotary)
+        rotary, dtype = layer.shape.rotary, layer.plan.shape.sealed.dtype
+        fitted = codecs.fit(tokens.open_vectors, positions, statistics[:, 1, 0], rotary, dtype)
         statistics.copy_(torch.where(upload(first[:, None, None, None], layer.device), fitted, statistics))
         tokens.set_heads(layer.state["statistics"], statistics)
 
@@ -86,10 +87,10 @@ def _sealed_form(tokens: Rectangle) -> dict[str, Tensor]:
     new = {name: tokens.open(name) for name in layer.open if name in _EXCHANGED}
     if tokens.statistics is not None:
         positions = tokens.as_seen(tokens.open_positions)
-        encoded = codecs.encode_int4(
-            tokens.open_vectors.clone(), positions, tokens.statistics, layer.shape.rotary
+        rotary, dtype = layer.shape.rotary, layer.plan.shape.sealed.dtype
+        new["vectors"], new["scales"] = codecs.encode_fitted(
+            tokens.open_vectors.clone(), positions, tokens.statistics, rotary, dtype
         )
-        new["vectors"], new["scales"] = encoded
     return new | {"positions": tokens.open_positions}
 
 

@@ -1,12 +1,12 @@
 """The dimensions of a cache, and what its parts cost."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 
-from kvprune.kernels.codecs import INT4
+from kvprune.kernels.codecs import INT4, Codec
 from kvprune.kernels.turning import Rotary
 
 ordinary = torch.inference_mode(False)  # tensors made in inference mode could not be updated outside it
@@ -34,16 +34,20 @@ class LayerShape:
 @dataclass(frozen=True)
 class Shape:
     layers: tuple[LayerShape, ...]
-    storage: torch.dtype  # of sealed tokens
-    exact: torch.dtype = torch.float16  # of the open block, if the storage is int4
+    sealed: Codec
+    open: Codec
     gate_rank: int = 0
     calibrated: bool = False  # whether heads have a summary and measure novelty
     shares_keys: bool = False  # whether other layers read these layers' tokens
 
+    def stored_as(self, storage: torch.dtype, model: torch.dtype) -> "Shape":
+        sealed, opened = codecs_for(storage, model)
+        return replace(self, sealed=sealed, open=opened)
+
     @cached_property
     def pinned(self) -> int:
         """First tokens that stay in the open block for good. Four bits would blur the attention sink."""
-        return int(self.storage == INT4)
+        return int(self.sealed.dtype == INT4)
 
     @cached_property
     def lead(self) -> int:
@@ -52,12 +56,11 @@ class Shape:
 
     def vector_fields(self, dim: int, sealed: bool) -> Fields:
         """A token's key and value."""
-        if self.storage == INT4 and sealed:
+        codec = self.sealed if sealed else self.open
+        if codec.dtype == INT4:
             return {"vectors": (INT4, (2, dim // 2)), "scales": (torch.float16, (2,))}
-        kind = self.exact if self.storage == INT4 else self.storage
-        return {"vectors": (kind, (2, dim))} | (
-            {"scales": (torch.float32, (2,))} if kind == torch.int8 else {}
-        )
+        fields: Fields = {"vectors": (codec.dtype, (2, dim))}
+        return fields | ({"scales": (torch.float32, (2,))} if codec.scaled else {})
 
     def note_fields(self, sealed: bool) -> Fields:
         """What else is known of a token."""
@@ -75,7 +78,7 @@ class Shape:
             fields |= {"prior": (torch.float32, ())} | dict.fromkeys(
                 ("summary", "moments"), (torch.float32, (2, dim))
             )
-        return fields | ({"statistics": (torch.float32, (2, 2, dim))} if self.storage == INT4 else {})
+        return fields | ({"statistics": (torch.float32, (2, 2, dim))} if self.sealed.fitted else {})
 
     def slot_bytes(self, dim: int, sealed: bool = True) -> int:
         return _bytes(self.vector_fields(dim, sealed) | self.note_fields(sealed))
@@ -104,9 +107,17 @@ class Shape:
             total += count * (layer.heads * held + slot + 8)  # a layer has one slot for what it throws away
         return total
 
-    def stock_bytes(self, tokens: int) -> int:
+    def stock_bytes(self, tokens: int, windows: bool = True) -> int:
         """What transformers' cache holds for one row, at 16 bits."""
-        return sum(4 * each.heads * each.dim * min(tokens, each.reach or tokens) for each in self.layers)
+        held = ((each, min(tokens, each.reach) if windows and each.reach else tokens) for each in self.layers)
+        return sum(4 * each.heads * each.dim * count for each, count in held)
+
+
+def codecs_for(storage: torch.dtype, model: torch.dtype) -> tuple[Codec, Codec]:
+    """Of the pages and of the open block. A fitted codec learns from tokens that are held in 16 bits."""
+    sealed = Codec.of(storage, model)
+    exact = torch.bfloat16 if model == torch.bfloat16 else torch.float16
+    return sealed, Codec.of(exact, model) if sealed.fitted else sealed
 
 
 def _bytes(fields: Fields) -> int:

@@ -17,7 +17,7 @@ class TracedLayer(NamedTuple):
     """Attends as part of a graph, with no help from the host."""
 
     operands: Operands
-    statistics: Tensor | None  # for int4
+    statistics: Tensor | None  # of a fitted codec
     counted: Tensor | None
 
     def attend(self, tokens: Tokens) -> Tensor:
@@ -49,7 +49,7 @@ def prepare(store: Store, piece: Piece) -> tuple[TracedLayer, ...] | None:
     step = piece.steps(False)[-1]
     assert isinstance(step, Read)
     counted = {}
-    if plan.shape.pinned:
+    if plan.shape.sealed.fitted:
         first = counted_queries([step.block], plan.shape.pinned, 1)
         counted = {device: upload(first, device) for device in {layer.device for layer in store.layers}}
     return tuple(

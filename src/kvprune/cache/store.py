@@ -76,8 +76,10 @@ class Store:
             within = ~real[:, :width] | (reached <= self.drift.next_move(seen)[:, None])
             width = int(within.all(0).cumprod().sum())
         piece = self._piece(real, width, ends)
-        if self.plan.shape.shares_keys and width > 1:  # later layers must find the slots as this one did
-            piece = self._piece(real, piece.first_block_width(), ends)
+        # Later layers must find the slots as this one did. A narrower piece may no longer skip its reviews.
+        while self.plan.shape.shares_keys and 1 < width > (block := piece.first_block_width()):
+            piece = self._piece(real, block, ends)
+            width = min(width - 1, piece.positions.shape[1])
         return piece
 
     def _piece(self, real: np.ndarray, width: int, ends: np.ndarray | None) -> Piece:

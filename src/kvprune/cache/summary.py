@@ -5,7 +5,6 @@ from torch import Tensor
 
 from kvprune.cache.layer import Layer
 from kvprune.cache.rectangle import Rectangle
-from kvprune.kernels import codecs
 from kvprune.kernels.contract import HIDDEN, SUMMARY_SPAN, WEIGHT, upload
 
 
@@ -33,7 +32,7 @@ def update(tokens: Rectangle, sums: Tensor | None, dropped: np.ndarray, evicted:
     if tokens.index is not None:
         tokens.set_heads(layer.state["summary"], means)
     tokens.set_heads(layer.state["prior"], bias.view(-1))
-    vectors, scales = codecs.encode(means, layer.open["vectors"].dtype)
+    vectors, scales = layer.encode_open(means)
     tokens.set_heads(layer.open["vectors"].select(1, 0), vectors)
     if scales is not None:
         tokens.set_heads(layer.open["scales"].select(1, 0), scales)

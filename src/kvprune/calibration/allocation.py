@@ -29,6 +29,9 @@ _LONGEST_BLOCK = 128
 class CalibratedPlan(Plan):
     profile: Profile = field(kw_only=True)
     longest: int | None = field(kw_only=True)  # the model's trained length
+    short_blocks: bool = field(
+        kw_only=True
+    )  # at small budgets; not in a cache of format 2, which goes on as it was
 
     def __post_init__(self) -> None:
         if self.profile.heads != tuple(layer.heads for layer in self.shape.layers):
@@ -45,18 +48,28 @@ class CalibratedPlan(Plan):
     def settings(self, layer: int) -> Sequence[Setting]:
         return self.profile.settings[self._first_heads[layer] : self._first_heads[layer + 1]]
 
+    @property
+    def _whole_pages(self) -> bool:
+        """Whether heads hold whole pages. They cannot if the policy fixes a number of tokens."""
+        return self.every is None and not self.setting.sinks
+
     def _every(self, slots: int, page: int) -> int:
         if self.every is not None:
             return super()._every(slots, page)
-        # An open token takes three times the bytes of one in int4, so there the block is shorter.
-        usual = slots // 16 if self.shape.pinned else max(slots // 11, min(slots // 8, 24))
+        # An open token takes two or three times the bytes of a rounded one, so there the block is shorter.
+        usual = slots // 16 if self.shape.sealed.fitted else max(slots // 11, min(slots // 8, 24))
         wanted = min(_LONGEST_BLOCK, max(usual, min(slots // 4, 16)))
+        if self.short_blocks:
+            # On average half a block's slots are empty, and the fewer there are, the more each is worth.
+            wanted = min(wanted, max(2, slots**2 // 4096))
+        if not self._whole_pages:
+            return max(1, min(wanted, slots - self.fewest_slots + 1))
         free = slots - self.shape.pinned
         # What is sealed fills whole pages, and the open block takes the rest.
         return free - max(0, free - max(1, wanted - page // 2)) // page * page
 
     def _waste(self, size: Size) -> int:
-        return 0 if self.every is None else size.page - 1
+        return 0 if self._whole_pages else size.page - 1
 
     def _stage_from(self, prompt: int, start: int) -> Stage:
         size = slots, every, _ = self.size(prompt, start)
@@ -88,7 +101,7 @@ class CalibratedPlan(Plan):
 
     def _shares(self, size: Size, horizon: int) -> np.ndarray:
         """Each head's sealed tokens, in a row of up to `horizon`."""
-        unit = size.page if self.every is None else 1
+        unit = size.page if self._whole_pages else 1
         closed = size.every + self.shape.pinned
         mean, caps = size.slots - closed, -(-np.minimum(self._caps, 2**30) // unit) * unit
         dims = np.repeat([layer.dim for layer in self.shape.layers], self.profile.heads)
@@ -96,7 +109,7 @@ class CalibratedPlan(Plan):
         # A query finds the open block half full, on average.
         extra = (size.every + 1) // 2 + self.shape.pinned
         whole = max(mean, -(-(horizon - closed) // unit) * unit)
-        fewest = min(mean, max(unit, FEWEST_SLOTS - extra))
+        fewest = min(mean, max(unit, FEWEST_SLOTS - extra, self.setting.sinks - self.shape.pinned))
         shares = self.profile.curves.share_out(
             mean + extra, whole + extra, caps + extra, prices, fewest + extra
         )

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import shlex
 import sys
 import warnings
 from functools import lru_cache
@@ -14,7 +13,7 @@ from kvprune.calibration.profile import EFFORTS, Profile
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.files import PathLike, cache_folder, existing_file
 from kvprune.fingerprint import Fingerprint
-from kvprune.integration.architecture import describe, unwrap
+from kvprune.integration.architecture import describe, source_of
 from kvprune.integration.fingerprint import fingerprint_of
 
 _SHIPPED = Path(__file__).parent.parent / "data" / "profiles"
@@ -82,8 +81,7 @@ def _best(model: Any, fingerprint: Fingerprint) -> Profile | None:
         theirs = profile.fingerprint
         return theirs.is_same(fingerprint), theirs.matches(fingerprint), EFFORTS.index(profile.effort)
 
-    stored = cache_folder("profiles").glob(f"{fingerprint.shape}-*.json")
-    files = [*sorted(stored, key=_changed_at, reverse=True), *sorted(_SHIPPED.glob("*.json"))]
+    files = [*_stored_files(fingerprint), *sorted(_SHIPPED.glob("*.json"))]
     known = [*filter(None, map(_readable, files)), *_unstored]
     usable = (
         profile
@@ -114,8 +112,17 @@ def _readable(file: Path) -> Profile | None:
         return None
 
 
+def _stored_files(fingerprint: Fingerprint) -> list[Path]:
+    """The newest first. A folder that cannot be read holds none."""
+    try:
+        stored = list(cache_folder("profiles").glob(f"{fingerprint.shape}-*.json"))
+    except OSError:
+        return []
+    return sorted(stored, key=_changed_at, reverse=True)
+
+
 def _changed_at(file: Path) -> float:
-    return file.stat().st_mtime if file.exists() else 0
+    return file.stat().st_mtime if os.path.exists(file) else 0
 
 
 def _read(file: Path) -> Profile:
@@ -133,7 +140,7 @@ def _digest(fingerprint: Fingerprint) -> str:
 
 
 def _command(model: Any) -> str:
-    return f"kvprune calibrate --model {shlex.quote(str(unwrap(model).config.name_or_path or 'MODEL'))}"
+    return f"kvprune calibrate --model {source_of(model)}"
 
 
 def _say(notice: str) -> None:

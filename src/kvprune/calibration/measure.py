@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -54,7 +54,7 @@ def calibrate(
     if effort not in EFFORTS:
         raise KVPruneError(f'effort must be "quick" or "thorough"; got {effort!r}.')
     length = min(length, describe(model).max_positions or length)
-    with lock, torch.inference_mode(False), _evaluating(model), progress_bar() as bar:
+    with lock, torch.inference_mode(False), _on_the_host(), _evaluating(model), progress_bar() as bar:
         run = _Run(model, tokenizer, texts, length, effort, bar)
         try:
             curves, settings = run.thorough() if effort == "thorough" else run.quick(gradients.with_gradients)
@@ -144,6 +144,11 @@ class _Run:
         task = self._bar.add_task("Measuring heads", total=sequences * len(describe(self._model).sources))
         tick: Callable[[], None] = partial(self._bar.advance, task)
         return Meter(self._model, self.heads, walk, tick)
+
+
+def _on_the_host() -> AbstractContextManager[Any]:
+    """Heads are measured there, whatever the default device is. Saying so slows every operation."""
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
 
 
 @contextmanager

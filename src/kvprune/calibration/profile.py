@@ -9,7 +9,6 @@ import numpy as np
 
 from kvprune.cache.plan import Setting
 from kvprune.calibration.curves import Curves
-from kvprune.errors import KVPruneError, require_int, require_share
 from kvprune.files import PathLike, atomic_path, read_text
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
@@ -100,15 +99,7 @@ def _setting(head: dict[str, Any]) -> Setting:
     head = {"salience": 0.0} | head | {"probe": tuple(map(float, head.get("probe", ())))}  # since format 3
     setting = Setting(**{each.name: head[each.name] for each in fields(Setting)})
     try:
-        require_int("sinks", setting.sinks, 0)
-        for name in ("alpha", "recent", "novelty", "salience"):
-            require_share(name, getattr(setting, name))
-        if not 0 <= setting.summary < np.inf or (
-            (setting.novelty or setting.salience) and setting.alpha == 1
-        ):
-            raise KVPruneError("summary must not be negative, and a bonus needs an alpha below 1")
-        if not np.isfinite(setting.probe).all():
-            raise KVPruneError("its probe must be finite numbers")
-    except KVPruneError as error:
+        setting.check()
+    except ValueError as error:
         raise ValueError(f"layer {head['layer']}, head {head['head']}: {error}") from None
     return setting

@@ -12,6 +12,7 @@ from kvprune.cache.shape import LayerShape, Shape
 from kvprune.cache.store import Store
 from kvprune.calibration.passes import exact_attention
 from kvprune.integration.routing import AttentionCall
+from kvprune.kernels.codecs import Codec
 from kvprune.kernels.contract import UNLIMITED, Tokens
 
 _BYTES_AT_ONCE = 50_000_000
@@ -89,7 +90,8 @@ def _on_cpu(call: AttentionCall) -> AttentionCall:
 def _read(call: AttentionCall, layer: LayerShape, cases: Sequence[_Case]) -> Tensor:
     """The cases stand side by side, as the heads of one wide layer."""
     length = call.key.shape[2]
-    shape = Shape((replace(layer, heads=len(cases) * layer.heads),), torch.float32, calibrated=True)
+    exact = Codec(torch.float32)
+    shape = Shape((replace(layer, heads=len(cases) * layer.heads),), exact, exact, calibrated=True)
     every_head = [pair for case in cases for pair in zip(*case, strict=True)]
     store = Store(_Trial(shape, None, Setting(), every=block_for(length), heads=every_head), "auto", None)
     store.announce(np.array([length]))

@@ -63,7 +63,7 @@ class CapacityOptions:
     def settings(self, model: o.PackedModelOptions, pruning: o.PruningOptions, **others: Any) -> Settings:
         return Settings(
             **vars(model),
-            policy=pruning.chosen(),
+            policy=pruning.for_writing(),
             storage=pruning.storage,
             backend=pruning.backend,
             cache_memory=parse_memory(self.cache_memory),

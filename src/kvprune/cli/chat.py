@@ -43,9 +43,9 @@ def chat(
 ) -> None:
     """Chat on one cache, a message a line, until Ctrl-D. Ctrl-C ends an answer.
 
-    The default budget is 512 slots, or 10x with --file.
+    The default budget is 10x, and at least the bytes of 512 tokens.
     """
-    chosen = pruning.chosen("512" if file is None else "10x")
+    chosen = pruning.for_writing("512" if file is None else "10x")
     document = "" if file is None else "\n\n".join(read_documents(file, encoding)).strip()
     decoder, tokenizer = model.load()
 

@@ -13,7 +13,7 @@ from kvprune.errors import KVPruneError
 from kvprune.files import decode_text, read_text
 from kvprune.progress import announced
 
-# Without a budget, a short prompt is not starved: a fifth of ten tokens would be two slots.
+# For the papers' policies, so that a short prompt is not starved: a fifth of ten tokens would be two slots.
 _LEAST_DEFAULT_SLOTS = 128
 
 
@@ -36,7 +36,7 @@ def generate(
     model: o.PackedModelOptions,
     pruning: o.PrefillPruningOptions,
 ) -> None:
-    """Continue a prompt. The default budget is 20% of it, and at least 128 slots."""
+    """Continue a prompt. The default budget is 10x, and at least the bytes of 512 tokens."""
     pruning.chosen()  # refuse bad options before the slow imports
     text = _prompt(prompt, file, encoding)
     pictures = [read_picture(path) for path in image or ()]
@@ -54,7 +54,7 @@ def generate(
         inputs.pop("attention_mask", None)
     tokens = inputs.pop("input_ids")[0].tolist() if pictures else tokenizer(text, verbose=False)["input_ids"]
     default = "20%" if len(tokens) >= 5 * _LEAST_DEFAULT_SLOTS else str(_LEAST_DEFAULT_SLOTS)
-    session = Session(decoder, tokenizer, pruning.chosen(default), pruning.storage, pruning.backend)
+    session = Session(decoder, tokenizer, pruning.for_writing(default), pruning.storage, pruning.backend)
     if compiled:
         session.compile_step()
     torch.manual_seed(seed)

@@ -70,7 +70,9 @@ Encoding = Annotated[
 @dataclass(frozen=True)
 class ModelOptions:
     model: Model = DEFAULT_MODEL
-    device: Annotated[str, _model(help="cpu, cuda, cuda:1, mps; auto takes CUDA if there is one.")] = "auto"
+    device: Annotated[
+        str, _model(help="cpu, cuda, cuda:1, mps; auto takes all GPUs with CUDA, or else the CPU.")
+    ] = "auto"
     dtype: Annotated[
         str, _model(help="float32, bfloat16 or float16; auto is float32 on a CPU, else the model's own.")
     ] = "auto"
@@ -107,7 +109,11 @@ class PruningOptions:
     recent: Annotated[float | None, _pruning("recent")] = None
     sinks: Annotated[int | None, _pruning("sinks")] = None
 
-    def chosen(self, default_budget: str = "20%") -> Policy | None:
+    def for_writing(self, others_budget: str = "20%") -> Policy | None:
+        """For a command that writes text, where Auto has its default and the papers' policies this budget."""
+        return self.chosen(None if self.policy.strip().lower() == "auto" else others_budget)
+
+    def chosen(self, default_budget: str | None = "20%") -> Policy | None:
         """None for --policy none. It needs no torch, so call it first: mistakes then show at once."""
         settings = dict(vars(self))
         name, budget, _, backend = map(settings.pop, ("policy", "budget", "storage", "backend"))

@@ -40,7 +40,7 @@ def serve(
     model: o.PackedModelOptions,
     pruning: ContextPruningOptions,
 ) -> None:
-    """Serve OpenAI's completions, chat and responses API. The default budget is 20% of the context."""
+    """Serve OpenAI's completions, chat and responses API. The default budget is 10x of the context."""
     settings = capacity.settings(
         model,
         pruning,

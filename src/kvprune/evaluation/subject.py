@@ -123,7 +123,7 @@ class Subject:
     def identity_of(self, candidate: Candidate) -> list[Any]:
         """All that one candidate's results depend on: the weights, and the content of profiles and gates."""
         blank = self._blanks[self.candidates.index(candidate)]
-        saved = None if blank is None else _digest(blank)
+        saved = None if blank is None else _digest(blank, self.model.dtype)
         return [self.setup(), self._fingerprint, candidate.to_json(), saved]
 
     @cached_property
@@ -131,12 +131,24 @@ class Subject:
         return fingerprint_of(self.model).to_json()
 
 
-def _digest(blank: PrunedCache) -> str:
+def _digest(blank: PrunedCache, dtype: torch.dtype) -> str:
     """A saved cache holds its whole policy."""
     with TemporaryDirectory() as folder:
         blank.save(path := Path(folder, "blank.safetensors"))
         with safe_open(path, "pt") as saved:
-            digest = hashlib.sha256(json.dumps(saved.metadata(), sort_keys=True).encode())
+            digest = hashlib.sha256(
+                json.dumps(_as_format_2(saved.metadata(), dtype), sort_keys=True).encode()
+            )
             for name in sorted(saved.keys()):
                 digest.update(saved.get_tensor(name).double().numpy().tobytes())
     return digest.hexdigest()
+
+
+def _as_format_2(metadata: dict[str, str], dtype: torch.dtype) -> dict[str, str]:
+    """Unfinished sweeps are named after this. What it leaves out follows from the candidate and the model."""
+    plan = {"storage": None, "exact": "bfloat16" if dtype == torch.bfloat16 else "float16"}
+    plan |= json.loads(metadata["plan"])
+    for name in ("open", "floor", "short_blocks"):
+        plan.pop(name, None)
+    kept = {name: text for name, text in metadata.items() if name != "checksum"}
+    return kept | {"format_version": "2", "plan": json.dumps(plan)}

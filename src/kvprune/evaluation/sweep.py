@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import sys
 import time
 import warnings
@@ -35,7 +36,7 @@ class _State:
         self.path, self.saved_at = cache_folder("sweeps") / f"{name}.json", time.monotonic()
         self.records: list[Record] = []
         try:
-            if self.path.exists():
+            if os.path.exists(self.path):  # which is false in a folder that cannot be read
                 with _STATE.parsing(self.path):
                     stored = json.loads(self.path.read_bytes())
                     _STATE.check(stored, self.path)
@@ -61,7 +62,7 @@ class _State:
             warnings.warn(message, KVPruneWarning, stacklevel=2)
 
     def remove(self) -> None:
-        if self.path.exists():
+        if os.path.exists(self.path):
             self.path.unlink(missing_ok=True)
 
 
@@ -132,7 +133,7 @@ class Sweeps:
                     if bar.disable and time.monotonic() - logged_at > _LOG_SECONDS:
                         print(f"{title}: {len(state.records)} of {total} runs", file=sys.stderr)
                         logged_at = time.monotonic()
-        if state.path.exists():  # a later sweep may be killed before this one is saved again
+        if os.path.exists(state.path):  # a later sweep may be killed before this one is saved again
             state.save()
 
 

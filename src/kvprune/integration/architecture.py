@@ -1,6 +1,9 @@
 """What a model's attention looks like, layer by layer."""
 
+import shlex
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -69,6 +72,18 @@ def unwrap(model: Any) -> PreTrainedModel:
     raise KVPruneError(
         f"Expected a transformers model, got {type(model).__name__}. Load one with AutoModelForCausalLM."
     )
+
+
+def source_of(model: Any) -> str:
+    """What `--model` takes for it, in a command that a message suggests."""
+    name = str(unwrap(model).name_or_path or "MODEL")
+    with suppress(OSError):
+        if (
+            Path(name).is_dir() and not Path(name, "config.json").exists()
+        ):  # of a GGUF file, only this is kept
+            files = list(Path(name).glob("*.gguf"))
+            name = str(files[0]) if len(files) == 1 else "MODEL"
+    return shlex.quote(name)
 
 
 def unsupported(model: Any, reason: str) -> KVPruneError:

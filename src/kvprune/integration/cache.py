@@ -1,5 +1,6 @@
 """A state, dressed as the cache that transformers expects."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,9 +11,13 @@ from transformers import Cache
 
 from kvprune.cache.journal import Journal
 from kvprune.cache.store import Store
-from kvprune.errors import KVPruneError
+from kvprune.errors import KVPruneError, require_int
 from kvprune.integration import recurrent, routing, versions
 from kvprune.integration.state import State
+
+
+class _NoSuchRow(KVPruneError, IndexError):
+    pass
 
 
 class StoreCache(Cache):
@@ -119,13 +124,24 @@ class StoreCache(Cache):
         self._state.undo(undone)
 
     def batch_select_indices(self, indices: Any) -> None:
-        if self._store.columns:
-            self._state.pick(np.arange(self.batch_size)[torch.as_tensor(indices).cpu().numpy()])
+        if not self._store.columns:
+            return
+        given = indices.cpu().numpy() if isinstance(indices, Tensor) else np.asarray(indices)
+        try:
+            rows = np.arange(self.batch_size)[given] if given.size else given
+        except IndexError:
+            rows = None
+        if rows is None or rows.ndim != 1:
+            raise _NoSuchRow(f"Give a list of rows from 0 to {self.batch_size - 1}; got {given.tolist()}.")
+        if not len(rows):
+            raise KVPruneError("A cache must keep at least one row. To drop them all, call reset().")
+        self._state.pick(rows)
 
     def reorder_cache(self, beam_idx: Tensor) -> None:
         self.batch_select_indices(beam_idx)
 
     def batch_repeat_interleave(self, repeats: int) -> None:
+        require_int("repeats", operator.index(repeats), 1)
         self.batch_select_indices(np.arange(max(self.batch_size, 0)).repeat(repeats))
 
 

@@ -24,7 +24,7 @@ def fingerprint_of(model: Any) -> Fingerprint:
             weights[name.replace(".base_layer.", ".")] = text
     # The last part only: a local path is nobody else's business.
     name = str(model.config.name_or_path).replace("\\", "/").rstrip("/").rpartition("/")[2]
-    return Fingerprint(name or found.name, shape, weights)
+    return Fingerprint(name if name.strip(".") else found.name, shape, weights)
 
 
 def _offloaded_samples(model: nn.Module) -> dict[str, str | None]:
@@ -49,8 +49,8 @@ def _sample(weight: torch.Tensor) -> str | None:
     if not (ordinary and weight.is_floating_point() and weight.element_size() > 1 and weight.numel() > 0):
         return None
     # From the first rows, so that adding tokens to the vocabulary changes nothing.
-    size = weight.numel() // len(weight) * min(8, len(weight)) if weight.ndim > 1 else weight.numel()
-    return encoded(weight.detach().take(_places(size, weight.device)).float().cpu().numpy())
+    first = (weight.detach()[:8] if weight.ndim > 1 else weight.detach()).reshape(-1)
+    return encoded(first[_places(len(first), weight.device)].cpu().float().numpy())
 
 
 @lru_cache(maxsize=256)

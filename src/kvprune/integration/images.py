@@ -51,14 +51,14 @@ def two_way(
     AttentionMaskInterface.register(_RULE_ONLY, _mask_rule)
     config, (rows, width) = copy.deepcopy(model.config), real.shape
     config.get_text_config()._attn_implementation = config._attn_implementation = _RULE_ONLY
-    no_embeddings = torch.empty((rows, width, 0))
+    no_embeddings = torch.empty((rows, width, 0), device="cpu")
     # By position, since early releases name these otherwise, and take the cache's positions as well.
     early = "cache_position" in inspect.signature(model.create_masks_for_generate).parameters
-    between = (torch.arange(width),) if early else ()
+    between = (torch.arange(width, device="cpu"),) if early else ()
     rules = model.create_masks_for_generate(
         config, no_embeddings, None, *between, None, None, **types, is_first_iteration=True
     )
-    row, column = torch.arange(rows)[:, None], torch.arange(width - 1)[None]
+    row, column = torch.arange(rows, device="cpu")[:, None], torch.arange(width - 1, device="cpu")[None]
     found = {}
     for index, shape in enumerate(architecture.shapes):
         kind = (

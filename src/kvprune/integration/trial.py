@@ -84,14 +84,19 @@ def difference(model: Any, ours: Tensor, stock: Tensor) -> tuple[float, float]:
     errors = ((ours - stock).std(-1) / stock.std(-1).clamp(min=1e-12)).nan_to_num(torch.inf, torch.inf)
     device = layers.input_device(model).type
     kind = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else model.dtype
-    rounded = getattr(model, "hf_quantizer", None) is not None or (
-        device == "cuda" and torch.get_float32_matmul_precision() != "highest"
-    )
+    rounded = getattr(model, "hf_quantizer", None) is not None or (device == "cuda" and _multiplies_in_tf32())
     if kind.itemsize >= 4 and not rounded:
         return float(errors.max()), 1e-3
     # Rounding can send a token to another expert, which changes a few tokens' logits by much.
     typical = errors.sort().values[len(errors) * 3 // 4] if errors.isfinite().all() else torch.inf
     return float(typical), 0.05 if kind == torch.float16 else 0.2
+
+
+def _multiplies_in_tf32() -> bool:
+    # Since torch 2.9 the older question raises, once the newer setting has been used.
+    if (precision := getattr(torch.backends.cuda.matmul, "fp32_precision", None)) is not None:
+        return precision == "tf32"
+    return torch.get_float32_matmul_precision() != "highest"
 
 
 def is_tested(model: Any) -> bool:
@@ -174,8 +179,8 @@ def check_rotation(model: Any, architecture: Architecture) -> None:
 def _turned(key: Tensor, rotary: Rotary | None, steps: int) -> Tensor:
     if rotary is None:
         return key
-    angles = torch.tensor(rotary.frequencies, dtype=key.dtype) * steps
-    pairs, turned = torch.arange(min(len(angles), key.shape[1] // 2)), key.clone()
+    angles = torch.tensor(rotary.frequencies, dtype=key.dtype, device=key.device) * steps
+    pairs, turned = torch.arange(min(len(angles), key.shape[1] // 2), device=key.device), key.clone()
     a, b = (2 * pairs, 2 * pairs + 1) if rotary.interleaved else (pairs, pairs + len(pairs))
     moved = torch.complex(key[:, a], key[:, b]) * torch.exp(1j * angles[pairs])
     turned[:, a], turned[:, b] = moved.real, moved.imag

@@ -33,7 +33,7 @@ TRITON = Backend("triton", gpu.attend, operands=step.operands)
 def choose(name: str, stored: Stored, group: int) -> Backend:
     """The backend for a layer with `group` query heads to a key-value head. "auto" takes the fastest."""
     device, storage, dim = stored.pool.device, stored.pool.dtype, stored.open.shape[-1]
-    if name in ("auto", "cpu") and device.type == "cpu" and cpu.supports(dim, storage):
+    if name in ("auto", "cpu") and device.type == "cpu" and cpu.supports(stored):
         return _compiled_cpu(stored, group)
     if name in ("auto", "triton") and gpu.supports(stored):
         if device.type == "cuda":  # which is also torch's name for ROCm

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.kernels.codecs import Codec
 from kvprune.kernels.turning import Rotary
 
 UNLIMITED = 2**31 - 1
@@ -39,7 +40,7 @@ class Stored:
     """One layer. Its tensors change in place; a new layout is a new `Stored`."""
 
     pool: Tensor  # [places * page + 1, 2, width]: a key and a value, in the storage type
-    scales: Tensor | None  # [places * page + 1, 2], for int8 and int4
+    scales: Tensor | None  # [places * page + 1, 2], if its codec has any
     table: Tensor  # [pages + 1] int32
     starts: Tensor  # [heads + 1] int32
     counts: Tensor  # [heads] int32
@@ -47,12 +48,12 @@ class Stored:
     scores: Tensor  # [pages * page + 1] float32
     expiry: Tensor | None  # [pages * page + 1] int32: the first position that does not see the token
     open: Tensor  # [heads, columns, 2, dim]
-    open_scales: Tensor | None  # [heads, columns, 2], for int8
+    open_scales: Tensor | None  # [heads, columns, 2]
     open_scores: Tensor  # [heads, columns] float32
     open_expiry: Tensor | None  # [heads, columns] int32
     prior: Tensor | None  # [heads] float32, added to the logits of column 0
     decay: Tensor  # [heads] float32
-    statistics: Tensor | None  # [heads, 2, 2, dim] float32, for int4: the mean and spread of keys and values
+    statistics: Tensor | None  # [heads, 2, 2, dim] float32: a fitted codec's means and spreads
     rooms: np.ndarray  # [heads]: each head's pages, on the host
     in_order: bool  # whether every page lies at the place of its own number
     page: int  # slots in a page; a power of two
@@ -65,6 +66,12 @@ class Stored:
     summary: Tensor | None = None  # [heads, 2, dim] float32: the mean key and value of the evicted tokens
     moments: Tensor | None = None  # [heads, 2, dim] float32: the running mean and variance of the keys
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # a backend's own
+
+    @property
+    def codecs(self) -> tuple[Codec, Codec]:
+        """Of the pool and of the open block."""
+        sealed = Codec(self.pool.dtype, self.scales is not None, self.statistics is not None)
+        return sealed, Codec(self.open.dtype, self.open_scales is not None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -198,7 +198,7 @@ def _store(stored: Stored, queries: _Queries, tokens: Tokens) -> None:
     if queries.run is None:
         row, _, column = queries.real
         vectors = vectors[row, :, column]
-    numbers, scales = codecs.encode(vectors, stored.open.dtype)
+    numbers, scales = codecs.encode(vectors, stored.open.dtype, stored.open_scales is not None)
     stored.open.index_put_(targets, numbers)
     if stored.open_scales is not None and scales is not None:
         stored.open_scales.index_put_(targets, scales)
@@ -218,7 +218,7 @@ def _sealed(stored: Stored, layout: _Layout, queries: _Queries) -> tuple[Tensor,
         return _halves(codecs.decode(pages(stored.pool), scales))
     positions = shifted(layout.paged(stored.positions, stored.page), queries.shift[layout.owner])
     statistics = stored.statistics[layout.owner]
-    return _halves(codecs.decode_int4(pages(stored.pool), scales, positions, statistics, stored.rotary))
+    return _halves(codecs.decode_fitted(pages(stored.pool), scales, positions, statistics, stored.rotary))
 
 
 def _read(stored: Stored, layout: _Layout, queries: _Queries, tokens: Tokens, query: Tensor) -> Tensor:

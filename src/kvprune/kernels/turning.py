@@ -27,7 +27,7 @@ def by_channel(rotary: Rotary, dim: int, device: torch.device) -> tuple[Tensor, 
     """Each channel's signed frequency, and the other channel of its pair."""
     pairs = torch.arange(len(rotary.frequencies))
     first, second = (2 * pairs, 2 * pairs + 1) if rotary.interleaved else (pairs, pairs + len(pairs))
-    signed, partner = torch.zeros(dim), torch.arange(dim)
+    signed, partner = torch.zeros(dim, dtype=torch.float32), torch.arange(dim)
     signed[second] = torch.tensor(rotary.frequencies, dtype=torch.float32)
     signed[first] = -signed[second]
     partner[first], partner[second] = second, first

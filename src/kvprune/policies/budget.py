@@ -23,6 +23,13 @@ class Amount:
     kind: Literal["slots", "share", "bytes", "factor"]
     value: float
 
+    @property
+    def is_valid(self) -> bool:
+        if self.kind == "factor":
+            return 1 <= self.value < math.inf
+        most = {"slots": math.inf, "bytes": math.inf, "share": 1}.get(self.kind, 0)
+        return 0 < self.value <= most
+
 
 def share_of(share: float, whole: int) -> int:
     """Rounded down, as on paper: 0.29 of 100 is 29, though the floats' product is just under."""
@@ -31,19 +38,13 @@ def share_of(share: float, whole: int) -> int:
 
 def parse_budget(budget: object) -> Amount:
     amount = _parse_text(budget) if isinstance(budget, str) else _parse_number(budget)
-    if amount is None or not _in_range(amount):
+    if amount is None or not amount.is_valid:
         raise KVPruneError(
             f"A budget of {budget!r} is not valid. Give what is kept: slots per head (256), "
             'a share of the prompt above 0 and at most 1 (0.2 or "20%"), bytes per sequence ("64MB"), '
             'or a factor of at least 1 by which the 16-bit cache shrinks ("10x").'
         )
     return amount
-
-
-def _in_range(amount: Amount) -> bool:
-    if amount.kind == "factor":
-        return 1 <= amount.value < math.inf
-    return amount.value > 0 and (amount.kind != "share" or amount.value <= 1)
 
 
 def _parse_number(budget: object) -> Amount | None:

@@ -27,9 +27,12 @@ POLICIES: dict[str, type[Policy]] = {
 
 
 def named_policy(
-    name: str, budget: str | None, default_budget: str = "20%", /, **options: Any
+    name: str, budget: str | None, default_budget: str | None = "20%", /, **options: Any
 ) -> Policy | None:
-    """None for "none". Options that are None were not given; others must belong to the policy."""
+    """None for "none". Options that are None were not given; others must belong to the policy.
+
+    Without a `default_budget` the policy takes its own.
+    """
     name = name.strip().lower()
     if name != "none" and name not in POLICIES:
         raise KVPruneError(f"There is no policy {name!r}. Choose from {', '.join(POLICIES)} or none.")
@@ -43,5 +46,6 @@ def named_policy(
         parse_budget(budget)
     if name == "none":
         return None
-    chosen: Any = budget or (None if name == "learned" else default_budget)
-    return POLICIES[name](budget=chosen, **given)
+    if chosen := budget or (None if name == "learned" else default_budget):
+        given["budget"] = chosen
+    return POLICIES[name](**given)

@@ -12,16 +12,19 @@ from torch import Tensor
 
 from kvprune.errors import KVPruneError
 from kvprune.kernels import codecs
+from kvprune.kernels.codecs import Codec
 from kvprune.kernels.contract import FIRST, LENGTH, SHIFT, Block, Exchange, Run, Stored, Tokens
 from kvprune.kernels.cpu import build, structures, threads
 from kvprune.kernels.turning import Rotary
 
 _CODECS = {
-    torch.float32: "FLOAT32",
-    torch.bfloat16: "BFLOAT16",
-    torch.float16: "FLOAT16",
-    torch.int8: "INT8",
-    codecs.INT4: "INT4",
+    Codec(torch.float32): "FLOAT32",
+    Codec(torch.bfloat16): "BFLOAT16",
+    Codec(torch.float16): "FLOAT16",
+    Codec(torch.float16, scaled=True): "SCALED16",
+    Codec(torch.int8, scaled=True): "SCALED8",
+    Codec(torch.int8, scaled=True, fitted=True): "INT8",
+    Codec(codecs.INT4, scaled=True, fitted=True): "INT4",
 }
 _thread = threading.local()
 _Call = ctypes.c_int64 * (structures.CALL.size // 8)
@@ -38,20 +41,21 @@ class Eviction(NamedTuple):
     new_gate_keys: Tensor | None = None  # [heads, tokens, rank]
 
 
-def supports(dim: int, storage: torch.dtype) -> bool:
-    return dim % 16 == 0 and storage in _CODECS
+def supports(stored: Stored) -> bool:
+    return stored.open.shape[-1] % 16 == 0 and all(codec in _CODECS for codec in stored.codecs)
 
 
 def library(stored: Stored, group: int) -> ctypes.CDLL:
     """Compiles the kernel for such a layer, unless that was done before. May raise `build.BuildError`."""
     dim, rotary = stored.open.shape[-1], _turned_by(stored)
-    kinds = _CODECS[stored.pool.dtype], _CODECS[stored.open.dtype]
+    sealed, opened = (_CODECS[codec] for codec in stored.codecs)
     turning = (len(rotary.frequencies), int(rotary.interleaved)) if rotary else (0, 0)
-    return build.library(build.Variant(dim, group, *kinds, codecs.mixed_channels(dim), *turning))
+    mixed = codecs.mixed_channels(dim, stored.pool.dtype)
+    return build.library(build.Variant(dim, group, sealed, opened, mixed, *turning))
 
 
 def _turned_by(stored: Stored) -> Rotary | None:
-    """Only int4 and Auto's probes need a key as it was before its turn."""
+    """Only a fitted codec and Auto's probes need a key as it was before its turn."""
     return None if stored.statistics is None and stored.bonus is None else stored.rotary
 
 

@@ -12,12 +12,13 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from kvprune.files import atomic_path, cache_folder
+from kvprune.files import atomic_path, cache_folder, check_writable
 from kvprune.kernels.contract import NOVELTY_SPAN, SUMMARY_SPAN
 from kvprune.kernels.turning import FRONT
 from kvprune.progress import announced
 
 _FOLDER = Path(__file__).parent
+_SUFFIX = ".dll" if sys.platform == "win32" else ".so"
 _FLAGS = [
     "-O3",
     "-g0",
@@ -59,30 +60,51 @@ def library(variant: Variant) -> ctypes.CDLL:
 
 def compiled(source: str, *defines: str) -> ctypes.CDLL:
     """One of this folder's C files."""
-    arguments = [*_FLAGS, *defines, str(_FOLDER / source)]
-    digest = hashlib.sha256(_sources_and_processor() + repr((source, defines, _FLAGS)).encode()).hexdigest()[
-        :16
-    ]
-    name = f"kernel-{digest}.{'dll' if sys.platform == 'win32' else 'so'}"
-    kept = Path(os.environ.get("KVPRUNE_KERNELS") or cache_folder("kernels")) / name
+    recipe = _digest(_sources_and_processor() + repr((source, defines, _FLAGS)).encode())
     with suppress(OSError):
-        return ctypes.CDLL(str(kept))
+        for kept in _kept_in().glob(f"kernel-{recipe}-*{_SUFFIX}"):
+            # Loading a damaged library can kill the process, so its name also says what it must hold.
+            if kept.name == _name(recipe, kept.read_bytes()):
+                return ctypes.CDLL(str(kept))
+            kept.unlink()
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            built = Path(folder) / name
+            built = Path(folder) / f"kernel-{recipe}{_SUFFIX}"
             with announced("Compiling a CPU kernel for this model, once"):
-                _compile(arguments, built)
+                _compile([*_FLAGS, *defines, str(_FOLDER / source)], built)
             with suppress(OSError):  # with nowhere to keep it, each process compiles its own
-                with atomic_path(kept) as temporary:
-                    temporary.write_bytes(built.read_bytes())
+                content = built.read_bytes()
+                with atomic_path(kept := _kept_in() / _name(recipe, content)) as temporary:
+                    temporary.write_bytes(content)
                 return ctypes.CDLL(str(kept))
             return ctypes.CDLL(str(built))
     except OSError as error:
         raise BuildError(str(error)) from None
 
 
+def _kept_in() -> Path:
+    return Path(os.environ.get("KVPRUNE_KERNELS") or cache_folder("kernels")).absolute()
+
+
+def _name(recipe: str, content: bytes) -> str:
+    return f"kernel-{recipe}-{_digest(content)}{_SUFFIX}"
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
 def _compile(arguments: list[str], target: Path) -> None:
-    caches = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(target.parent))
+    if "-nostdlib" not in arguments:
+        # zig first builds the C runtime, which for Windows takes a minute. So that work is kept.
+        with suppress(OSError, BuildError):
+            check_writable((kept := _kept_in() / "zig") / "any")
+            return _run_zig(arguments, target, kept)
+    _run_zig(arguments, target, target.parent)
+
+
+def _run_zig(arguments: list[str], target: Path, runtime: Path) -> None:
+    caches = {"ZIG_GLOBAL_CACHE_DIR": str(runtime), "ZIG_LOCAL_CACHE_DIR": str(target.parent)}
     result = subprocess.run(
         [sys.executable, "-m", "ziglang", "cc", *arguments, "-o", str(target)],
         capture_output=True,

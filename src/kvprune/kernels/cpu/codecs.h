@@ -1,6 +1,8 @@
 // Reading and writing keys and values in each storage type, as `codecs.py` does.
 
-#define BYTES(codec) (codec == FLOAT32 ? 4 * DIM : codec == INT8 ? DIM : codec == INT4 ? DIM / 2 : 2 * DIM)
+#define BYTES(codec) (codec == FLOAT32 ? 4 * DIM : codec == INT4 ? DIM / 2 : codec >= SCALED8 ? DIM : 2 * DIM)
+#define SCALE_BYTES(codec) (codec == INT4 ? 2 : codec >= SCALED16 ? 4 : 0)
+#define FITTED(codec) (codec >= INT8)
 
 typedef VECTOR(unsigned short, 8) bits8;
 typedef VECTOR(_Float16, 8) half8;
@@ -12,7 +14,9 @@ INLINE f8 numbers(int codec, const char *at, int j) {
     switch (codec) {
     case FLOAT32: return ((const f8 *)at)[j];
     case BFLOAT16: return (f8)(__builtin_convertvector(((const bits8 *)at)[j], i8) << 16);
-    case FLOAT16: return __builtin_convertvector(((const half8 *)at)[j], f8);
+    case FLOAT16:
+    case SCALED16: return __builtin_convertvector(((const half8 *)at)[j], f8);
+    case SCALED8:
     case INT8: return __builtin_convertvector(((const signed8 *)at)[j], f8);
     }
     i8 both = __builtin_convertvector(((const bytes8 *)at)[j % (VECTORS / 2)], i8);
@@ -20,7 +24,7 @@ INLINE f8 numbers(int codec, const char *at, int j) {
 }
 
 INLINE float scale_of(int codec, const void *scales, size index) {
-    return codec == INT8 ? ((const float *)scales)[index] : codec == INT4 ? ((const _Float16 *)scales)[index] : 1;
+    return codec == INT4 ? ((const _Float16 *)scales)[index] : SCALE_BYTES(codec) ? ((const float *)scales)[index] : 1;
 }
 
 INLINE void hadamard(f8 x[VECTORS]) {
@@ -62,7 +66,7 @@ INLINE const f8 *mean_of(const Head *head, int which) {
     return (const f8 *)head->layer->statistics + (head->index * 4 + which) * VECTORS;
 }
 
-// From a weighted sum of four-bit levels to that of the vectors. `weight` is the sum of the weights.
+// From a weighted sum of a fitted codec's levels to that of the vectors. `weight` is the sum of the weights.
 INLINE void unmix(const Head *head, int which, f8 x[VECTORS], float scale, float weight) {
     const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
     hadamard(x);
@@ -70,28 +74,31 @@ INLINE void unmix(const Head *head, int which, f8 x[VECTORS], float scale, float
 }
 
 INLINE void decode(const Head *head, int codec, int which, const char *at, float scale, int position, f8 x[VECTORS]) {
-    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * (codec == INT8 ? scale : 1);
-    if (codec != INT4) return;
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * (FITTED(codec) ? 1 : scale);
+    if (!FITTED(codec)) return;
     unmix(head, which, x, scale, 1);
     if (which == 0) turn(head, x, position, 1);
 }
 
 INLINE f8 rounded(f8 x) { return (x + 12582912.0f) - 12582912.0f; }
 
-// Into the open block.
-INLINE void encode(const f8 *x, char *at, float *scales, size index) {
+// In any type but four bits.
+INLINE void encode(int codec, const f8 *x, char *at, float *scales, size index) {
     float scale = 1;
-    if (OPEN == INT8) {
+    if (SCALE_BYTES(codec)) {
         f8 largest = 1e-30f;
         for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
-        scales[index] = scale = max8(largest) / 127;
+        float power_of_two = __builtin_bit_cast(float, __builtin_bit_cast(int, max8(largest)) & 0x7f800000);
+        scales[index] = scale = codec == SCALED16 ? power_of_two * 0x1p-14f : max8(largest) / 127;
     }
     for (int j = 0; j < VECTORS; j++) {
         i8 bits = (i8)x[j];
-        switch (OPEN) {
+        switch (codec) {
         case FLOAT32: ((f8 *)at)[j] = x[j]; break;
         case BFLOAT16: ((bits8 *)at)[j] = __builtin_convertvector((bits + 0x7fff + (bits >> 16 & 1)) >> 16, bits8); break;
-        case FLOAT16: ((half8 *)at)[j] = __builtin_convertvector(x[j], half8); break;
+        case FLOAT16:
+        case SCALED16: ((half8 *)at)[j] = __builtin_convertvector(x[j] * (1 / scale), half8); break;
+        case SCALED8:
         case INT8: ((signed8 *)at)[j] = __builtin_convertvector(rounded(x[j] / scale), signed8);
         }
     }
@@ -104,17 +111,14 @@ INLINE void store(const Head *head, size t) {
     const Strided *sources[] = {&head->call->key, &head->call->value};
     for (int which = 0; which < 2; which++) {
         const f8 *x = (const f8 *)input(head, sources[which], head->in_row, t);
-        encode(x, layer->open + (at + which) * BYTES(OPEN), layer->open_scales, at + which);
+        encode(OPEN, x, layer->open + (at + which) * BYTES(OPEN), layer->open_scales, at + which);
     }
 }
 
 // Returns the scale.
-static float encode_int4(const Head *head, int which, f8 x[VECTORS], int position, char *at) {
-    const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
-    if (which == 0) turn(head, x, position, -1);
+static float in_four_bits(f8 x[VECTORS], char *at) {
     f8 squares = 0, products = 0, largest = 1e-15f;
     i8 levels[VECTORS];
-    for (int j = 0; j < VECTORS; j++) x[j] = (x[j] - mean[j]) / spread[j];
     hadamard(x);
     for (int j = 0; j < VECTORS; j++) squares += x[j] * x[j];
     for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
@@ -129,6 +133,14 @@ static float encode_int4(const Head *head, int which, f8 x[VECTORS], int positio
     return MIN(square / (MAX(sum8(products), 1e-15f) * MIXED), 6e4f);
 }
 
+static void encode_fitted(const Head *head, int which, f8 x[VECTORS], int position, char *at, size index) {
+    const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+    if (which == 0) turn(head, x, position, -1);
+    for (int j = 0; j < VECTORS; j++) x[j] = (x[j] - mean[j]) / spread[j];
+    if (SEALED == INT4) ((_Float16 *)head->layer->scales)[index] = in_four_bits(x, at);
+    else encode(SEALED, x, at, head->layer->scales, index);
+}
+
 // Moves a token from the open block to a slot of its head.
 static void seal(const Head *head, size open_index, size slot, int position) {
     Layer *layer = head->layer;
@@ -139,13 +151,13 @@ static void seal(const Head *head, size open_index, size slot, int position) {
     for (int which = 0; which < 2; which++) {
         const char *from = layer->open + (2 * open_index + which) * BYTES(OPEN);
         char *to = layer->pool + (2 * place + which) * BYTES(SEALED);
-        if (SEALED == INT4) {
+        if (FITTED(SEALED)) {
             f8 x[VECTORS];
             decode(head, OPEN, which, from, scale_of(OPEN, layer->open_scales, 2 * open_index + which), 0, x);
-            ((_Float16 *)layer->scales)[2 * place + which] = encode_int4(head, which, x, position, to);
+            encode_fitted(head, which, x, position, to, 2 * place + which);
             continue;
         }
         __builtin_memcpy_inline(to, from, BYTES(SEALED));
-        if (SEALED == INT8) ((float *)layer->scales)[2 * place + which] = layer->open_scales[2 * open_index + which];
+        if (SCALE_BYTES(SEALED)) ((float *)layer->scales)[2 * place + which] = layer->open_scales[2 * open_index + which];
     }
 }

@@ -47,7 +47,7 @@ INLINE void read_span(const Head *head, const Query *query, int codec, const cha
             const char *ahead = stored + (size)places[8 * e + i + AHEAD] * 2 * BYTES(codec);
             UNROLLED for (int line = 0; line < 2 * BYTES(codec); line += 64) __builtin_prefetch(ahead + line);
             f8 key[VECTORS];
-            int position = codec == INT4 ? positions[MIN(8 * e + i, count - 1)] : 0;
+            int position = FITTED(codec) ? positions[MIN(8 * e + i, count - 1)] : 0;
             decode(head, codec, 0, stored + place * 2 * BYTES(codec), scale_of(codec, scales, 2 * place), position, key);
             UNROLLED for (int g = 0; g < GROUP; g++) {
                 f8 sum = key[0] * query->vectors[g][0];
@@ -64,7 +64,7 @@ INLINE void read_span(const Head *head, const Query *query, int codec, const cha
     }
 
     f8 shares[GROUP][SPAN / 8], value_scales[SPAN / 8];
-    if (codec >= INT8)
+    if (SCALE_BYTES(codec))
         for (int i = 0; i < 8 * eights; i++) ((float *)value_scales)[i] = scale_of(codec, scales, 2 * (size)places[i] + 1);
     for (int g = 0; g < GROUP; g++) {
         float peak = span->peak[g] = max8(peaks[g]);
@@ -72,7 +72,7 @@ INLINE void read_span(const Head *head, const Query *query, int codec, const cha
         for (int e = 0; e < eights; e++) {
             f8 weights = span->weights[g][e] = exp8(span->weights[g][e] - peak);
             total += weights;
-            shares[g][e] = codec >= INT8 ? FLUSHED(weights) * value_scales[e] : FLUSHED(weights);
+            shares[g][e] = SCALE_BYTES(codec) ? FLUSHED(weights) * value_scales[e] : FLUSHED(weights);
         }
         span->total[g] = sum8(total);
     }
@@ -89,7 +89,7 @@ INLINE void read_span(const Head *head, const Query *query, int codec, const cha
         UNROLLED for (int g = 0; g < GROUP; g++)
             UNROLLED for (int j = 0; j < STRIP; j++) span->output[g][first + j] = sums[g][j];
     }
-    if (codec == INT4)
+    if (FITTED(codec))
         for (int g = 0; g < GROUP; g++) unmix(head, 1, span->output[g], 1, span->total[g]);
 }
 

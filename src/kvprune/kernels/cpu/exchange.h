@@ -4,7 +4,7 @@ static void move(const Head *head, size from, size to) {
     Layer *layer = head->layer;
     size source = 2 * place_of(head, from), target = 2 * place_of(head, to);
     __builtin_memcpy_inline(layer->pool + target * BYTES(SEALED), layer->pool + source * BYTES(SEALED), 2 * BYTES(SEALED));
-    enum { SCALE = SEALED == INT8 ? 4 : SEALED == INT4 ? 2 : 0 };
+    enum { SCALE = SCALE_BYTES(SEALED) };
     if (SCALE) __builtin_memcpy_inline((char *)layer->scales + target * SCALE, (char *)layer->scales + source * SCALE, 2 * SCALE);
     from += head->start, to += head->start;
     layer->positions[to] = layer->positions[from];

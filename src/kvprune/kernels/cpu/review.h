@@ -77,7 +77,7 @@ static void sum_up(const Head *head, const float *rule, const char *leaving, siz
     for (int j = 0; j < 2 * VECTORS; j++) means[j] = means[j] * (1 - rate * dropped) + sums[j] * rate;
     layer->prior[head->index] = mass > 1e-20f ? log1(mass) : HIDDEN;
     for (int which = 0; which < 2; which++)
-        encode(means + which * VECTORS, layer->open + (first + which) * BYTES(OPEN), layer->open_scales, first + which);
+        encode(OPEN, means + which * VECTORS, layer->open + (first + which) * BYTES(OPEN), layer->open_scales, first + which);
 }
 
 // The head's row is its open tokens. `scratch` has room for six floats a token.

@@ -2,7 +2,7 @@
 // DIM, GROUP, SEALED, OPEN, MIXED, PAIRS and INTERLEAVED are given when the kernel is compiled,
 // and so are the constants that Python defines.
 
-enum { FLOAT32, BFLOAT16, FLOAT16, INT8, INT4 };
+enum { FLOAT32, BFLOAT16, FLOAT16, SCALED16, SCALED8, INT8, INT4 };
 enum { VECTORS = DIM / 8, TURNS = 64 };
 
 typedef struct {

@@ -51,7 +51,7 @@ def store(held: Held, tokens: Tokens, writes: Tensor) -> None:
         vectors = torch.stack([each.transpose(1, 2) for each in both], 3).flatten(0, 1)
     else:
         vectors = torch.stack([each[row, :, column] for each in both], 2)
-    numbers, scales = codecs.encode(vectors, held.open.dtype)
+    numbers, scales = codecs.encode(vectors, held.open.dtype, held.open_scales is not None)
     held.open.unflatten(0, (rows, heads))[row, :, target] = numbers
     if held.open_scales is not None and scales is not None:
         held.open_scales.unflatten(0, (rows, heads))[row, :, target] = scales

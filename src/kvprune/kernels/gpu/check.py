@@ -28,7 +28,7 @@ def passes(variant: Variant) -> bool:
     except Exception as error:  # Triton fails in many types: import, C compiler, assembler, driver
         problem = f"they failed to compile or run ({type(error).__name__}: {error})"
     if problem:
-        storage = "int4" if variant.storage == torch.uint8 else str(variant.storage).removeprefix("torch.")
+        storage = str(variant.sealed.dtype).removeprefix("torch.").replace("uint8", "int4")
         kind = f"{variant.device} for {storage} storage and head size {variant.dim}"
         failures.append(f"The Triton kernels are not used on {kind}: {problem}.")
         advice = 'The slower torch path runs instead; backend="torch" chooses it without this warning.'

@@ -37,10 +37,10 @@ def find_slots(region: Region, run: Run, head: Head, shape: Shape, offsets: tl.t
 def decode(
     region: Region, head: Head, shape: Shape, slots: Slots, channels: tl.tensor, HALF: tl.constexpr
 ) -> tl.tensor:
-    """[slots, channels] of the keys or the values. int4 keys are not turned yet."""
+    """[slots, channels] of the keys or the values. A fitted codec's keys are not turned yet."""
     vectors, in_head = 2 * slots.places + HALF, channels < shape.dim
     wanted = slots.live[:, None] & in_head[None, :]
-    if region.statistics is not None:
+    if region.statistics is not None and shape.mixed > 1:
         tile = _unmix(region.vectors + vectors[:, None] * (shape.dim // 2), shape, channels[None, :], wanted)
     else:
         tile = tl.load(region.vectors + vectors[:, None] * shape.dim + channels[None, :], wanted, other=0.0)

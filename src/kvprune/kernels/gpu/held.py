@@ -26,7 +26,7 @@ class Held(NamedTuple):
     statistics: Tensor | None
     expiry: Tensor | None
     open_expiry: Tensor | None
-    frequencies: Tensor | None  # for int4; see `by_channel`
+    frequencies: Tensor | None  # for a fitted codec; see `by_channel`
     partners: Tensor | None
     widest: int  # the slots of the head that has most
     page: int

@@ -86,7 +86,7 @@ def _shape(held: Held, group: int, tile: int, width: int) -> Shape:
     # NVIDIA's default, one TF32 product, keeps ten bits, which would change what is evicted. Three add up to
     # float32 accuracy. AMD has no such mode, and multiplies float32 as it is.
     precision, dim = "ieee" if torch.version.hip else "tf32x3", held.open.shape[-1]
-    layer = group, dim, held.page, held.lead, codecs.mixed_channels(dim)
+    layer = group, dim, held.page, held.lead, codecs.mixed_channels(dim, held.pool.dtype)
     tiles = tile, SLOTS, min(DEPTH, width), width, SCORED, MOST_PARTS
     return Shape(*map(tl.constexpr, (*layer, precision, *tiles)))
 

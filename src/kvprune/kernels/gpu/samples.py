@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from kvprune.kernels import codecs
+from kvprune.kernels.codecs import Codec
 from kvprune.kernels.contract import SHIFT, Block, Stored, Tokens
 from kvprune.kernels.turning import Rotary
 
@@ -17,8 +18,8 @@ class Variant(NamedTuple):
     """What the compiled kernels depend on."""
 
     device: torch.device
-    storage: torch.dtype
-    open: torch.dtype
+    sealed: Codec
+    open: Codec
     group: int
     dim: int
     page: int
@@ -29,7 +30,7 @@ class Variant(NamedTuple):
 
     @classmethod
     def of(cls, stored: Stored, group: int) -> "Variant":
-        types = stored.pool.device, stored.pool.dtype, stored.open.dtype
+        types = stored.pool.device, *stored.codecs
         sizes = group, stored.open.shape[-1], stored.page, stored.lead
         rotary = None if stored.statistics is None else stored.rotary
         return cls(*types, *sizes, stored.prior is not None, stored.expiry is not None, rotary)
@@ -49,14 +50,15 @@ def layer(variant: Variant, counts: list[int], tokens: int) -> Stored:
     rooms = -(-np.array(counts, np.int32) // page)
     heads, pages, columns = len(counts), int(rooms.sum()), variant.lead + tokens
     slots, table = pages * page + 1, np.append(random.permutation(pages).clip(min(1, pages - 1)), pages)
-    vectors, statistics = _noise(random, slots, 2, dim), None
-    if variant.storage == codecs.INT4:
+    vectors, sealed = _noise(random, slots, 2, dim), variant.sealed
+    if sealed.dtype == codecs.INT4:
         pool = _integers(random, 0, 256, slots, 2, dim // 2).to(codecs.INT4)
         scales: Tensor | None = (0.1 + 0.01 * _noise(random, slots, 2)).half()
-        statistics = _noise(random, heads, 2, 2, dim)
     else:
-        pool, scales = codecs.encode(vectors, variant.storage)
-    opened, open_scales = codecs.encode(_noise(random, heads, columns, 2, dim), variant.open)
+        pool, scales = codecs.encode(vectors, sealed.dtype, sealed.scaled)
+    statistics = _noise(random, heads, 2, 2, dim) if sealed.fitted else None
+    vectors = _noise(random, heads, columns, 2, dim)
+    opened, open_scales = codecs.encode(vectors, variant.open.dtype, variant.open.scaled)
     # A token does not expire before the next position.
     open_expiry = OPENED + 1 + torch.arange(columns) + _integers(random, 0, 9, heads, columns)
     tensors = {
@@ -94,7 +96,7 @@ def tokens(variant: Variant, rows: int, heads: int, count: int) -> Tokens:
     """With `heads` key-value heads in a row, laid out as a model's projections give them."""
     random, dim = np.random.default_rng(count), variant.dim
     query = _noise(random, rows, count, heads * variant.group, dim)
-    both, dtype = _noise(random, 2, rows, count, heads, dim), variant.open
+    both, dtype = _noise(random, 2, rows, count, heads, dim), variant.open.dtype
     if dtype == torch.int8:  # on the levels themselves, so that every device rounds them alike
         both, dtype = (both * 32).round().clamp(-127, 127) / 32, torch.bfloat16
         both[..., 0] = 127 / 32

@@ -1,0 +1,119 @@
+"""The policy of a caller who names none."""
+
+import json
+import pickle
+from dataclasses import replace
+
+import pytest
+import torch
+
+import kvprune
+from families import SUPPORTED, build, run
+from kvprune import Auto, KVPruneError, PrunedCache
+from kvprune.calibration import library
+from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.serving.service import Service
+from support import ROOT, assert_close, random_tokens, read, tiny_model, varied_profile
+
+
+@pytest.fixture
+def profiled(tmp_path, monkeypatch):
+    monkeypatch.setenv("KVPRUNE_CACHE", str(tmp_path))
+
+    def store(model):
+        varied_profile(model).save(library.stored_path(fingerprint_of(model), "thorough"))
+        return model
+
+    return store
+
+
+def test_the_floor_comes_and_goes_with_the_default_budget():
+    assert Auto() == Auto("10x", floor=512) == pickle.loads(pickle.dumps(Auto())) != Auto("10x")
+    assert replace(Auto(), every=8) == Auto("10x", floor=512, every=8)
+    assert replace(Auto(), budget=256) == Auto(256)
+
+
+@pytest.mark.parametrize(
+    ("budget", "floor"), [("10x", 0), ("10x", 1.5), ("10x", True), (0.2, 512), ("1MB", 512)]
+)
+def test_a_bad_floor(budget, floor):
+    with pytest.raises(KVPruneError, match="floor"):
+        Auto(budget, floor=floor)
+
+
+def test_it_holds_the_bytes_of_512_tokens_and_then_a_tenth(profiled, tmp_path):
+    model, token = (
+        profiled(tiny_model("llama", head_dim=64, max_position_embeddings=8192)),
+        2 * 2 * 2 * 64 * 2,
+    )
+    cache = PrunedCache(model)
+    read(model, cache, random_tokens(1, 20))
+    cache.save(tmp_path / "cache")
+    cache = PrunedCache.load(tmp_path / "cache", model)
+    read(model, cache, random_tokens(1, 1180))
+    assert cache.kept == 4 * 1200
+    read(model, cache, random_tokens(1, 2800))
+    assert 0.95 * 512 * token < cache.nbytes <= 512 * token
+    read(model, cache, random_tokens(1, 4000))
+    assert 0.8 * 800 * token < cache.nbytes <= 800 * token
+
+
+@pytest.mark.parametrize("name", SUPPORTED)
+def test_a_short_exchange_loses_only_rounding_on_every_family(name, profiled):
+    model, inputs = build(name)
+    stock, _ = run(profiled(model), inputs, 2)
+    kvprune.enable(model, backend="torch")
+    assert (run(model, inputs, 2)[0] - stock).std() < 0.02 * stock.std()
+
+
+def test_heads_of_an_odd_size_get_eight_bits(profiled):
+    model, tokens = (
+        profiled(tiny_model("gpt2", hidden_size=60, max_position_embeddings=512)),
+        random_tokens(1, 400),
+    )
+    cache, stock = PrunedCache(model), read(model, None, tokens)
+    assert (read(model, cache, tokens) - stock).std() < 0.02 * stock.std()
+    assert cache._store.layers[0].stored.pool.dtype == torch.int8
+
+
+def test_it_follows_a_model_whose_type_changes(profiled, llama):
+    kvprune.enable(profiled(llama).half())
+    llama.float().model.layers[0].self_attn.v_proj.weight.data *= 1e6
+    inputs = {"input_ids": random_tokens(1, 20)}
+    logits = run(llama, inputs, 2)[0]
+    kvprune.disable(llama)
+    assert_close(logits, run(llama, inputs, 2)[0], 0.05)
+
+
+@pytest.mark.parametrize("length", [200, None], ids=["short", "long"])
+def test_a_trained_model_answers_as_with_the_stock_cache(smollm2, smollm2_tokenizer, length):
+    handbook = (ROOT / "examples" / "handbook.txt").read_text(encoding="utf-8")
+    text = "The code for the front door is 5172. " + handbook[:length] if length else handbook
+    messages = [{"role": "user", "content": f"{text}\nWhat is the code for the front door?"}]
+    inputs = smollm2_tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt")
+    ours, stock = (
+        smollm2.generate(**inputs, max_new_tokens=14, do_sample=False, past_key_values=cache).tolist()
+        for cache in (PrunedCache(smollm2), None)
+    )
+    assert ours == stock
+
+
+@pytest.mark.parametrize("name", ["generate", "chat", "chat --file", "serve", "batch"])
+def test_the_commands_have_it(name, command, tiny_chat_path, tmp_path, monkeypatch):
+    chosen, prompts = [], tmp_path / "prompts.jsonl"
+    prompts.write_text(json.dumps({"prompt": "Hello"}))
+
+    def note(model, policy, **_):
+        chosen.append(policy)
+        raise KVPruneError("Far enough.")
+
+    monkeypatch.setattr("kvprune.cli.session.PrunedCache", note)
+    monkeypatch.setattr(Service, "load", lambda settings: note(None, settings.policy))
+    own = {
+        "generate": ["Hello"],
+        "chat --file": ["--file", ROOT / "examples" / "document.txt"],
+        "serve": ["--port", 0],
+        "batch": [prompts, "-o", tmp_path / "answers.jsonl"],
+    }
+    command(name.split()[0], "--model", tiny_chat_path, "--no-pack", *own.get(name, ()))
+    assert chosen == [Auto("10x", floor=512)]
