@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 INSTALL = $(VENV)/bin/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-.PHONY: demo test lint docs
+OLDEST_TORCH = $(shell sed -n 's/.*"torch>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+TORCHES ?= torch==$(OLDEST_TORCH) torch
+
+.PHONY: demo test lint docs compat
 
 demo: $(VENV)/.base
 	$(VENV)/bin/python examples/demo.py
@@ -18,6 +21,18 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(VENV)/bin/mkdocs build --strict
+
+# Outside CI, as each torch is a download of several GB. uv resolves them without our constraints.
+compat: $(VENV)/.base
+	$(INSTALL) uv
+	for torch in $(TORCHES); do \
+		$(VENV)/bin/uv venv --quiet --clear --python $(VENV)/bin/python build/compat && \
+		$(VENV)/bin/uv pip install --quiet --python build/compat "$$torch" --editable ".[images]" \
+			hypothesis peft pytest pytest-xdist && \
+		build/compat/bin/python -c "import torch; print('torch', torch.__version__)" && \
+		OMP_NUM_THREADS=1 build/compat/bin/python -m pytest -q -n 2 --dist worksteal -m "not trained" \
+			tests/integration tests/cache tests/calibration tests/policies $(ARGS) || exit 1; \
+	done
 
 $(VENV)/.base: pyproject.toml constraints.txt
 	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)

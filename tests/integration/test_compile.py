@@ -8,6 +8,7 @@ import kvprune
 import reference
 from families import IS_RECENT, build, run
 from kvprune import H2O, Auto, PrunedCache, SnapKV
+from kvprune.integration import attachment, compiling
 from reference import Rule
 from support import assert_close, kept, random_tokens, read, varied_profile
 
@@ -15,6 +16,9 @@ from support import assert_close, kept, random_tokens, read, varied_profile
 @pytest.fixture
 def backend():
     """Runs graphs as they are. `graphs` holds, for each one, how many of our attention operators it has."""
+
+    if not compiling.IS_POSSIBLE:
+        pytest.skip("this torch is too early")
 
     def keep(graph, _):
         keep.graphs.append(sum("kvprune" in str(node.target) for node in graph.graph.nodes))
@@ -44,6 +48,7 @@ def layout(cache):
 
 @pytest.mark.parametrize("kernels", ["cpu", "torch"])
 @pytest.mark.parametrize("name", ["auto", "int4", "h2o", "snapkv"])
+@pytest.mark.usefixtures("backend")
 def test_reviews_and_growth_happen_outside_the_graph(llama, name, kernels):
     layouts = []
 
@@ -126,4 +131,41 @@ def test_compile_config(name, backend):
     for _ in range(2):
         assert_close(run(model, inputs, 4, compile_config=config)[0], expected)
     assert set(backend.graphs) == {1 if name == "lfm2" else 2}
-    assert len(backend.graphs) == (1 if IS_RECENT else 2)
+    for_each_cache = (
+        name == "lfm2" and torch.__version__ < "2.10"
+    )  # which guards on the recurrent state's address
+    assert len(backend.graphs) == (1 if IS_RECENT and not for_each_cache else 2)
+
+
+def test_without_dynamos_hooks_only_compiling_is_lost(llama, backend, monkeypatch, request):
+    tokens = random_tokens(1, 12)
+    expected = reference.run(llama, tokens[0], Rule(9, recent=0.5))[0]
+    call = attachment._Forward.__call__  # whose code Dynamo may have been told to skip already
+    monkeypatch.setattr(call, "__code__", call.__code__.replace(co_name="unmarked"))
+    with monkeypatch.context() as renamed:
+        renamed.delattr(torch._dynamo.eval_frame, "skip_code")
+        compiling._hooks.cache_clear()
+        request.addfinalizer(compiling._hooks.cache_clear)
+        cache = PrunedCache(llama, H2O(9))
+    assert_close(read(llama, cache, tokens[:, :10])[0], expected[:10])
+    with pytest.warns(kvprune.KVPruneWarning, match="runs uncompiled"):
+        assert_close(read(torch.compile(llama, backend=backend), cache, tokens[:, 10:], 1)[0], expected[10:])
+
+
+@pytest.mark.parametrize("compiled", ["model", "forward", "compile_config"])
+def test_an_early_torch_is_refused_by_its_version(llama, compiled, monkeypatch):
+    monkeypatch.setattr(compiling, "IS_POSSIBLE", False)
+    tokens, cache, config = (
+        random_tokens(1, 9),
+        PrunedCache(llama, H2O(8)),
+        CompileConfig(backend="eager", mode=None),
+    )
+    config._compile_all_devices = True
+    with pytest.raises(kvprune.KVPruneError, match=r"needs torch 2\.8 or later"):
+        if compiled == "model":
+            read(torch.compile(llama, fullgraph=True), cache, tokens)
+        if compiled == "forward":
+            llama.forward = torch.compile(llama.forward, fullgraph=True)
+        options = {"compile_config": config} if compiled == "compile_config" else {}
+        llama.generate(tokens, past_key_values=cache, max_new_tokens=3, **options)
+    assert cache.get_seq_length() == 0

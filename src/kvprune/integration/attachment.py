@@ -39,7 +39,8 @@ class _Wrapper:
         raise NotImplementedError
 
     def named(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
-        return dict(zip(self.positional, args, strict=False), **kwargs) if args else kwargs
+        # Dynamo in torch 2.8 cannot trace zip's `strict`.
+        return dict(zip(self.positional, args), **kwargs) if args else kwargs  # noqa: B905
 
     def remove(self) -> None:
         if vars(self.module).get(self.name) is not self:
@@ -58,26 +59,33 @@ class _Forward(_Wrapper):
         if compiling.is_compiled(self.stock):
             self.target.step = self.stock
         self.keyword = versions.cache_keyword(self.parameters)
-        compiling.leave_frame_alone(self)
+        self._hide_from_dynamo()
+
+    def _hide_from_dynamo(self) -> None:
+        # Kept here, as Dynamo would compile any function that fetched it.
+        self.swap_callback = compiling.leave_frame_alone(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "__code__"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("__code__", "swap_callback")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        compiling.leave_frame_alone(self)
+        self._hide_from_dynamo()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling():  # traced as part of a caller, whose graph our work must break
+        traced = torch.compiler.is_compiling()  # as part of a caller, whose graph our work must break
+        if traced or self.swap_callback is None:
             if (arguments := self._if_ours(args, kwargs)) is not None:
-                return self._read_between_graphs(arguments)
+                return self._read_between_graphs(arguments, traced)
             return self.stock(*args, **kwargs)
-        callback = compiling.swap_callback(None)
+        callback = self.swap_callback(None)
         try:
             if (arguments := self._if_ours(args, kwargs)) is not None:
                 return self._read(arguments, callback)
         finally:
-            compiling.swap_callback(callback)
+            self.swap_callback(callback)
         return self.stock(*args, **kwargs)
 
     def _if_ours(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any] | None:
@@ -94,11 +102,22 @@ class _Forward(_Wrapper):
             target = replace(target, step=functools.partial(compiling.with_callback, callback, self.stock))
         elif state.request is not None and state.request.step is not None:
             target = replace(target, step=state.request.step)
+        if target.step is not None:
+            compiling.require_recent_torch()
         return forward.read(
             target, state, versions.with_cache(arguments, self.keyword, cache), cache.on_progress
         )
 
-    _read_between_graphs = torch.compiler.disable(_read)
+    @torch.compiler.disable
+    def _read_between_graphs(self, arguments: dict[str, Any], traced: bool) -> Any:
+        if traced and self.swap_callback is None:
+            warnings.warn(
+                f"kvprune cannot compile a pruned step under torch {torch.__version__}, so it runs "
+                "uncompiled. Upgrade kvprune, or use an earlier torch.",
+                KVPruneWarning,
+                stacklevel=2,
+            )
+        return self._read(arguments)
 
 
 class _Generate(_Wrapper):

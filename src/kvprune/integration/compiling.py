@@ -6,25 +6,59 @@ attention is one operator: `kvprune::triton_step`, or else `kvprune::attend` (se
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import cache
+from types import CodeType
+from typing import Any, NamedTuple
 
 import torch
-from torch._C._dynamo.eval_frame import set_eval_frame
-from torch._dynamo.eval_frame import skip_code
 
+from kvprune.errors import KVPruneError
 from kvprune.integration.architecture import describe
 
-swap_callback = set_eval_frame
-# The tags of an operator that CUDA graphs must leave out. Before torch 2.8 there was none.
+IS_POSSIBLE = torch.__version__ >= "2.8"  # earlier ones cannot trace transformers' own decorators
+# The tags of an operator that CUDA graphs must leave out.
 UNCAPTURED = [torch.Tag.cudagraph_unsafe] if hasattr(torch.Tag, "cudagraph_unsafe") else []
 
 
-def leave_frame_alone(wrapper: Any) -> None:
-    """Makes torch.compile skip a callable object's own frame, but not the frames that it starts."""
+class _Hooks(NamedTuple):
+    swap_callback: Callable[[Any], Any]
+    skip_code: Callable[[CodeType], None]
+
+
+@cache
+def _hooks() -> _Hooks | None:
+    """They are private to torch. In a release that has changed them, only compiling is lost."""
+    try:
+        from torch._C._dynamo.eval_frame import set_eval_frame
+        from torch._dynamo.eval_frame import skip_code
+
+        set_eval_frame(set_eval_frame(None))
+        skip_code((lambda: None).__code__)
+    except (ImportError, AttributeError, TypeError):
+        return None
+    return _Hooks(set_eval_frame, skip_code)
+
+
+def leave_frame_alone(wrapper: Any) -> Callable[[Any], Any] | None:
+    """Makes torch.compile skip a callable object's own frame, but not the frames that it starts.
+
+    Returns what sets Dynamo's callback and gives the former one, or None if this torch does not let us.
+    """
+    if (hooks := _hooks()) is None:
+        return None
     wrapper.__code__ = type(wrapper).__call__.__code__
     # Given any other name, torch.compile calls the object from a frame of its own, and traces into it.
     wrapper.__name__ = "_call_impl"
-    skip_code(wrapper.__code__)
+    hooks.skip_code(wrapper.__code__)
+    return hooks.swap_callback
+
+
+def require_recent_torch() -> None:
+    if not IS_POSSIBLE:
+        raise KVPruneError(
+            f"Compiling a pruned step needs torch 2.8 or later, and this is {torch.__version__}. "
+            "Upgrade torch, or run without compiling."
+        )
 
 
 def is_compiled(function: Any) -> bool:
@@ -44,11 +78,13 @@ def with_plain_strides(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_callback(callback: Any, function: Callable[..., Any], /, **arguments: Any) -> Any:
-    previous = swap_callback(callback)
+    hooks = _hooks()
+    assert hooks is not None  # or there would be no callback
+    previous = hooks.swap_callback(callback)
     try:
         return function(**arguments)
     finally:
-        swap_callback(previous)
+        hooks.swap_callback(previous)
 
 
 def _nothing(tensor: torch.Tensor) -> None:

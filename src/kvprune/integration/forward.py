@@ -32,8 +32,8 @@ class Target:
 
 
 class _ThreadState(threading.local):
-    # A call with images, on its way through the model to the decoder.
-    call: "Call | None" = None
+    def __init__(self) -> None:
+        self.call: Call | None = None  # one with images, on its way through the model to the decoder
 
 
 _thread = _ThreadState()

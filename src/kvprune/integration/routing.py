@@ -66,8 +66,10 @@ Handler = Callable[[AttentionCall], Tensor]
 
 
 class _ThreadState(threading.local):
-    handler: Handler | None = None
-    hidden: Any = None
+    def __init__(self) -> None:
+        # Not as defaults of the class, which Dynamo in torch 2.6 to 2.10 reads in place of these.
+        self.handler: Handler | None = None
+        self.hidden: Any = None
 
 
 class _TracedState:
