@@ -28,6 +28,7 @@ def load_model(
     if dtype not in _DTYPES:
         raise KVPruneError(f"--dtype must be one of {', '.join(_DTYPES)}; got {dtype!r}.")
     target = _device(device)
+    several = device == "auto" and target.type == "cuda" and torch.cuda.device_count() > 1
     # Most CPUs compute 16-bit floats far more slowly than 32-bit ones.
     kind = torch.float32 if dtype == "auto" and target.type == "cpu" else _DTYPES[dtype]
     path = Path(name).expanduser()
@@ -39,9 +40,14 @@ def load_model(
     with _explained(name):
         loader = _loader(AutoConfig.from_pretrained(source, **extra), name, images)
         formats: dict[str, Any] = extra or {"use_safetensors": True}  # never a pickle
-        model = loader.from_pretrained(source, dtype=kind, **formats)
-        tokenizer = AutoTokenizer.from_pretrained(source, **extra)
-    model.to(target).eval()
+        # Quantised models choose their kernels by where they are loaded, so they cannot be moved there later.
+        model = loader.from_pretrained(
+            source, dtype=kind, device_map="auto" if several else target, **formats
+        )
+        tokenizer = _with_template(AutoTokenizer.from_pretrained(source, **extra), source)
+    if extra:
+        model.name_or_path = str(path)  # transformers notes only the folder
+    model.eval()
     if pack_for:
         pack_weights(model, pack_for)
     return model, tokenizer
@@ -51,7 +57,24 @@ def load_processor(name: str) -> Any:
     """What turns text and pictures into the input of a model that was loaded with `images`."""
     require_extra("images", "PIL")
     with _explained(name):
-        return transformers.AutoProcessor.from_pretrained(os.path.expanduser(name))
+        processor = transformers.AutoProcessor.from_pretrained(source := os.path.expanduser(name))
+        if hasattr(processor, "tokenizer"):
+            processor.tokenizer = _with_template(processor.tokenizer, source)
+        return processor
+
+
+def _with_template(tokenizer: Any, source: str) -> Any:
+    """Where mistral-common is installed, transformers prefers a tokenizer without a chat template."""
+    if type(tokenizer).__name__ != "MistralCommonBackend":
+        return tokenizer
+    if (own := transformers.TokenizersBackend.from_pretrained(source)).bos_token is not None:
+        return own
+    # With only a tekken.json, that one knows neither its special tokens nor a template.
+    from transformers.integrations.mistral import convert_tekken_tokenizer
+
+    converted = convert_tekken_tokenizer(transformers.utils.cached_file(source, "tekken.json"))
+    converted.add_bos_token = True
+    return converted
 
 
 @contextmanager
@@ -86,6 +109,11 @@ def _loader(config: Any, name: str, images: bool) -> Any:
     with torch.device("meta"), warnings.catch_warnings(action="ignore"):
         describe(loader.from_config(config))
     return loader
+
+
+def one_device(name: str) -> str:
+    """For work that cannot follow a model over several GPUs."""
+    return _device(name).type if name == "auto" else name
 
 
 def _device(name: str) -> torch.device:

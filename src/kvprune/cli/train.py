@@ -141,10 +141,10 @@ def train(
 
 def _own_device(device: str) -> str:
     """Without this, every process of a launch would first load the model onto the same GPU."""
-    import torch
+    from kvprune.loading import one_device
 
-    rank = os.environ.get("LOCAL_RANK")
-    return f"cuda:{rank}" if rank and device in ("auto", "cuda") and torch.cuda.is_available() else device
+    rank, device = os.environ.get("LOCAL_RANK"), one_device(device)
+    return f"cuda:{rank}" if rank and device == "cuda" else device
 
 
 def _describe(found: "Validation") -> str:

@@ -2,19 +2,14 @@
 
 from typing import Any
 
+import accelerate
 import torch
 from torch import Tensor
-
-from kvprune.errors import KVPruneError
 
 
 class Processes:
     def __init__(self, model: Any) -> None:
         """Joins the others, if there are any, and then moves the model to this process's own device."""
-        try:
-            import accelerate
-        except ImportError:
-            raise KVPruneError('Training needs the accelerate library: pip install ".[train]"') from None
         self._collectives = accelerate.utils
         state = accelerate.PartialState(cpu=model.device.type == "cpu")
         self.count: int = state.num_processes

@@ -17,7 +17,7 @@ from kvprune.errors import KVPruneError
 from kvprune.evaluation.speed import timing
 from kvprune.evaluation.speed.resident import peak_resident_bytes
 from kvprune.integration.architecture import describe, layer_devices
-from kvprune.loading import load_model
+from kvprune.loading import load_model, one_device
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar
 
@@ -39,7 +39,7 @@ class Bench:
 
     def load(self) -> tuple[Any, torch.Tensor]:
         model, tokenizer = load_model(
-            self.model, self.device, self.dtype, self.batch_size if self.pack else None
+            self.model, one_device(self.device), self.dtype, self.batch_size if self.pack else None
         )
         size = (self.batch_size, self.prompt_tokens)
         if self.text is None:
