@@ -51,14 +51,14 @@ class ChatTemplate:
         self, messages: Sequence[Message], tools: Sequence[Message] = (), add_generation_prompt: bool = True
     ) -> str:
         """Text for `tokenize`, whole or cut. The messages' own control tokens are in it as placeholders."""
-        quoted = [
-            self._quoted(each, self._special if each.get("role") == "assistant" else self._control)
-            for each in messages
-        ]
         source = self._source
         if isinstance(source, Mapping):
             source = source.get("tool_use" if tools else "default") or source.get("default")
         try:
+            quoted = [
+                self._quoted(each, self._special if each.get("role") == "assistant" else self._control)
+                for each in messages
+            ]
             return self._tokenizer.apply_chat_template(
                 quoted,
                 tools=self._quoted(tools, self._control) or None,

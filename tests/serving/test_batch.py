@@ -8,7 +8,7 @@ from transformers import PreTrainedTokenizerFast
 
 from kvprune import H2O
 from kvprune.serving.batch.partial_output import PartialOutput
-from serving.tools import greedy_text, launched, read_records, while_running, write_rows
+from serving.tools import byte_model, greedy_text, launched, read_records, while_running, write_rows
 from support import ROOT, random_gates
 
 ROWS = [{"id": f"é{number}", "prompt": "Café " * (1 + number * 7 % 11)} for number in range(6)]
@@ -212,7 +212,7 @@ def test_another_jobs_progress_is_neither_used_nor_lost(batch, interrupt, prompt
     write_rows(prompts, ROWS[::-1])
     assert "another input" in batch()[2]
     assert partial.read_bytes() == kept
-    partial.write_bytes(kept.replace(b'"format_version": 1', b'"format_version": 2'))
+    partial.write_bytes(kept.replace(b'"format_version": 2', b'"format_version": 3'))
     assert "Upgrade kvprune" in batch()[2]
 
 
@@ -270,3 +270,47 @@ def test_a_job_without_one_answer_fails(batch, prompts):
     write_rows(prompts, ["x" * 300])
     code, _, errors = batch()
     assert code == 1 and "No row got an answer" in errors
+
+
+@pytest.mark.parametrize("replaced", ["model", "gates"])
+def test_a_job_whose_files_were_replaced_is_not_resumed(
+    command, interrupt, batch, model_path, model, partial, tmp_path, replaced
+):
+    folder, gates = shutil.copytree(model_path, tmp_path / "model"), random_gates(model, tmp_path / "gates")
+    options = ("--model", folder, "--policy", "learned", "--gates", gates, "--json")
+    interrupt(*options)
+    kept, file = partial.read_bytes(), gates if replaced == "gates" else folder / "model.safetensors"
+    original = file.read_bytes()
+    if replaced == "gates":
+        random_gates(model, gates, bias=1.0)
+    else:
+        (tuned := byte_model()).model.norm.weight.data[17] += 1
+        tuned.save_pretrained(folder)
+    code, _, errors = batch(*options)
+    assert (code, partial.read_bytes()) == (
+        1,
+        kept,
+    ) and f"another {replaced}: its files have changed" in errors
+    file.write_bytes(original)
+    (folder / "notes.txt").write_text("No part of the model")
+    assert json.loads(batch(*options)[1])["resumed"] == 3
+
+
+@pytest.mark.parametrize("depth", [501, 970, 5000])
+@pytest.mark.parametrize("spell", ["{}\n{}\n{}", "[{},\n{},\n{}]"], ids=["lines", "array"])
+def test_a_column_that_is_nested_too_deep_is_one_bad_row(batch, prompts, output, spell, depth):
+    rows = [f'{{"prompt": "[", "notes": {"[" * levels}{"]" * levels}}}' for levels in (500, depth, 1)]
+    prompts.write_text(spell.format(*rows))
+    assert batch()[0] == 0
+    first, bad, last = read_records(output)
+    assert first["text"] == last["text"] and str(first["notes"]).count("[") == 500
+    assert bad["error"]["line"] == 2 and "deep" in bad["error"]["message"]
+
+
+def test_a_url_may_lack_its_version(batch, prompts, output):
+    chat, plain = {"messages": [{"role": "user", "content": "Hi"}]}, {"prompt": "x"}
+    bodies = {"/chat/completions": chat, "v1/chat/completions/": chat, "/completions": plain}
+    write_rows(prompts, [{"custom_id": url, "url": url, "body": body} for url, body in bodies.items()])
+    batch()
+    kinds = [each["response"]["body"]["object"] for each in read_records(output)]
+    assert kinds == ["chat.completion", "chat.completion", "text_completion"]

@@ -381,3 +381,15 @@ def test_bad_options_are_refused_before_a_model_loads(command, monkeypatch):
         assert "Change --host or --port" in refusal("--port", taken.getsockname()[1])
     monkeypatch.setattr("kvprune.errors.find_spec", lambda name: None)
     assert 'pip install ".[serve]"' in refusal()
+
+
+def test_a_reply_that_would_fill_the_memory_is_refused(start_server):
+    server, body = (
+        start_server(max_context=2048),
+        {"prompt": "x" * 2000, "echo": True, "logprobs": 20, "max_tokens": 1},
+    )
+    status, refusal = server.post(body | {"n": 32})
+    assert (status, refusal["error"]["param"]) == (400, "logprobs") and "128.0 MB" in refusal["error"][
+        "message"
+    ]
+    assert len(server.post(body)[1]["choices"][0]["logprobs"]["tokens"]) == 2001

@@ -1,4 +1,6 @@
 import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import jsonschema
@@ -9,10 +11,11 @@ from hypothesis import strategies as st
 from kvprune import H2O
 from kvprune.serving.config import Settings
 from kvprune.serving.engine.tool_calls import CallFormat, CallParser
+from kvprune.serving.protocol.request import parse_request
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
 from serving.templates import BARE, HERMES, LISTED, NAMED, PAIRED, PLAIN, PYTHONIC, TAGGED, chat_tokenizer
-from serving.tools import answer, byte_model, dictate
+from serving.tools import answer, byte_model, dictate, finish
 
 CITY = {"type": "object", "properties": {"city": {"enum": ["Oslo", "Århus"]}}, "required": ["city"]}
 TOOLS = [
@@ -172,3 +175,49 @@ def with_schema(schema):
 def test_a_structure_that_cannot_be_kept_is_refused(make_service, fields, message):
     with pytest.raises(Refusal, match=message):
         answer(make_service(), messages=QUESTION, **fields)
+
+
+def chained(count, link=lambda reference: reference, anchors=False):
+    """A schema whose definitions each refer to the next."""
+
+    def to(index):
+        return {"$ref": f"#a{index}" if anchors else f"#/$defs/{index}"}
+
+    links = [link(to(index + 1)) for index in range(count)] + [{"type": "boolean"}]
+    named = {str(at): each | ({"$anchor": f"a{at}"} if anchors else {}) for at, each in enumerate(links)}
+    return {"$defs": named} | to(0)
+
+
+def json_format(schema):
+    return {"response_format": {"type": "json_schema", "json_schema": {"schema": schema}}}
+
+
+@pytest.mark.parametrize(
+    "schema",
+    [chained(1500), chained(1500, anchors=True), chained(300, lambda each: {"allOf": [each]})],
+    ids=["references", "anchors", "allOf"],
+)
+def test_a_schema_that_goes_too_deep_is_refused(make_service, schema):
+    tools = [{"function": {"name": "deep", "parameters": schema}}]
+    for fields in (json_format(schema), {"tools": tools, "tool_choice": "required"}):
+        with pytest.raises(Refusal, match="500 levels deep") as caught:
+            answer(make_service(max_context=100_000), messages=QUESTION, **fields)
+        assert caught.value.status == 400
+
+
+def test_deep_wide_and_recursive_schemas_compile_on_a_small_stack(make_service):
+    def first_token(schema):
+        request = parse_request({"prompt": "x", "max_tokens": 1} | json_format(schema), chat=False)
+        service.engine.scheduler.submit(group := thread.submit(service.prepare, request).result())
+        finish(service)
+        return str(group.error or service._tokenizer.decode(group.sequences[0].tokens[-1]))
+
+    service, usual = make_service(), threading.stack_size(512 * 1024)
+    try:
+        with ThreadPoolExecutor(1) as thread:
+            assert first_token(chained(490)) in ("t", "f")
+            assert first_token({"type": "array", "items": {"$ref": "#"}}) == "["
+            wide = {"type": "object", "properties": {str(index): {} for index in range(8000)}}
+            assert "cannot be enforced" in first_token(wide)
+    finally:
+        threading.stack_size(usual)

@@ -1,6 +1,6 @@
 import json
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -30,7 +30,7 @@ def batch(
     model: o.PackedModelOptions,
     pruning: ContextPruningOptions,
 ) -> None:
-    """Answer a file of prompts. Run it again to resume. The default budget is 20% of the context."""
+    """Answer a file of prompts. Run it again to resume. The default budget is 10x of the context."""
     settings = capacity.settings(model, pruning)
 
     from kvprune.serving.batch.job import Answerer, answer_here, run
@@ -42,7 +42,10 @@ def batch(
         require_extra("ray", "ray", "pyarrow")
         answer = partial(answer_on_ray, capacity.ray_address)
     defaults = Defaults(max_new_tokens, temperature, seed)
-    summary = run(read_rows(prompts, defaults, encoding), output, settings, defaults, answer)
+    rows = read_rows(prompts, defaults, encoding)
+    # Auto's default budget was once 20%, and a job that began so goes on so.
+    former = replace(settings, policy=pruning.chosen("20%"))
+    summary = run(rows, output, settings, defaults, answer, former)
     if as_json:
         print(json.dumps(asdict(summary)))
     else:

@@ -29,6 +29,8 @@ from kvprune.serving.vision import ImageReader, processor_of
 _TYPICAL_BATCH = 8
 _UNSTATED_CONTEXT = 2048
 _COMPLETION_TOKENS = 16  # OpenAI's default; a chat has none
+# A reply is held until it is sent, and --cache-memory does not cover it.
+_LARGEST_REPLY, _TOKEN_BYTES, _LOGPROB_BYTES = 128_000_000, 8, 256
 
 
 class Service:
@@ -86,6 +88,7 @@ class Service:
         if max(sampling.logit_bias, default=0) >= self._vocabulary:
             raise Refusal(f"This model's token ids run from 0 to {self._vocabulary - 1}.", "logit_bias")
         prompts = self._prompter.prompts(request, interactive)
+        self._check_size(request, prompts)
         form = self._call_format(request)
         grammar = self._grammar(request, form)
         sequences = []
@@ -94,12 +97,28 @@ class Service:
             sequences.append(self._sequence(request, index, prompts[index // request.n], sampler, form))
         return SequenceGroup(sequences, request.n)
 
+    def _max_tokens(self, request: Request, prompt: Prompt) -> int:
+        default = self.max_new_tokens if request.chat else _COMPLETION_TOKENS
+        asked = default if request.max_tokens is None else request.max_tokens
+        return min(asked, self.max_new_tokens, self.max_context - len(prompt.tokens))
+
+    def _check_size(self, request: Request, prompts: list[Prompt]) -> None:
+        tokens = request.n * sum(
+            self._max_tokens(request, each) + request.echo * len(each.tokens) for each in prompts
+        )
+        logprobs = 0 if request.logprobs is None else 1 + request.logprobs
+        if (size := tokens * (_TOKEN_BYTES + logprobs * _LOGPROB_BYTES)) > _LARGEST_REPLY:
+            limit = format_bytes(_LARGEST_REPLY)
+            raise Refusal(
+                f"The reply could take {format_bytes(size)}, over the limit of {limit}. "
+                "Ask for fewer choices, tokens or logprobs, or leave out echo.",
+                "logprobs" if logprobs else "n",
+            )
+
     def _sequence(
         self, request: Request, index: int, prompt: Prompt, sampler: Sampler, form: CallFormat | None
     ) -> Sequence:
-        default = self.max_new_tokens if request.chat else _COMPLETION_TOKENS
-        asked = default if request.max_tokens is None else request.max_tokens
-        max_tokens = min(asked, self.max_new_tokens, self.max_context - len(prompt.tokens))
+        max_tokens = self._max_tokens(request, prompt)
         parser, hidden = None, None
         if form and request.tools:
             parser = CallParser(form, request.tools.callable, request.tools.parallel)

@@ -4,15 +4,17 @@ import hashlib
 import re
 import sys
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from kvprune.errors import KVPruneError
 from kvprune.files import check_writable
 from kvprune.progress import announced, progress_bar
+from kvprune.serving.batch.contents import contents
 from kvprune.serving.batch.records import Record
 from kvprune.serving.batch.rows import Defaults, Row
 from kvprune.serving.config import Settings
@@ -49,7 +51,10 @@ def answer_here(settings: Settings, rows: list[Row], defaults: Defaults) -> Gene
     yield from answer_rows(service, rows, defaults)
 
 
-def run(rows: list[Row], output: Path, settings: Settings, defaults: Defaults, answer: Answerer) -> Summary:
+def run(
+    rows: list[Row], output: Path, settings: Settings, defaults: Defaults, answer: Answerer, former: Settings
+) -> Summary:
+    """`former` is what the same command meant to an earlier release, which may have begun the job."""
     start = time.monotonic()
     check_writable(output)
     partial = output.with_name(f"{output.name}.partial")
@@ -60,11 +65,17 @@ def run(rows: list[Row], output: Path, settings: Settings, defaults: Defaults, a
 
     from kvprune.serving.batch.partial_output import PartialOutput
 
-    progress = PartialOutput(partial, _identity(rows, settings, defaults))
+    progress = PartialOutput(partial)
+    if progress.is_of(_identity(rows, former, defaults)):
+        settings = former
+    job = _identity(rows, settings, defaults)
+    progress.require(job, contents(settings))
     left = [row for row in rows if row.number not in progress.records]
     if left:
         with closing(answer(settings, left, defaults)) as records:
-            _collect(records, progress.add, len(rows) - len(left), len(rows))
+            first = next(records)
+            progress.require(job, contents(settings))  # loading may have downloaded the model, or a new one
+            _collect(chain([first], records), progress.add, len(rows) - len(left), len(rows))
     progress.publish(output, rows)
     new = [progress.records[row.number] for row in left]
     return Summary(
@@ -77,9 +88,7 @@ def run(rows: list[Row], output: Path, settings: Settings, defaults: Defaults, a
     )
 
 
-def _collect(
-    records: Generator[Record, None, None], keep: Callable[[Record], None], done: int, total: int
-) -> None:
+def _collect(records: Iterable[Record], keep: Callable[[Record], None], done: int, total: int) -> None:
     # The bar starts with the first record, since loading a model may show bars of its own.
     bar, shown = progress_bar(), time.monotonic()
     task = bar.add_task("Answering", total=total, completed=done)
@@ -98,12 +107,12 @@ def _collect(
 
 def _identity(rows: list[Row], settings: Settings, defaults: Defaults) -> dict[str, Any]:
     """Leaves out where and how fast the job runs, which may change from one attempt to the next."""
-    # The first release wrote no `every`, so the one that a policy takes by default is left out.
+    # Earlier releases wrote no `every` or `floor`, so those that a policy takes by default are left out.
     usual_every = settings.policy and replace(settings.policy, every=None).every
     return {
         "input": hashlib.sha256("\n".join(row.text for row in rows).encode()).hexdigest(),
         "model": settings.model,
-        "policy or budget": re.sub(rf", every={usual_every}\b", "", repr(settings.policy)),
+        "policy or budget": re.sub(rf", (every={usual_every}|floor=None)\b", "", repr(settings.policy)),
         "--storage": settings.storage,
         "--dtype": settings.dtype,
         "--max-context": settings.max_context,

@@ -5,18 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from kvprune.errors import KVPruneError
-from kvprune.files import atomic_path
+from kvprune.files import atomic_path, writing
 from kvprune.formats import Format
 from kvprune.serving.batch.records import Record, published
 from kvprune.serving.batch.rows import Row
 
-_FORMAT = Format("batch", 1)
+_FORMAT = Format("batch", 2)
 
 
 class PartialOutput:
-    def __init__(self, path: Path, job: dict[str, Any]) -> None:
-        """`job` is all that decides the answers. Another job's file is refused and left as it is."""
-        self._path, self._job = path, job
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._header: dict[str, dict[str, Any]] = {}
         self.records: dict[int, Record] = {}  # by row, so that none can be doubled
         if path.exists():
             self._read()
@@ -26,25 +26,40 @@ class PartialOutput:
         with _FORMAT.parsing(self._path):
             header = json.loads(first)
             _FORMAT.check(header, self._path)
-            changed = [name for name, value in self._job.items() if header["job"][name] != value]
-        if changed:
-            raise KVPruneError(
-                f"{self._path} holds answers from a run with another {changed[0]}. Run the same command to "
-                "resume it, delete that file to start again, or choose another --output."
-            )
+            self._header = {"job": dict(header["job"]), "contents": dict(header.get("contents", {}))}
         for line in lines:
             try:
                 record = json.loads(line)
                 self.records[record["row"]] = record
-            except (ValueError, LookupError, TypeError):
+            except (ValueError, LookupError, TypeError, RecursionError):
                 continue  # cut short by a crash, so its row is answered again
+
+    def is_of(self, job: dict[str, Any]) -> bool:
+        return self._header.get("job") == job
+
+    def require(self, job: dict[str, Any], contents: dict[str, str]) -> None:
+        """These two decide the answers. Another job's file is refused and left as it is."""
+        if not self._path.exists():
+            self._header = {"job": job, "contents": contents}
+        elif changed := [name for name, value in job.items() if self._header["job"].get(name) != value]:
+            raise KVPruneError(
+                f"{self._path} holds answers from a run with another {changed[0]}. Run the same command to "
+                "resume it, delete that file to start again, or choose another --output."
+            )
+        elif changed := [
+            name for name, then in self._header["contents"].items() if contents.get(name, then) != then
+        ]:
+            raise KVPruneError(
+                f"{self._path} holds answers from a run with another {changed[0]}: its files have changed. "
+                "Put them back to resume it, delete that file to start again, or choose another --output."
+            )
 
     def add(self, record: Record) -> None:
         if not self._path.exists():
             with atomic_path(self._path) as temporary:
-                temporary.write_text(json.dumps(_FORMAT.header({"job": self._job})), encoding="utf-8")
+                temporary.write_text(json.dumps(_FORMAT.header(self._header)), encoding="utf-8")
         # The line break comes first, so that a record never continues one that was cut short.
-        with self._path.open("ab") as file:
+        with writing(self._path), self._path.open("ab") as file:
             file.write(b"\n" + json.dumps(record).encode())
         self.records[record["row"]] = record
 

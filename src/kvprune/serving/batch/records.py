@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from kvprune.serving.batch.rows import Row
-from kvprune.serving.protocol.fields import Json
+from kvprune.serving.protocol.fields import Json, is_too_deep
 from kvprune.serving.protocol.request import FIELDS
 from kvprune.serving.refusal import Refusal
 
@@ -39,7 +39,7 @@ def published(record: Record, row: Row) -> Record:
 def _own(row: Row, columns: Json) -> Record:
     record: Record = {"row": row.number, "id": None}
     for name, value in columns.items():
-        if name not in FIELDS:
+        if name not in FIELDS and not is_too_deep(value):
             kept = name
             while kept in _OURS or (kept != name and kept in columns):
                 kept = f"input_{kept}"

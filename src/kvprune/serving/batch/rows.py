@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from kvprune.errors import KVPruneError
 from kvprune.files import PathLike, read_text
-from kvprune.serving.protocol.fields import Json, members, parse_json, unsupported
+from kvprune.serving.protocol.fields import DEEPEST, Json, members, parse_json, require_shallow, unsupported
 from kvprune.serving.protocol.request import FIELDS, Request, parse_request
 from kvprune.serving.refusal import Refusal
 
 _BETWEEN_VALUES = re.compile(r"[\s,\ufeff]*")
-_CHAT_BY_URL = {"/v1/chat/completions": True, "/v1/completions": False}
+_STRINGS_AND_BRACKETS = re.compile(r'"(?:[^"\\]|\\.)*+"|[][{}]')
 
 
 class Row(NamedTuple):
@@ -55,6 +55,8 @@ def _split(text: str, path: PathLike) -> list[tuple[int, str]]:
     """The rows of a JSON array, of values that take several lines each, or of JSONL, with their lines."""
     lines = [(number, line.lstrip("\ufeff").strip()) for number, line in enumerate(text.split("\n"), start=1)]
     lines = [each for each in lines if each[1]]
+    if text.lstrip().startswith("["):
+        text = _readable(text)
     if isinstance(_parsed(text), list):
         return _values(text[: text.rindex("]")], text.index("[") + 1)
     broken = [line for _, line in lines if _parsed(line) is None]
@@ -71,6 +73,25 @@ def _split(text: str, path: PathLike) -> list[tuple[int, str]]:
         raise KVPruneError(
             f"{path} is not valid JSON ({error}). Mend it, or give one JSON object a line."
         ) from None
+
+
+def _readable(array: str) -> str:
+    """Empties what is nested beyond the parser's reach, so that only its own row is refused."""
+    try:
+        json.loads(array)
+    except RecursionError:
+        parts, depth, kept_from = [], 0, 0
+        for found in _STRINGS_AND_BRACKETS.finditer(array):
+            if found[0] in "[{" and (depth := depth + 1) == DEEPEST + 3:
+                parts.append(array[kept_from : found.end()])
+                kept_from = found.end()
+            elif found[0] in "]}" and (depth := depth - 1) == DEEPEST + 2:
+                parts.append("\n" * array.count("\n", kept_from, found.start()))
+                kept_from = found.start()
+        return "".join((*parts, array[kept_from:]))
+    except ValueError:
+        pass
+    return array
 
 
 def _values(text: str, start: int) -> list[tuple[int, str]]:
@@ -102,21 +123,29 @@ def columns_of(row: Row) -> Json:
     if not isinstance(columns, dict):
         raise Refusal("A row must be a JSON object.")
     name = "custom_id" if row.openai else "id"
+    require_shallow({name: columns.get(name)})
     try:
         json.dumps(columns.get(name), allow_nan=False)
-    except (ValueError, RecursionError):
+    except ValueError:
         raise Refusal(
             f"{name} cannot be written back as JSON. Give a string or a finite number.", name
         ) from None
     return columns
 
 
+def _is_chat(url: str) -> bool:
+    """Whatever stands before the route: Azure's rows have no /v1."""
+    route = url.strip().partition("?")[0].strip("/").split("/")
+    if route[-1] != "completions":
+        raise unsupported("url", "Give /v1/chat/completions or /v1/completions.")
+    return route[-2:-1] == ["chat"]
+
+
 def request_of(row: Row, columns: Json, defaults: Defaults) -> Request:
+    require_shallow(columns)
     if row.openai:
         given = members("body", columns.get("body"))
-        chat = _CHAT_BY_URL.get(str(columns["url"])) if columns.get("url") else "messages" in given
-        if chat is None:
-            raise unsupported("url", f"Give {' or '.join(_CHAT_BY_URL)}.")
+        chat = _is_chat(str(columns["url"])) if columns.get("url") else "messages" in given
     else:
         given = {name: value for name, value in members(None, columns).items() if name in FIELDS}
         if (chat := "messages" in given) == ("prompt" in given):

@@ -3,7 +3,8 @@
 import copy
 import json
 import threading
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,17 @@ import torch
 from torch import Tensor
 
 from kvprune.errors import require_extra
+from kvprune.serving.engine.schema_depth import depth_of
 from kvprune.serving.engine.tool_calls import CallFormat
+from kvprune.serving.protocol.fields import DEEPEST
 from kvprune.serving.protocol.structured import LONGEST_SCHEMA
 from kvprune.serving.refusal import Refusal
 
 # With free white space, a weak model writes nothing else until its tokens run out.
 _SPACING = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
+# Reserved, and hardly touched. A reference takes up to 8 kB, and a schema has room for 8,000.
+_STACK_BYTES = 128 * 2**20
+_stack_lock = threading.Lock()
 
 
 class Grammar:
@@ -62,6 +68,11 @@ class GrammarCompiler:
         schemas = [json.dumps({**each, "x-guidance": _SPACING}, ensure_ascii=False) for _, each, _ in choices]
         if sum(map(len, schemas)) > LONGEST_SCHEMA + len(schemas) * len(json.dumps(_SPACING)) * 2:
             raise Refusal(f"The schemas are over the limit of {LONGEST_SCHEMA:,} characters in all.", field)
+        if any(depth_of(each) > DEEPEST for _, each, _ in choices):
+            raise Refusal(
+                f"A schema in {field} is more than {DEEPEST} levels deep, references counted. Flatten it.",
+                field,
+            )
         vocabulary = self._load(field)
         rules = [
             f"{self._literal(head)} json_{index} {self._literal(tail)}"
@@ -76,7 +87,9 @@ class GrammarCompiler:
 
         limits = LLParserLimits(verbose_errors=False)
         source = LLMatcher.grammar_from_lark("\n".join(lark))
-        grammar = Grammar(LLMatcher(vocabulary, source, log_level=0, limits=limits), field)
+        grammar = Grammar(
+            _on_a_deep_stack(lambda: LLMatcher(vocabulary, source, log_level=0, limits=limits)), field
+        )
         grammar.require_sound()
         return grammar
 
@@ -108,3 +121,15 @@ class GrammarCompiler:
             tokenizer.add_special_tokens({"eos_token": "<|kvprune_end|>"})
             ends = [tokenizer.eos_token_id]
         return from_tokenizer(tokenizer, max(self._size, len(tokenizer)), ends)
+
+
+def _on_a_deep_stack(work: Callable[[], Any]) -> Any:
+    """llguidance recurses on references, and on an object's properties too. An overflow kills the process."""
+    with ThreadPoolExecutor(1) as thread:
+        with _stack_lock:
+            usual = threading.stack_size(_STACK_BYTES)
+            try:
+                result = thread.submit(work)
+            finally:
+                threading.stack_size(usual)
+        return result.result()

@@ -2,13 +2,15 @@
 
 import json
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 from kvprune.serving.refusal import Refusal
 
 Json = dict[str, Any]
 
+DEEPEST = 500  # Python reads JSON of nearly twice that, but could not always write it again
 _MOST_LOGGED = 256  # or a client could fill the log and the memory with new names
 _logged: set[str] = set()
 _log = logging.getLogger("kvprune")
@@ -24,6 +26,33 @@ def parse_json(data: str | bytes) -> Any:
     except (ValueError, RecursionError):
         reason = "a number is too long or the nesting too deep"
     raise Refusal(f"This is not valid JSON: {reason}. Give one JSON object.", code="invalid_json")
+
+
+def containers_in(value: Any) -> list[Any]:
+    """The objects and lists that lie directly in an object or a list."""
+    return [
+        each
+        for each in (value.values() if isinstance(value, dict) else value)
+        if isinstance(each, dict | list)
+    ]
+
+
+def levels_of(value: Any) -> Iterator[list[Any]]:
+    """All of its objects and lists, the outermost first."""
+    level = containers_in([value])
+    while level:
+        yield level
+        level = [each for container in level for each in containers_in(container)]
+
+
+def is_too_deep(value: Any) -> bool:
+    return any(islice(levels_of(value), DEEPEST, None))
+
+
+def require_shallow(given: Json) -> None:
+    for name, value in given.items():
+        if is_too_deep(value):
+            raise Refusal(f"{name[:64]} is nested more than {DEEPEST} levels deep. Flatten it.", name[:64])
 
 
 def members(name: str | None, value: Any) -> Json:

@@ -74,6 +74,7 @@ class Request:
 
 def parse_request(body: Any, chat: bool) -> Request:
     given = f.members(None, body)
+    f.require_shallow(given)
     f.check_others(given, _SHARED | LABELS | (_CHAT if chat else _COMPLETION), _LACKING)
     prompts = [] if chat else _prompts(given.get("prompt"))
     echo, stream = (f.flag(name, given.get(name, False)) for name in ("echo", "stream"))

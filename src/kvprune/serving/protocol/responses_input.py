@@ -20,6 +20,7 @@ _OUR_NAMES = {"messages": "input", "response_format": "text.format"}
 
 def parse_response_request(body: Any) -> Request:
     given = f.members(None, body)
+    f.require_shallow(given)
     f.check_others(given, _AS_IN_A_CHAT | _TRANSLATED | _HARMLESS, _LACKING)
     if f.members("reasoning", given.get("reasoning", {})).get("effort", "none") != "none":
         raise f.unsupported("reasoning.effort", "Leave it out.")
