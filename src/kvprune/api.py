@@ -213,9 +213,8 @@ class _Default:
 
     def __call__(self, model: Any) -> PrunedCache:
         store = self.blank.blank()
-        if (
-            shape := store.plan.shape.stored_as(self.storage or model.dtype, model.dtype)
-        ) != store.plan.shape:
+        shape = store.plan.shape.stored_as(self.storage or model.dtype, model.dtype)
+        if shape != store.plan.shape:
             store.plan = replace(store.plan, shape=shape)
         return PrunedCache._around(model, store)
 

@@ -18,7 +18,7 @@ from kvprune.policies.base import Review, Step
 from kvprune.policies.budget import Amount, share_of
 
 FEW_SLOTS = 64
-PLAIN_FLOOR = 100
+PLAIN_FLOOR = 100  # of a factor that is given none
 _GROWTH = 1.1  # a factor's bytes are raised each time a row has grown by this much
 _GATED_EVERY, _GATED_PAGE = 8, 8
 _FIRST_BLOCK = 64, 256  # a codec is fitted to this many tokens, at least and at most

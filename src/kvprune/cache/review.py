@@ -76,9 +76,8 @@ def _victims(
     first, final, count, last_victim, opened = tokens.numbers(
         sinks, last, dropped, np.maximum(dropped - 1, 0), tokens.opened
     )
-    worth = _worth(tokens, bonus, gone).masked_fill_(
-        (positions < first).logical_or_(positions > final), math.inf
-    )
+    worth = _worth(tokens, bonus, gone)
+    worth.masked_fill_((positions < first).logical_or_(positions > final), math.inf)
     if gone is not None:
         worth.masked_fill_(gone if seals else gone & (positions < opened), -math.inf)
     most, even = int(dropped.max()), dropped.min() == dropped.max()
@@ -101,5 +100,5 @@ def _worth(tokens: Rectangle, bonus: Tensor | None, gone: Tensor | None) -> Tens
         positions = tokens.positions if gone is None else tokens.positions.masked_fill(gone, -1)
         empty = positions < 0
         keys, values = tokens.keys_and_values(empty)
-        scores = rank(Review(keys, values, positions.long(), scores.masked_fill_(empty, 0)))
-    return scores.detach().float().nan_to_num(nan=-_LARGEST)
+        scores = rank(Review(keys, values, positions.long(), scores.masked_fill_(empty, 0))).detach().float()
+    return scores.nan_to_num(nan=-_LARGEST)

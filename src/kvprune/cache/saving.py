@@ -140,9 +140,8 @@ def _within_budget(store: Store) -> bool:
     if plan.budget is None:
         return True
     counts = np.array([layer.pages.counts.reshape(len(rows.seen), -1).sum(1) for layer in layers])
-    prices = np.array(
-        [plan.shape.slot_bytes(layer.shape.dim) for layer in layers]
-    )  # Auto's heads trade by these
+    # In bytes, since Auto's heads trade slots by those.
+    prices = np.array([plan.shape.slot_bytes(layer.shape.dim) for layer in layers])
     if plan.budget.kind == "bytes":  # which got more slots in format 1, where each took up to 4 bytes less
         held, allowed = (prices - 4) @ counts, plan.budget.value
     else:

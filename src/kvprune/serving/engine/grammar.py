@@ -20,7 +20,7 @@ from kvprune.serving.refusal import Refusal
 
 # With free white space, a weak model writes nothing else until its tokens run out.
 _SPACING = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
-# Reserved, and hardly touched. A reference takes up to 8 kB, and a schema has room for 8,000.
+# Reserved, and hardly touched. A reference takes a few kB, and a schema has room for thousands.
 _STACK_BYTES = 128 * 2**20
 _stack_lock = threading.Lock()
 
@@ -87,9 +87,8 @@ class GrammarCompiler:
 
         limits = LLParserLimits(verbose_errors=False)
         source = LLMatcher.grammar_from_lark("\n".join(lark))
-        grammar = Grammar(
-            _on_a_deep_stack(lambda: LLMatcher(vocabulary, source, log_level=0, limits=limits)), field
-        )
+        matcher = _on_a_deep_stack(lambda: LLMatcher(vocabulary, source, log_level=0, limits=limits))
+        grammar = Grammar(matcher, field)
         grammar.require_sound()
         return grammar
 
