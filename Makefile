@@ -27,7 +27,7 @@ compat: $(VENV)/.base
 	$(INSTALL) uv
 	for torch in $(TORCHES); do \
 		$(VENV)/bin/uv venv --quiet --clear --python $(VENV)/bin/python build/compat && \
-		$(VENV)/bin/uv pip install --quiet --python build/compat "$$torch" --editable ".[images]" \
+		$(VENV)/bin/uv pip install --quiet --python build/compat "$$torch" --editable ".[images,serve]" \
 			hypothesis peft pytest pytest-xdist && \
 		build/compat/bin/python -c "import torch; print('torch', torch.__version__)" && \
 		OMP_NUM_THREADS=1 build/compat/bin/python -m pytest -q -n 2 --dist worksteal -m "not trained" \

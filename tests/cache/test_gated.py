@@ -54,9 +54,13 @@ def test_a_limit_that_falls_as_a_factor_grows(backend, tmp_path):
     model, tokens = tiny_model("llama", max_position_embeddings=4096), random_tokens(1, 3600)
     policy = Learned(random_gates(model, tmp_path / "gates", bias=9.0), "10x", every=128)
     stepped, whole = (PrunedCache(model, policy, backend=backend) for _ in range(2))
-    assert_close(read(model, stepped, tokens, 32), read(model, whole, tokens, [32, 3568]), 1e-3)
+    stage = stepped._store.plan.stage
+    fall = next(position for position in range(32, 3500) if stage(32, position).every == 128)
+    assert stage(32, fall).limits[0][0, 0] < stage(32, fall - 1).limits[0][0, 0]
+    # A call that ends just there frees what the gates have dropped, before the review that the limit is for.
+    splits = [32, fall - 32, 1, 3599 - fall]
+    assert_close(read(model, stepped, tokens, splits), read(model, whole, tokens, [32, 3568]), 1e-3)
     assert kept(stepped) == kept(whole)
-    assert len(stepped.positions(0, 0)) > 10 and stepped._store.plan.size(32, 3500).every == 128
 
 
 def test_a_subclass_keeps_its_sinks(llama, tmp_path):
