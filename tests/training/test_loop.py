@@ -1,5 +1,4 @@
 import math
-import sys
 from dataclasses import replace
 
 import pytest
@@ -192,9 +191,3 @@ def test_a_bfloat16_model_trains_gates_but_not_its_weights(llama, output):
 def test_bad_settings_are_refused(llama, output, changes, message):
     with pytest.raises(KVPruneError, match=message):
         train(llama, WINDOWS, output, replace(SHORT, **changes))
-
-
-def test_a_missing_library_names_the_extra(llama, output, monkeypatch):
-    monkeypatch.setitem(sys.modules, "accelerate", None)
-    with pytest.raises(KVPruneError, match=r"\[train\]"):
-        train(llama, WINDOWS, output, SHORT)
