@@ -29,9 +29,8 @@ _LONGEST_BLOCK = 128
 class CalibratedPlan(Plan):
     profile: Profile = field(kw_only=True)
     longest: int | None = field(kw_only=True)  # the model's trained length
-    short_blocks: bool = field(
-        kw_only=True
-    )  # at small budgets; not in a cache of format 2, which goes on as it was
+    # At small budgets. False for a cache of format 2, which goes on as it was.
+    short_blocks: bool = field(kw_only=True)
 
     def __post_init__(self) -> None:
         if self.profile.heads != tuple(layer.heads for layer in self.shape.layers):

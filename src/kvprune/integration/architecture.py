@@ -78,9 +78,8 @@ def source_of(model: Any) -> str:
     """What `--model` takes for it, in a command that a message suggests."""
     name = str(unwrap(model).name_or_path or "MODEL")
     with suppress(OSError):
-        if (
-            Path(name).is_dir() and not Path(name, "config.json").exists()
-        ):  # of a GGUF file, only this is kept
+        # Of a GGUF file, transformers keeps only the folder.
+        if Path(name).is_dir() and not Path(name, "config.json").exists():
             files = list(Path(name).glob("*.gguf"))
             name = str(files[0]) if len(files) == 1 else "MODEL"
     return shlex.quote(name)
