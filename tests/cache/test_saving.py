@@ -104,6 +104,16 @@ def test_each_storage_of_format_version_2_continues_and_is_saved_again(name, bac
     assert_close(read(model, cache, expected["tokens"])[0, [0, -1]], expected[name], 5e-3)
 
 
+@pytest.mark.parametrize("name", ["10x", "int8", "float16"])
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+def test_format_version_3_continues_with_a_row_whose_codec_is_not_fitted_yet(name, backend, tmp_path):
+    model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
+    expected = load_file(FIXTURES / "continuations-v3.safetensors")
+    PrunedCache.load(FIXTURES / f"cache-v3-{name}.safetensors", model).save(tmp_path / "cache")
+    cache = PrunedCache.load(tmp_path / "cache", model, backend=backend)
+    assert_close(read(model, cache, expected["tokens"])[:, [0, -1]], expected[name], 5e-3)
+
+
 def test_an_unread_cache_keeps_what_it_expects(tmp_path):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
     cache = PrunedCache(model, H2O(0.5))
