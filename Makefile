@@ -31,7 +31,7 @@ compat: $(VENV)/.base
 			hypothesis peft pytest pytest-xdist && \
 		build/compat/bin/python -c "import torch; print('torch', torch.__version__)" && \
 		OMP_NUM_THREADS=1 build/compat/bin/python -m pytest -q -n 2 --dist worksteal -m "not trained" \
-			tests/integration tests/cache tests/calibration tests/policies $(ARGS) || exit 1; \
+			tests/hf tests/core tests/calibration tests/policies $(ARGS) || exit 1; \
 	done
 
 $(VENV)/.base: pyproject.toml constraints.txt

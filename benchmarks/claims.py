@@ -22,7 +22,7 @@ from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record, column, sweep
 from kvprune.evaluation.windows import windows_of
 from kvprune.files import read_text
-from kvprune.integration.dense import dense_weights
+from kvprune.hf.dense import dense_weights
 from kvprune.loading import load_model
 
 BUDGET = 0.2

@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, DynamicCache
 
 from kvprune.evaluation.scoring import judge
 from kvprune.evaluation.speed.resident import peak_resident_bytes
-from kvprune.integration.packing import pack_weights
+from kvprune.packing import pack_weights
 
 PRESSES = {
     "full": lambda removed: lambda model: nullcontext(),

@@ -13,8 +13,8 @@ import torch.nn.functional as F
 
 import kvprune
 from kvprune.files import read_documents
-from kvprune.integration.architecture import describe
-from kvprune.integration.routing import routable
+from kvprune.hf.architecture import describe
+from kvprune.hf.routing import routable
 from kvprune.loading import load_model
 from kvprune.training.attention import run
 from kvprune.training.data import cut_windows

@@ -20,10 +20,10 @@ from dataclasses import replace
 
 import torch
 
+from kvprune.budget import format_bytes
 from kvprune.evaluation.speed.timing import PRUNED, Run
-from kvprune.integration.architecture import describe
+from kvprune.hf.architecture import describe
 from kvprune.loading import load_model
-from kvprune.policies.budget import format_bytes
 from kvprune.policies.named import named_policy
 
 BYTES_A_NUMBER = {"f16": 2, "q4_0": 18 / 32}

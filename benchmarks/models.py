@@ -12,9 +12,9 @@ import transformers
 from transformers import CONFIG_MAPPING, AutoModelForCausalLM, AutoModelForImageTextToText, DynamicCache
 
 import kvprune
-from kvprune.integration import layers
-from kvprune.integration.architecture import describe
-from kvprune.integration.recurrent import CacheLayers
+from kvprune.hf import layers
+from kvprune.hf.architecture import describe
+from kvprune.hf.recurrent import CacheLayers
 
 ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "tests"))

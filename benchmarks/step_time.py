@@ -14,7 +14,7 @@ import time
 import torch
 
 from kvprune.evaluation.speed.timing import DEFAULT, PRUNED, Run
-from kvprune.integration.versions import cache_argument
+from kvprune.hf.versions import cache_argument
 from kvprune.loading import load_model
 from kvprune.policies.named import named_policy
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from transformers import CONFIG_MAPPING, AutoModelForCausalLM, AutoModelForImageTextToText
 
-from kvprune.integration import versions
+from kvprune.hf import versions
 
 IMAGE = 99
 IS_RECENT = versions.CACHES_RECURRENT_STATE

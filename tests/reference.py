@@ -22,16 +22,20 @@ class Rule:
     salience: Callable | None = None  # from a head's keys to the steady attention that each is credited with
     observed: int | None = None  # scores count only this many queries before a review
     rank: Callable | None = None  # (positions, keys, values, scores) of a head's tokens, oldest first
-    # For Auto: from a position to None, or to what a review there leaves: (tokens, the newest, the first).
+    # For Auto: (position, forced) to None, or to what is left there: (tokens, the newest, the first).
     reviews: Callable | None = None
-    seal: Callable | None = None  # (head, queries, position): rounds the tokens before a review
+    fitted: "Fitted | None" = None
 
-    def review_at(self, position):
+    def review_at(self, position, forced=False):
+        fitted, sinks = self.fitted, max(self.sinks, self.fitted.first if self.fitted else 0)
+        if fitted and position < fitted.at:
+            return None
+        forced = forced or (fitted and position == fitted.at)
         if self.reviews is not None:
-            return self.reviews(position)
+            return self.reviews(position, forced)
         left = self.slots - self.every
-        newest = max(0, min(math.floor(self.slots * self.recent + 1e-9) - 1, left - self.sinks))
-        return (left, newest, self.sinks) if position % self.every == 0 else None
+        newest = max(0, min(math.floor(self.slots * self.recent + 1e-9) - 1, left - sinks))
+        return (left, newest, sinks) if forced or position % self.every == 0 else None
 
 
 def _novelty(keys):
@@ -49,13 +53,17 @@ class _Head:
         self.rule, self.keys, self.values = rule, keys, values
         self.kept, self.scores = torch.zeros(len(keys), dtype=torch.bool), torch.zeros(len(keys))
         self.evicted = torch.zeros_like(self.kept)
-        self.bonus = rule.novelty / (1 - rule.alpha) * _novelty(keys) if rule.novelty else 0 * self.scores
+        self.bonus, first = 0 * self.scores, rule.fitted.first if rule.fitted else 0
+        keys = keys.half().float() if rule.fitted else keys
+        if rule.novelty and len(keys) > first:
+            self.bonus[first:] = rule.novelty / (1 - rule.alpha) * _novelty(keys[first:])
         self.bonus += rule.salience(keys) / (1 - rule.alpha) if rule.salience else 0
 
     def cut(self, position, left, newest, sinks, opened):
         """Before `opened`, the lowest unprotected tokens go, the oldest on a tie, until `left` remain."""
         held = self.kept.nonzero()[:, 0]
-        if (excess := int((held < opened).sum()) - left) <= 0:
+        first = self.rule.fitted.first if self.rule.fitted else 0  # its slot serves no other
+        if (excess := first + int(((held >= first) & (held < opened)).sum()) - left) <= 0:
             return
         worth = (self.scores + self.bonus)[held]
         if self.rule.rank is not None:
@@ -66,33 +74,57 @@ class _Head:
             self.kept[victim], self.evicted[victim] = False, True
 
 
-def in_eight_bits(frequencies, first):
-    """A `Rule.seal` that learns from the `first` tokens, for keys whose two halves are turned together."""
+@dataclass
+class Fitted:
+    """Eight or four bits under a float32 model, for keys whose two halves are rotated together."""
 
-    def turned(keys, sign):
-        angles = sign * torch.arange(len(keys))[:, None] * frequencies
+    bits: int
+    frequencies: torch.Tensor | None
+    at: int  # the position before which it is fitted
+    unrounded: int = 0  # and the one before which all tokens are rounded to 16 bits
+
+    @property
+    def first(self):
+        return int(self.bits == 4)
+
+    def rotated(self, keys, sign):
+        if self.frequencies is None:
+            return keys
+        angles = sign * torch.arange(len(keys))[:, None] * self.frequencies
         pairs = torch.complex(*keys.chunk(2, 1)) * torch.exp(1j * angles)
         return torch.cat((pairs.real, pairs.imag), 1)
 
-    def rounded(vectors, weights, is_key):
-        mean = vectors[:first].mean(0)
-        variance = ((vectors[:first] - mean) ** 4).mean(0).sqrt()
+    def rounded(self, vectors, weights, is_key):
+        dim, sample = vectors.shape[1], vectors[self.first : self.at]
+        mixed = 1 if self.bits == 8 else math.gcd(8, dim // 8) if dim % 16 == 0 else 2
+        mean = sample.mean(0)
+        variance = ((sample - mean) ** 4).mean(0).sqrt()
         variance, weights = variance + 0.02 * variance.mean(), weights + 0.2 * weights.mean()
         spread = (variance / weights) ** 0.25
-        spread = spread * (variance / spread**2) ** 0.25 if is_key else spread
-        step = spread * ((vectors - mean) / spread).abs().amax(1, keepdim=True) / 127
-        return mean + step * ((vectors - mean) / step).round()
+        if is_key:
+            spread = spread * (variance / spread**2).view(mixed, -1).mean(0).repeat(mixed) ** 0.25
+        spread = spread * (variance / spread**2).mean().sqrt()
+        deviations = (vectors - mean) / spread
+        if self.bits == 8:
+            step = deviations.abs().amax(1, keepdim=True) / 127
+            return mean + spread * step * (deviations / step).round()
+        signs = torch.tensor([[(-1.0) ** (a & b).bit_count() for a in range(mixed)] for b in range(mixed)])
+        matrix = torch.kron(signs, torch.eye(dim // mixed))
+        exact = deviations @ matrix
+        levels = (8 * exact / exact.abs().amax(1, keepdim=True)).floor().clamp(-8, 7) + 0.5
+        scale = (exact * exact).sum(1, keepdim=True) / (exact * levels).sum(1, keepdim=True) / mixed
+        return mean + spread * (scale.half() * levels @ matrix)
 
-    def seal(head, queries, position):
-        keys, values = vars(head).setdefault("exact", (head.keys, head.values))
-        if position >= first:
-            squares = queries[:, 1:first].square().sum((0, 1))
-            coarse = turned(rounded(turned(keys, -1), squares + squares.roll(len(frequencies)), True), 1)
-            head.keys = torch.cat((coarse[:position], keys[position:]))
-            coarse = rounded(values, torch.ones_like(squares), False)
-            head.values = torch.cat((coarse[:position], values[position:]))
-
-    return seal
+    def compress(self, head, queries, start, end):
+        """Rounds the tokens from `start` to `end` that the head has kept."""
+        if not hasattr(head, "coarse"):
+            squares = queries[:, 1 : min(self.at, 256)].square().sum((0, 1))
+            squares = squares if self.frequencies is None else squares + squares.roll(len(self.frequencies))
+            keys = self.rotated(self.rounded(self.rotated(head.keys, -1), squares, True), 1)
+            head.coarse = keys, self.rounded(head.values, torch.ones_like(squares), False)
+        positions = torch.arange(len(head.keys))
+        chosen = (head.kept & (positions >= max(start, self.first)) & (positions < end))[:, None]
+        head.keys, head.values = map(torch.where, (chosen, chosen), head.coarse, (head.keys, head.values))
 
 
 def _softmax(logits, sinks):
@@ -109,13 +141,15 @@ def _prune(head, queries, cap, visible, sinks, borrowed):
     outputs, masks, opened, due = [], [], 0, None
     for p in range(length):
         head.kept[:p] &= visible[p, :p]
+        if rule.fitted and p == rule.fitted.unrounded:
+            head.keys, head.values = head.keys.half().float(), head.values.half().float()
         due = rule.review_at(p) or due
         if due and (p == 0 or ends[p - 1] < p):  # a review inside an image waits for its end
             if p >= rule.dense:
-                head.cut(p, *(rule.reviews(p, late=True) if rule.reviews else due), p)
+                head.cut(p, *rule.review_at(p, True), p)
+            if rule.fitted:
+                rule.fitted.compress(head, queries, opened, p)
             opened, due = p, None
-            if rule.seal is not None:
-                rule.seal(head, queries, p)
         if rule.observed is not None:
             ahead = rule.dense - p if p < rule.dense else rule.every - p % rule.every
             if ahead == (rule.observed if p < rule.dense else min(rule.observed, rule.every)):
@@ -124,9 +158,9 @@ def _prune(head, queries, cap, visible, sinks, borrowed):
         masks.append((head.kept | (torch.arange(length) > p)) & visible[p])
         keys, values, bias = head.keys, head.values, torch.where(masks[-1], 0, -math.inf)
         if rule.summary and head.evicted.any():
-            keys, values = (
-                torch.cat((each, each[head.evicted].mean(0, keepdim=True))) for each in (keys, values)
-            )
+            means = (each[head.evicted].mean(0, keepdim=True) for each in (keys, values))
+            means = (each.half().float() if rule.fitted else each for each in means)
+            keys, values = (torch.cat(pair) for pair in zip((keys, values), means, strict=True))
             bias = torch.cat((bias, (rule.summary * head.evicted.sum()).log()[None]))
         weights = _softmax(cap(queries[:, p] @ keys.T) + bias, sinks)
         head.scores = rule.alpha * head.scores + weights[:, :length].sum(0)
@@ -135,7 +169,7 @@ def _prune(head, queries, cap, visible, sinks, borrowed):
         outputs.append(weights @ values)
         masks[-1] = keys, values, bias
         if p == rule.dense - 1:
-            head.cut(p, *(rule.reviews(p, late=True) if rule.reviews else rule.review_at(0)), opened)
+            head.cut(p, *rule.review_at(p, True), opened)
     return torch.stack(outputs), masks
 
 

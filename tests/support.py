@@ -12,12 +12,16 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 import kvprune
-from kvprune.cache.gates import Gates
-from kvprune.cache.plan import Setting
-from kvprune.calibration.curves import Curves
-from kvprune.integration.architecture import describe
-from kvprune.integration.fingerprint import fingerprint_of
-from reference import Rule
+from kvprune.backends.triton.check import Variant
+from kvprune.core.schema import Schema
+from kvprune.core.spec import LayerSpec
+from kvprune.hf.architecture import describe
+from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.policies.auto.curves import Curves
+from kvprune.policies.auto.profile import Setting
+from kvprune.policies.learned.gates import Gates
+from reference import Fitted, Rule
+from reference_auto import Budgeting
 
 ROOT = Path(__file__).parent.parent
 VOCABULARY = 97
@@ -72,38 +76,53 @@ def read(model, cache, tokens, splits=None, mask=None):
 
 
 def kept(cache, row=0):
-    shapes = enumerate(cache._store.plan.shape.layers)
+    shapes = enumerate(cache._core.plan.spec.layers)
     return [[cache.positions(layer, head, row) for head in range(shape.heads)] for layer, shape in shapes]
 
 
-def _salience(setting, rotary, keys):
+def _salience(setting, rope, keys):
     if not setting.probe:
         return 0
-    if rotary is not None:
-        pairs, keys = torch.arange(len(rotary.frequencies)), keys.clone()
-        first, second = (2 * pairs, 2 * pairs + 1) if rotary.interleaved else (pairs, pairs + len(pairs))
-        angles = torch.arange(len(keys))[:, None] * torch.tensor(rotary.frequencies)
-        unturned = torch.complex(keys[:, first], keys[:, second]) * torch.exp(-1j * angles)
-        keys[:, first], keys[:, second] = unturned.real, unturned.imag
+    if rope is not None:
+        pairs, keys = torch.arange(len(rope.frequencies)), keys.clone()
+        first, second = (2 * pairs, 2 * pairs + 1) if rope.interleaved else (pairs, pairs + len(pairs))
+        angles = torch.arange(len(keys))[:, None] * torch.tensor(rope.frequencies)
+        plain = torch.complex(keys[:, first], keys[:, second]) * torch.exp(-1j * angles)
+        keys[:, first], keys[:, second] = plain.real, plain.imag
     return setting.salience * (keys @ torch.tensor(setting.probe[1:]) + setting.probe[0]).clamp(0, 1)
 
 
-def auto_rules(cache, prompt):
-    """Auto's shares of slots and its heads' settings, for the reference, which works out all the rest."""
-    plan = cache._store.plan
+def auto_rules(model, policy, prompt, bits=32):
+    """The reference's rule for each layer and head. Below 32 bits, Auto has picked them."""
+    found, dense = describe(model), prompt if policy.prefill == "dense" else 0
+    layers = [(each.heads, each.dim, each.reach) for each in found.shapes]
+    given = (
+        policy.profile,
+        policy.budget,
+        prompt,
+        found.max_positions,
+        bits,
+        policy.every,
+        policy.floor or 100,
+    )
+    budgeting = Budgeting(layers, *given)
 
     def rule(layer, head):
-        def reviews(position, late=False):
-            stage = plan.pruning_stage(prompt, max(position, prompt - 1) if plan.dense_prefill else position)
-            if late or stage.up_to(position) == position:
-                return tuple(stage.limits[layer][:, head].tolist())
-            return None
+        number, shape = sum(each[0] for each in layers[:layer]) + head, found.shapes[layer]
 
-        own = plan.settings(layer)[head]
-        summary = 0 if plan.shape.layers[layer].reach else own.summary  # it would outlive the window
-        dense = prompt if plan.dense_prefill else 0
-        bonus = {"novelty": own.novelty, "salience": partial(_salience, own, plan.shape.layers[layer].rotary)}
-        return Rule(0, own.alpha, dense=dense, summary=summary, reviews=reviews, **bonus)
+        def reviews(position, forced):
+            falls, limits = budgeting.at(max(position, dense - 1))
+            if position < dense - 1:  # a dense prompt moves to pages in the rhythm of its last token
+                falls = (budgeting.last_eviction(dense - 1) - position) % budgeting.size(dense - 1)[1] == 0
+            return limits[number] if falls or forced else None
+
+        own, fitted = policy.profile.settings[number], None
+        if bits < 32:
+            ends = (budgeting.exact_until(False), budgeting.exact_until(True))
+            fitted = Fitted(bits, shape.rope and torch.tensor(shape.rope.frequencies), *ends)
+        summary = 0 if shape.reach else own.summary  # it would outlive the window
+        bonus = {"novelty": own.novelty, "salience": partial(_salience, own, shape.rope)}
+        return Rule(0, own.alpha, dense=dense, summary=summary, reviews=reviews, fitted=fitted, **bonus)
 
     return rule
 
@@ -125,6 +144,11 @@ def varied_profile(model, seed=0):
         for own, dim in zip(settings, dims, strict=True)
     )
     return kvprune.Profile(fingerprint_of(model), Curves(32, grid, text, recall), settings, heads)
+
+
+def variant(device, codec, exact, group, dim, page, pinned=0, extra=(), **layer):
+    """A kind of layer with two heads, for the Triton kernels."""
+    return Variant(device, Schema(LayerSpec(2, dim, **layer), codec, exact, extra), group, page, pinned)
 
 
 def assert_close(ours, theirs, tolerance=2e-4):

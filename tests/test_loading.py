@@ -9,7 +9,7 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from kvprune import loading
-from kvprune.integration.architecture import source_of
+from kvprune.hf.architecture import source_of
 from support import tiny_model
 
 

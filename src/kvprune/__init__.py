@@ -19,8 +19,8 @@ from kvprune.policies.window import Window
 if TYPE_CHECKING:
     from kvprune.api import PrunedCache, disable, enable
     from kvprune.calibration.measure import calibrate
-    from kvprune.calibration.profile import Profile
-    from kvprune.integration.packing import pack_weights
+    from kvprune.packing import pack_weights
+    from kvprune.policies.auto.profile import Profile
 
 __all__ = [
     "A2SF",
@@ -45,12 +45,12 @@ __all__ = [
 
 # Imported on first use, so that `kvprune --help` does not wait for torch.
 _NEED_TORCH = {
-    "Profile": "calibration.profile",
+    "Profile": "policies.auto.profile",
     "PrunedCache": "api",
     "calibrate": "calibration.measure",
     "disable": "api",
     "enable": "api",
-    "pack_weights": "integration.packing",
+    "pack_weights": "packing",
 }
 
 

@@ -7,29 +7,32 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from kvprune import planning
-from kvprune.cache import saving
-from kvprune.cache.store import Store
+from kvprune.backends import Chooser
+from kvprune.calibration.library import find_profile, warn_if_faulty
+from kvprune.core import saving
+from kvprune.core.cache import KVCache
 from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
-from kvprune.integration import adapters, attachment, trial
-from kvprune.integration.architecture import layer_devices, unwrap
-from kvprune.integration.cache import StoreCache
-from kvprune.integration.fingerprint import fingerprint_of
-from kvprune.integration.state import State, row_overhead
-from kvprune.kernels import backends
+from kvprune.hf import adapters, attachment, trial
+from kvprune.hf.architecture import layer_devices, source_of, spec_of, unwrap
+from kvprune.hf.cache import CacheAdapter
+from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.hf.state import State, row_overhead
+from kvprune.policies import planning
 from kvprune.policies.auto import Auto
+from kvprune.policies.auto.plan import AutoPlan
 from kvprune.policies.base import Policy
 from kvprune.policies.h2o import H2O
+from kvprune.policies.learned import Learned
+from kvprune.policies.learned.gates import find_gates
 
-_FORMAT = Format("cache", 3, checked_from=3)
+_FORMAT = Format("cache", 4, checked_from=3)
 
 
-class PrunedCache(StoreCache):
+class PrunedCache(CacheAdapter):
     """A bounded key-value cache. Pass it as `cache=` to `model.generate()` or to the model itself.
 
     Args:
@@ -46,14 +49,14 @@ class PrunedCache(StoreCache):
     ) -> None:
         model = unwrap(model)
         policy = Auto() if policy is None else policy
-        self._attach(model, State.of(model, _blank_store(model, policy, storage, backend)))
+        self._attach(model, State.of(model, _blank(model, policy, storage, backend)))
 
     def _attach(self, model: Any, state: State) -> None:
         self._model = weakref.ref(model)
         super().__init__(state, attachment.hold(model, self))
 
     @classmethod
-    def _around(cls, model: Any, held: Store | State) -> "PrunedCache":
+    def _around(cls, model: Any, held: KVCache | State) -> "PrunedCache":
         cache = cls.__new__(cls)
         cache._attach(model, held if isinstance(held, State) else State.of(model, held))
         return cache
@@ -73,47 +76,46 @@ class PrunedCache(StoreCache):
     @property
     def kept(self) -> int:
         """Tokens held, summed over rows, layers and key-value heads."""
-        return self._store.kept
+        return self._core.kept
 
     def expect(self, prompts: Sequence[int]) -> None:
         """Say how long each row's first prompt is, if the first call will not be exactly that prompt."""
-        if self._store.columns:
+        if self._state.columns:
             raise KVPruneError("This cache has read its first prompt already. Call reset() first.")
         if not len(prompts):
             raise KVPruneError("expect() needs one length for each row, such as [1000].")
         for length in prompts:
             require_int("A prompt's length", length, 1)
-        self._state.store = self._store.blank()
-        self._store.announce(np.array(prompts))
+        self._state.core = self._core.blank()
+        self._core.expect(prompts)
 
     def max_nbytes(self, tokens: int, prompt: int | None = None) -> int:
         """The most that one row holds up to `tokens` tokens, if the first `prompt` are its first prompt."""
-        return self._store.plan.max_bytes(prompt or tokens, tokens) + row_overhead(self._living_model())
+        return self._core.plan.max_bytes(prompt or tokens, tokens) + row_overhead(self._living_model())
 
     def extend(self, other: "PrunedCache") -> None:
         """Take over the rows of a cache that is related to this one by copying, and empty it."""
         other._state.require_usable()
-        if other is self or other._store.plan is not self._store.plan:
+        if other is self or other._core.plan is not self._core.plan:
             raise KVPruneError("Only copies of one cache can be joined. Make both with copy.deepcopy.")
-        if not self._store.columns or not other._store.columns:
+        if not self._state.columns or not other._state.columns:
             raise KVPruneError("Both caches must have read something before they are joined.")
         self._state.absorb(other._state)
         other.reset()
 
     def trim(self) -> None:
         """Give back now the memory of rows that have left, which is otherwise kept for rows that join."""
-        self._store.trim()
+        self._core.trim()
 
     def positions(self, layer: int, head: int, row: int = 0) -> list[int]:
         """The sorted positions that a key-value head keeps now. Padding is not counted."""
         self._state.require_usable()
-        store = self._store
-        heads = store.plan.shape.layers[layer].heads if 0 <= layer < len(self) else 0
+        heads = self._core.plan.spec.layers[layer].heads if 0 <= layer < len(self) else 0
         sizes = {"layer": len(self), "head": heads, "row": max(1, self.batch_size)}
         for (name, size), index in zip(sizes.items(), (layer, head, row), strict=True):
             if not 0 <= index < size:
                 raise IndexError(f"{name} must be from 0 to {size - 1}; got {index}.")
-        return store.positions(layer, head, row) if store.columns else []
+        return self._core.positions(layer, head, row) if self._state.columns else []
 
     def lifetimes(self) -> list[np.ndarray]:
         """For each layer, [heads, tokens]: the last position that attended to each token of the first row.
@@ -121,7 +123,7 @@ class PrunedCache(StoreCache):
         Call `activate_past_recording()` before anything is read.
         """
         self._state.require_usable()
-        if (journal := self._state.journal) is None or journal.start.columns:
+        if (journal := self._state.journal) is None or self._state.recorded_columns < self._state.columns:
             raise KVPruneError(
                 "Nothing was recorded. Call activate_past_recording() on a new cache, then read."
             )
@@ -130,16 +132,16 @@ class PrunedCache(StoreCache):
     def save(self, path: PathLike) -> None:
         """Write the cache and its policy to one safetensors file, atomically."""
         self._state.require_usable()
-        plan, tensors = planning.write_plan(self._store.plan)
+        plan, tensors = planning.write_plan(self._core.plan)
         model = fingerprint_of(self._living_model()).to_json()
         fields = {
             "model": model,
             "plan": plan,
-            "columns": self._store.columns,
+            "columns": self._state.columns,
             "adapters": self._state.adapters,
         }
         _FORMAT.write_tensors(
-            path, tensors | saving.to_tensors(self._store) | self._state.to_tensors(), fields
+            path, tensors | saving.to_tensors(self._core) | self._state.to_tensors(), fields
         )
 
     @classmethod
@@ -148,19 +150,19 @@ class PrunedCache(StoreCache):
     ) -> "PrunedCache":
         """Read a saved cache, to go on where it stopped. `policy` is only for a custom scoring rule."""
         model = unwrap(model)
-        _check_backend(backend)
+        chooser = Chooser(backend)
         tensors, fields = _FORMAT.read_tensors(path)
         with _FORMAT.parsing(path):
-            Fingerprint.from_json(fields["model"]).require(
-                fingerprint_of(model), str(path), "Load it with that model."
-            )
-            store = Store(
-                planning.read_plan(model, fields["plan"], tensors, policy),
-                backend,
-                planning.make_drift(model),
-            )
-            saving.restore(store, tensors, int(fields["columns"]), layer_devices(model))
-            state = State.of(model, store)
+            fingerprint, spec = fingerprint_of(model), spec_of(model)
+            Fingerprint.from_json(fields["model"]).require(fingerprint, str(path), "Load it with that model.")
+            plan = planning.read_plan(spec, fingerprint, fields["plan"], tensors, policy)
+            if isinstance(plan, AutoPlan):
+                warn_if_faulty(plan.profile, model, "The cache's profile")
+            state = State.of(model, KVCache(plan, chooser))
+            state.columns = int(fields["columns"])
+            saving.restore(state.core, tensors, layer_devices(model) if state.columns else [])
+            if state.columns < state.core.sequences.seen.max(initial=0):
+                raise ValueError("its rows disagree")
             state.restore(tensors, model)
             state.adapters = fields.get("adapters")
             if state.adapters is not None:
@@ -183,40 +185,44 @@ class PrunedCache(StoreCache):
         )
 
 
-def _check_backend(backend: str) -> None:
-    if backend not in backends.NAMES:
-        raise KVPruneError(f"backend must be one of {', '.join(backends.NAMES)}; got {backend!r}.")
-
-
-def _blank_store(model: Any, policy: Policy, storage: str | None, backend: str) -> Store:
-    _check_backend(backend)
+def _blank(model: Any, policy: Policy, storage: str | None, backend: str) -> KVCache:
+    chooser = Chooser(backend)
     _try_out(model)
-    return _store_for(model, policy, storage, backend)
-
-
-def _store_for(model: Any, policy: Policy, storage: str | None, backend: str) -> Store:
-    return Store(planning.make_plan(model, policy, storage), backend, planning.make_drift(model))
+    spec = spec_of(model)
+    planning.check(spec, policy, storage)  # before a profile is made, which takes time
+    profile = find_profile(model, policy.profile) if isinstance(policy, Auto) else None  # type: ignore[arg-type]
+    gates = (
+        find_gates(policy.gates, fingerprint_of(model), source_of(model))
+        if isinstance(policy, Learned)
+        else None
+    )
+    return KVCache(planning.make_plan(spec, policy, storage, profile or gates), chooser)
 
 
 def _try_out(model: Any) -> None:
-    trial.check_first_use(
-        model, lambda: PrunedCache._around(model, _store_for(model, H2O(128), None, "torch"))
-    )
+    def keep_all() -> PrunedCache:
+        plan = planning.make_plan(spec_of(model), H2O(128))
+        return PrunedCache._around(model, KVCache(plan, Chooser("torch")))
+
+    trial.check_first_use(model, keep_all)
 
 
 @dataclass(frozen=True)
 class _Default:
     """Makes the cache of each generate() call on an enabled model."""
 
-    blank: Store
-    storage: torch.dtype | None  # None is the model's type, which may change after `enable`
+    blank: KVCache
+    policy: Policy
+    storage: str | None
 
     def __call__(self, model: Any) -> PrunedCache:
-        store = self.blank.blank()
-        shape = store.plan.shape.stored_as(self.storage or model.dtype, model.dtype)
-        if shape != store.plan.shape:
-            store.plan = replace(store.plan, shape=shape)
-        return PrunedCache._around(model, store)
+        core = self.blank.blank()
+        if model.dtype != core.plan.spec.dtype:  # it has changed since `enable`
+            spec = replace(core.plan.spec, dtype=model.dtype)
+            core.plan = replace(
+                core.plan, spec=spec, storage=planning.storage_for(spec, self.policy, self.storage)
+            )
+        return PrunedCache._around(model, core)
 
 
 def enable(
@@ -224,8 +230,7 @@ def enable(
 ) -> None:
     """Make `model.generate()` and pipelines prune, each call with a new `PrunedCache` like this."""
     model, policy = unwrap(model), Auto() if policy is None else policy
-    blank = _blank_store(model, policy, storage, backend)
-    attachment.set_default(model, _Default(blank, planning.chosen_storage(model, policy, storage)))
+    attachment.set_default(model, _Default(_blank(model, policy, storage, backend), policy, storage))
 
 
 def disable(model: Any) -> None:

@@ -15,8 +15,8 @@ from torch import Tensor
 from kvprune.api import PrunedCache
 from kvprune.calibration.measure import calibrate
 from kvprune.errors import KVPruneError, KVPruneWarning
-from kvprune.integration import layers, trial
-from kvprune.integration.architecture import Architecture, describe
+from kvprune.hf import layers, trial
+from kvprune.hf.architecture import Architecture, describe
 from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
 from kvprune.policies.h2o import H2O
@@ -110,7 +110,7 @@ def _compare(model: Any, case: _Case, policy: Policy, backend: str, expected: Te
         unfit = isinstance(error, KVPruneError) and f'"{backend}" backend' in str(error)
         return Finding(*names, "skipped" if unfit else "error", detail=f"{type(error).__name__}: {error}")
     if backend == "triton":
-        from kvprune.kernels.gpu.check import failures
+        from kvprune.backends.triton.check import failures
 
         if failures:
             return Finding(*names, "error", detail=" ".join(failures))

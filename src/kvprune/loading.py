@@ -12,8 +12,8 @@ import transformers
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText, AutoTokenizer
 
 from kvprune.errors import KVPruneError, require_extra
-from kvprune.integration.architecture import describe
-from kvprune.integration.packing import pack_weights
+from kvprune.hf.architecture import describe
+from kvprune.packing import pack_weights
 
 _DTYPES = {"auto": "auto", "float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 

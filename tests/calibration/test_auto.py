@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import kvprune
 from kvprune import Auto, PrunedCache
-from kvprune.calibration.curves import Curves
+from kvprune.policies.auto.curves import Curves
 from support import assert_close, divergence, kept, random_tokens, read, tiny_model, varied_profile
 
 GRID = np.array([4, 16, 64, 128])

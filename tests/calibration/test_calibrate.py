@@ -8,12 +8,12 @@ from transformers import AutoModelForCausalLM
 import kvprune
 import reference
 from kvprune import A2SF, H2O, Auto, KVPruneError, Profile, PrunedCache, Window
-from kvprune.cache.plan import Setting
-from kvprune.cache.shape import LayerShape
 from kvprune.calibration import replay
 from kvprune.calibration.joint import joint_costs
-from kvprune.integration.dense import dense_attention
-from kvprune.integration.routing import AttentionCall
+from kvprune.core.spec import LayerSpec
+from kvprune.hf.dense import dense_attention
+from kvprune.hf.routing import AttentionCall
+from kvprune.policies.auto.profile import Setting
 from support import ROOT, random_tokens, read, tiny_model
 
 
@@ -22,13 +22,13 @@ def test_an_effect_is_the_first_order_change_of_the_loss():
     query, key, value = (torch.randn(1, heads, 40, 16, generator=random) for heads in (4, 2, 2))
     gradient = torch.randn(1, 40, 4, 16, generator=random)
     call = AttentionCall(0, query, key, value, None, 0.25, None, None, 0.0)
-    layer = LayerShape(2, 16)
+    layer = LayerSpec(2, 16)
     effects = replay.effects(call, layer, gradient, [[Setting(0.9, 0.25)] * 2], np.array([8, 20]))
 
     def output_with(slots):
         left, block = Setting(0.9, 0.25).limits(slots), replay.block_for(40)
         rule = reference.Rule(
-            slots, 0.9, reviews=lambda at, late=False: left if late or at % block == 0 else None
+            slots, 0.9, reviews=lambda at, forced: left if forced or at % block == 0 else None
         )
         return reference.masked_attention(query[0], key[0], value[0], rule, 0.25)[0]
 

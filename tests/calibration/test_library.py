@@ -17,7 +17,7 @@ import kvprune
 from kvprune import H2O, Auto, KVPruneError, KVPruneWarning, Profile, PrunedCache
 from kvprune.calibration import library
 from kvprune.calibration.library import find_profile, stored_path
-from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.hf.fingerprint import fingerprint_of
 from support import ROOT, assert_close, random_tokens, read, tiny_model
 
 FIXTURES = ROOT / "tests" / "fixtures"

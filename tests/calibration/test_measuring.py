@@ -15,10 +15,10 @@ from kvprune.calibration import corpus, effects, gradients, search
 from kvprune.calibration.joint import squared
 from kvprune.calibration.passes import exact_attention
 from kvprune.calibration.probes import Probe, with_repeats
-from kvprune.integration import dense, routing
-from kvprune.integration.architecture import describe
-from kvprune.integration.layers import attention_modules
-from kvprune.integration.obstacles import find_obstacle
+from kvprune.hf import dense, routing
+from kvprune.hf.architecture import describe
+from kvprune.hf.layers import attention_modules
+from kvprune.hf.obstacles import find_obstacle
 from support import random_tokens, tiny_model
 
 UNUSUAL = [

@@ -7,20 +7,20 @@ import torch
 
 import kvprune
 from kvprune import Auto, KVPruneError, PrunedCache
-from kvprune.cache.plan import Setting
 from kvprune.calibration.salience import Regression
-from kvprune.kernels.turning import Rotary, turn
+from kvprune.core.spec import Rope, rotate
+from kvprune.policies.auto.profile import Setting
 from support import read, varied_profile
 
 RULE = Setting(alpha=0.9, salience=0.01)
 
 
-def test_a_probe_is_fitted_to_keys_as_they_were_before_their_turn():
-    random, rotary = torch.Generator().manual_seed(0), Rotary((1.0, 0.3, 0.1, 0.01), False)
+def test_a_probe_is_fitted_to_keys_without_their_rope():
+    random, rope = torch.Generator().manual_seed(0), Rope((1.0, 0.3, 0.1, 0.01), False)
     labels = torch.rand(2, 500, generator=random) < 0.2
     seen, unseen = 0.1 * torch.randn(2, 1, 500, 8, generator=random) + labels[:, None, :, None] + 3
-    regression = Regression(rotary)
-    regression.add(turn(seen, torch.arange(500)[:, None], rotary), labels[0])
+    regression = Regression(rope)
+    regression.add(rotate(seen, torch.arange(500)[:, None], rope), labels[0])
     offset, *weights = regression.applied_to([RULE])[0].probe
     predicted = unseen[0] @ torch.tensor(weights) + offset
     assert predicted[labels[1]].min() > 0.7

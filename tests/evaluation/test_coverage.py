@@ -7,7 +7,7 @@ from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.measures import coverage
 from kvprune.evaluation.measures.survival import dense_calls, of_head, survival
 from kvprune.evaluation.subject import Subject
-from kvprune.integration.dense import dense_weights
+from kvprune.hf.dense import dense_weights
 from support import assert_close, kept, named_test_policy, random_tokens, tiny_model
 
 

@@ -11,7 +11,7 @@ import kvprune
 from families import SUPPORTED, build, run
 from kvprune import Auto, KVPruneError, PrunedCache
 from kvprune.calibration import library
-from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.hf.fingerprint import fingerprint_of
 from kvprune.serving.service import Service
 from support import ROOT, assert_close, random_tokens, read, tiny_model, varied_profile
 
@@ -73,7 +73,7 @@ def test_heads_of_an_odd_size_get_eight_bits(profiled):
     )
     cache, stock = PrunedCache(model), read(model, None, tokens)
     assert (read(model, cache, tokens) - stock).std() < 0.02 * stock.std()
-    assert cache._store.layers[0].stored.pool.dtype == torch.int8
+    assert cache._core.plan.storage.paged.dtype == torch.int8
 
 
 def test_it_follows_a_model_whose_type_changes(profiled, llama):

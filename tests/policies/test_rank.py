@@ -38,7 +38,7 @@ def test_equals_the_reference(llama, kind, options, backend):
     mask[1, :11] = False
     cache = PrunedCache(llama, kind(90, **options), backend=backend)
     logits = read(llama, cache, tokens, [141, 1, 1, 57], mask)
-    assert {layer.backend.name for layer in cache._store.layers} == {backend}
+    assert {layer.backend.name for layer in cache._core.parts} == {backend}
     for row in range(2):
         rule = Rule(90, every=options.get("every", 32), observed=kind.observed, rank=RANKS[kind])
         rule.dense = int(mask[row, :141].sum()) * ("prefill" in options)

@@ -3,7 +3,7 @@ import pytest
 
 import kvprune
 from kvprune import A2SF, H2O, Auto, KVPruneError, Learned, PrunedCache, Window
-from kvprune.policies.budget import Amount, parse_budget
+from kvprune.budget import Amount, parse_budget
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import kvprune
-from kvprune.cache.gates import Gates
-from kvprune.integration.routing import AttentionCall, routable
+from kvprune.hf.routing import AttentionCall, routable
+from kvprune.policies.learned.gates import Gates
 from kvprune.training import attention
 from kvprune.training.attention import GatedAttention, Interactions, dense_attention, run, stored
 from kvprune.training.sigmoid import alpha_sigmoid

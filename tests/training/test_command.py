@@ -11,7 +11,7 @@ import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from kvprune.cache.gates import Gates
+from kvprune.policies.learned.gates import Gates
 from support import VOCABULARY, random_tokens, tiny_model
 
 KVPRUNE = [sys.executable, "-m", "kvprune"]

@@ -7,7 +7,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from kvprune import Learned, PrunedCache
-from kvprune.cache.gates import Gates
+from kvprune.policies.learned.gates import Gates
 from kvprune.training.loop import train
 from kvprune.training.settings import Settings
 from support import ROOT, random_tokens, read

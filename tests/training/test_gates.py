@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import kvprune
-from kvprune.cache.gates import Gates
 from kvprune.errors import KVPruneError
 from kvprune.formats import Format
-from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.policies.learned.gates import Gates
 from kvprune.training.settings import Settings
 from support import random_gates
 

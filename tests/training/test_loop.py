@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from transformers import AutoModelForCausalLM
 
 import kvprune
-from kvprune.cache.gates import Gates
 from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.policies.learned.gates import Gates
 from kvprune.training import loop
 from kvprune.training.data import Corpus
 from kvprune.training.loop import train

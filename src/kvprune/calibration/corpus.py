@@ -12,8 +12,8 @@ from transformers import AutoTokenizer, DynamicCache
 from kvprune.calibration.passes import input_device
 from kvprune.errors import KVPruneError
 from kvprune.files import read_documents, read_text
-from kvprune.integration import versions
-from kvprune.integration.architecture import describe
+from kvprune.hf import versions
+from kvprune.hf.architecture import describe
 
 _BUNDLED = Path(__file__).parent.parent / "data" / "calibration.txt"
 _TOP_K = 50

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from kvprune.cache.plan import Setting
 from kvprune.calibration import replay
 from kvprune.calibration.gradients import Walk
 from kvprune.calibration.joint import squared
@@ -15,8 +14,9 @@ from kvprune.calibration.passes import exact_attention
 from kvprune.calibration.probes import Probe
 from kvprune.calibration.salience import Regression
 from kvprune.errors import KVPruneError
-from kvprune.integration.architecture import describe
-from kvprune.integration.routing import AttentionCall, Handler
+from kvprune.hf.architecture import describe
+from kvprune.hf.routing import AttentionCall, Handler
+from kvprune.policies.auto.profile import Setting
 
 _EFFECTS_PER_CANDIDATE = 3_000_000  # of one sequence; a larger model's are folded to this many
 
@@ -38,7 +38,7 @@ class Meter:
     def __init__(self, model: Any, heads: tuple[int, ...], walk: Walk, tick: Callable[[], None]) -> None:
         self._model, self._walk, self._tick = model, walk, tick
         self._starts, self._shapes = np.cumsum((0, *heads)), describe(model).shapes
-        self._regressions = [Regression(shape.rotary) for shape in self._shapes]
+        self._regressions = [Regression(shape.rope) for shape in self._shapes]
 
     def with_probes(self, settings: Sequence[Setting]) -> list[Setting]:
         """Every head's setting, with what the sequences so far have taught its probe."""

@@ -12,9 +12,9 @@ from kvprune.calibration import passes
 from kvprune.calibration.heap import Heap
 from kvprune.calibration.probes import Probe
 from kvprune.calibration.widening import widened
-from kvprune.integration import routing
-from kvprune.integration.layers import attention_modules, text_config
-from kvprune.integration.routing import AttentionCall
+from kvprune.hf import routing
+from kvprune.hf.layers import attention_modules, text_config
+from kvprune.hf.routing import AttentionCall
 
 # Gets a layer's inputs, and the gradient at its output: [1, tokens, query heads, head_dim].
 Visitor = Callable[[AttentionCall, Tensor], None]
@@ -127,7 +127,7 @@ def _checkpointed(layer: nn.Module, handler: routing.Handler, dtype: torch.dtype
             return stock(*args, **kwargs)
 
     def forward(*args: Any, **kwargs: Any) -> Any:
-        if routing.current_handler() is not handler:
+        if routing.thread.handler is not handler:
             return stock(*args, **kwargs)
         return checkpoint(rerunnable, *args, use_reentrant=False, **kwargs)
 

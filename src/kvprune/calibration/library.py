@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from kvprune.calibration import measure
-from kvprune.calibration.profile import EFFORTS, Profile
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.files import PathLike, cache_folder, existing_file
 from kvprune.fingerprint import Fingerprint
-from kvprune.integration.architecture import describe, source_of
-from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.hf.architecture import describe, source_of
+from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.policies.auto.profile import EFFORTS, Profile
 
 _SHIPPED = Path(__file__).parent.parent / "data" / "profiles"
 _FIRST_USE_LENGTH = 768  # somebody is waiting for a first token

@@ -11,16 +11,15 @@ import torch
 from rich.progress import Progress
 from torch import Tensor
 
-from kvprune.cache.plan import Setting
 from kvprune.calibration import corpus, gradients, search
-from kvprune.calibration.curves import Curves
 from kvprune.calibration.effects import Meter, Trial
 from kvprune.calibration.probes import Probe, with_repeats
-from kvprune.calibration.profile import EFFORTS, Profile
 from kvprune.errors import KVPruneError, KVPruneWarning, require_int
 from kvprune.files import PathLike
-from kvprune.integration.architecture import describe, unwrap
-from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.hf.architecture import describe, unwrap
+from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.policies.auto.curves import Curves
+from kvprune.policies.auto.profile import EFFORTS, Profile, Setting
 from kvprune.progress import announced, progress_bar
 
 _WINDOWS = {"quick": 2, "thorough": 8}

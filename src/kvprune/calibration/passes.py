@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from kvprune.calibration.widening import widened
-from kvprune.integration import dense, routing
-from kvprune.integration.architecture import layer_devices
-from kvprune.integration.routing import AttentionCall
+from kvprune.hf import dense, routing
+from kvprune.hf.architecture import layer_devices
+from kvprune.hf.routing import AttentionCall
 
 
 def input_device(model: Any) -> torch.device:
@@ -56,7 +56,7 @@ def _run(
     model: Any, tokens: Tensor, attend: routing.Handler, head_input: Callable[[Tensor], Tensor]
 ) -> Tensor:
     def before_head(module: nn.Module, args: tuple[Tensor, ...]) -> Tensor | None:
-        return head_input(args[0]) if routing.current_handler() is attend else None  # else another thread's
+        return head_input(args[0]) if routing.thread.handler is attend else None  # else another thread's
 
     with model.get_output_embeddings().register_forward_pre_hook(before_head), widened(model.dtype):
         return dense.run(model, tokens.to(input_device(model))[None], attend, return_dict=True).logits

@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.cache.plan import Plan, Setting, Size, Stage
-from kvprune.cache.shape import LayerShape, Shape
-from kvprune.cache.store import Store
+from kvprune.backends import Chooser
 from kvprune.calibration.passes import exact_attention
-from kvprune.integration.routing import AttentionCall
-from kvprune.kernels.codecs import Codec
-from kvprune.kernels.contract import UNLIMITED, Tokens
+from kvprune.core.cache import KVCache
+from kvprune.core.codecs import Codec, Storage
+from kvprune.core.parts import Tokens
+from kvprune.core.plan import Plan, Rule, Size, Stage
+from kvprune.core.schema import UNLIMITED
+from kvprune.core.spec import LayerSpec, ModelSpec
+from kvprune.hf.routing import AttentionCall
+from kvprune.policies.auto.profile import Setting
+from kvprune.policies.auto.scorer import AutoScorer
 
 _BYTES_AT_ONCE = 50_000_000
 _EVERY = 32
@@ -27,14 +31,14 @@ class _Trial(Plan):
 
     heads: Sequence[tuple[Setting, int]] = field(kw_only=True)
 
-    def settings(self, layer: int) -> Sequence[Setting]:
+    def rules(self, layer: int) -> Sequence[Setting]:
         return [setting for setting, _ in self.heads]
 
     def _sized(self, slots: int, page: int | None) -> Size:
         return Size(slots, self.every or 1, 8)
 
     def _stage_from(self, prompt: int, start: int) -> Stage:
-        every, reach = self.every or 1, self.shape.layers[0].reach or UNLIMITED
+        every, reach = self.every or 1, self.spec.layers[0].reach or UNLIMITED
         limits = [
             setting.limits(min(max(2, slots - (every - 1) // 2), reach)) for setting, slots in self.heads
         ]
@@ -43,7 +47,7 @@ class _Trial(Plan):
 
 def effects(
     call: AttentionCall,
-    layer: LayerShape,
+    layer: LayerSpec,
     gradient: Tensor,
     candidates: Sequence[Sequence[Setting]],
     grid: np.ndarray,
@@ -67,7 +71,7 @@ def effects(
 
 
 def pruned_attention(
-    call: AttentionCall, layer: LayerShape, settings: Sequence[Setting], slots: Sequence[int]
+    call: AttentionCall, layer: LayerSpec, settings: Sequence[Setting], slots: Sequence[int]
 ) -> Tensor:
     """The pruned heads' output, with the gradient of dense attention."""
     dense = exact_attention(call)
@@ -76,7 +80,7 @@ def pruned_attention(
 
 
 def block_for(length: int) -> int:
-    """Tokens between reviews, in a replay of this many."""
+    """Tokens between evictions, in a replay of this many."""
     return max(1, min(_EVERY, length // 16))
 
 
@@ -87,23 +91,26 @@ def _on_cpu(call: AttentionCall) -> AttentionCall:
 
 
 @torch.inference_mode()
-def _read(call: AttentionCall, layer: LayerShape, cases: Sequence[_Case]) -> Tensor:
+def _read(call: AttentionCall, layer: LayerSpec, cases: Sequence[_Case]) -> Tensor:
     """The cases stand side by side, as the heads of one wide layer."""
-    length = call.key.shape[2]
-    exact = Codec(torch.float32)
-    shape = Shape((replace(layer, heads=len(cases) * layer.heads),), exact, exact, calibrated=True)
-    every_head = [pair for case in cases for pair in zip(*case, strict=True)]
-    store = Store(_Trial(shape, None, Setting(), every=block_for(length), heads=every_head), "auto", None)
-    store.announce(np.array([length]))
-    query, key, value = (tensor.repeat(1, len(cases), 1, 1) for tensor in (call.query, call.key, call.value))
+    length, exact = call.key.shape[2], Codec(torch.float32)
+    spec = ModelSpec((replace(layer, heads=len(cases) * layer.heads),))
+    heads = [pair for case in cases for pair in zip(*case, strict=True)]
+    scorer = AutoScorer(spec, [[setting for setting, _ in heads]])
+    plan = _Trial(spec, Storage(exact, exact), scorer, None, Rule(), every=block_for(length), heads=heads)
+    cache = KVCache(plan, Chooser())
+    cache.expect([length])
+    query = call.query[0].transpose(0, 1).repeat(1, len(cases), 1)
+    vectors = torch.stack((call.key[0], call.value[0]), 2).transpose(0, 1).repeat(1, len(cases), 1, 1)
     sinks = None if call.sinks is None else call.sinks.repeat(len(cases))
-    piece = store.next_piece(np.ones((1, length), bool), length)
-    return store.attend(0, piece, Tokens(query, key, value, call.scaling, call.softcap, sinks))
+    return cache.attend(
+        0, cache.schedule([length]), Tokens(query, vectors, call.scaling, call.softcap, sinks)
+    )
 
 
-def _outputs(call: AttentionCall, layer: LayerShape, cases: Sequence[_Case]) -> Iterator[Tensor]:
+def _outputs(call: AttentionCall, layer: LayerSpec, cases: Sequence[_Case]) -> Iterator[Tensor]:
     """[tokens, cases, query heads, head_dim], a few cases at a time."""
     at_once = max(1, _BYTES_AT_ONCE // call.query.nbytes)
     for start in range(0, len(cases), at_once):
-        output = _read(call, layer, cases[start : start + at_once])[0].clone()
+        output = _read(call, layer, cases[start : start + at_once]).clone()
         yield output.unflatten(1, (-1, call.query.shape[1]))

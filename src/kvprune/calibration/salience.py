@@ -9,18 +9,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from kvprune.cache.plan import Setting
-from kvprune.kernels.turning import Rotary, turn
+from kvprune.core.spec import Rope, rotate
+from kvprune.policies.auto.profile import Setting
 
 _RIDGE = 0.1
 _THRESHOLD = 0.1  # ordinary words are predicted at up to about this, and should get no bonus
 
 
 class Regression:
-    """Least squares for one layer's heads, from keys as they were before their turn."""
+    """Least squares for one layer's heads, from keys without their RoPE."""
 
-    def __init__(self, rotary: Rotary | None) -> None:
-        self._rotary = rotary
+    def __init__(self, rope: Rope | None) -> None:
+        self._rope = rope
         self._products: Tensor | None = None  # [heads, any, any], of a key's channels, 1 and the label
         self._probes: list[tuple[float, ...]] = []
 
@@ -28,7 +28,7 @@ class Regression:
         """`keys` are [heads, tokens, dim]. The first token is left out, as its key is like no other."""
         if not labels.any():
             return
-        keys = turn(keys.detach().float().cpu().clone(), -torch.arange(len(labels))[:, None], self._rotary)
+        keys = rotate(keys.detach().float().cpu().clone(), -torch.arange(len(labels))[:, None], self._rope)
         known = torch.stack((torch.ones(len(labels)), labels.float()), 1).expand(len(keys), -1, -1)
         columns = torch.cat((keys, known), 2)[:, 1:].double()
         self._products = columns.mT @ columns + (0 if self._products is None else self._products)

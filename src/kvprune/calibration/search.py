@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kvprune.cache.plan import Setting
-from kvprune.calibration.curves import FEWEST_SLOTS, Curves, at_price, choices
 from kvprune.calibration.joint import joint_costs, squared
+from kvprune.policies.auto.curves import FEWEST_SLOTS, Curves, at_price, choices
+from kvprune.policies.auto.profile import Setting
 
 BASE = Setting(alpha=0.98, recent=0.4, sinks=1, summary=1.0, novelty=0.0005, salience=0.005)
 CHANGES: tuple[tuple[str, Any], ...] = (

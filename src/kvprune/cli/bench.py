@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from kvprune.budget import format_bytes
 from kvprune.cli import options as o
 from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError
 from kvprune.files import read_text
-from kvprune.policies.budget import format_bytes
 from kvprune.progress import announced
 
 _TIMES = ("step", "mean_step", "prompt")

@@ -47,7 +47,7 @@ def calibrate(
     decoder, tokenizer = model.load()
 
     from kvprune.calibration import library, measure
-    from kvprune.integration.fingerprint import fingerprint_of
+    from kvprune.hf.fingerprint import fingerprint_of
 
     check_writable(output or library.stored_path(fingerprint_of(decoder), effort.value))
     start = time.perf_counter()

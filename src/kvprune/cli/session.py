@@ -15,9 +15,9 @@ from kvprune.api import PrunedCache
 from kvprune.cli.summary_line import Summary
 from kvprune.errors import FewSlotsWarning, KVPruneError
 from kvprune.evaluation.sizes import factor_of
-from kvprune.integration import compiling, versions
-from kvprune.integration.architecture import describe
-from kvprune.integration.recurrent import state_bytes
+from kvprune.hf import compiling, versions
+from kvprune.hf.architecture import describe
+from kvprune.hf.recurrent import state_bytes
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar
 

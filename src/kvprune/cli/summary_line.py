@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kvprune.policies.budget import format_bytes
+from kvprune.budget import format_bytes
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,10 @@ from transformers import DynamicCache
 from kvprune.api import PrunedCache
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
-from kvprune.integration.architecture import describe
-from kvprune.integration.fingerprint import fingerprint_of
-from kvprune.integration.recurrent import state_bytes
-from kvprune.integration.versions import cache_argument
+from kvprune.hf.architecture import describe
+from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.hf.recurrent import state_bytes
+from kvprune.hf.versions import cache_argument
 
 
 class Subject:
@@ -146,9 +146,10 @@ def _digest(blank: PrunedCache, dtype: torch.dtype) -> str:
 
 def _as_format_2(metadata: dict[str, str], dtype: torch.dtype) -> dict[str, str]:
     """Unfinished sweeps are named after this. What it leaves out follows from the candidate and the model."""
-    plan = {"storage": None, "exact": "bfloat16" if dtype == torch.bfloat16 else "float16"}
+    plan: dict[str, Any] = {"storage": None, "exact": "bfloat16" if dtype == torch.bfloat16 else "float16"}
     plan |= json.loads(metadata["plan"])
-    for name in ("open", "floor", "short_blocks"):
+    plan["setting"] |= {"summary": 0.0, "novelty": 0.0}
+    for name in ("open", "unrounded", "floor", "short_blocks"):
         plan.pop(name, None)
     kept = {name: text for name, text in metadata.items() if name != "checksum"}
     return kept | {"format_version": "2", "plan": json.dumps(plan)}

@@ -10,7 +10,7 @@ from transformers import StoppingCriteriaList
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record
-from kvprune.integration.versions import cache_argument
+from kvprune.hf.versions import cache_argument
 
 
 class Prompt(NamedTuple):

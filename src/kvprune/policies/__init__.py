@@ -1,1 +1,1 @@
-"""What to keep. A policy only describes; it holds no state and imports no torch."""
+"""What to keep. A policy only describes, and importing it loads no torch. `planning` gives it its parts."""

@@ -3,8 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from kvprune.budget import Budget, parse_budget
 from kvprune.errors import KVPruneError, require_int, require_share
-from kvprune.policies.budget import Budget, parse_budget
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -3,12 +3,12 @@
 from dataclasses import fields
 from typing import Any
 
+from kvprune.budget import parse_budget
 from kvprune.errors import KVPruneError
 from kvprune.files import existing_file
 from kvprune.policies.a2sf import A2SF
 from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
-from kvprune.policies.budget import parse_budget
 from kvprune.policies.h2o import H2O
 from kvprune.policies.keydiff import KeyDiff
 from kvprune.policies.learned import Learned

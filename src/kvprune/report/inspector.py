@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from jinja2 import Environment
 
+from kvprune.budget import format_bytes
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.measures.survival import dense_calls, of_head, survival
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.windows import CHARACTERS_PER_TOKEN
-from kvprune.integration.dense import dense_weights
-from kvprune.policies.budget import format_bytes
+from kvprune.hf.dense import dense_weights
 from kvprune.policies.learned import Learned
 from kvprune.progress import progress_bar
 

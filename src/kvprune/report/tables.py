@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from kvprune.policies.budget import format_bytes
+from kvprune.budget import format_bytes
 
 Row = dict[str, Any]
 Cell = Callable[[Row], str]

@@ -4,9 +4,9 @@ import hashlib
 import hmac
 from dataclasses import dataclass
 
+from kvprune.budget import parse_budget
 from kvprune.errors import KVPruneError
 from kvprune.policies.base import Policy
-from kvprune.policies.budget import parse_budget
 
 # Bounds the logits and activations of a step, which --cache-memory does not cover.
 MOST_RUNNING = 256

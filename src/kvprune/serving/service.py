@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+from kvprune import memory
 from kvprune.api import PrunedCache
-from kvprune.cache import memory
+from kvprune.budget import format_bytes
 from kvprune.errors import KVPruneError
-from kvprune.integration.architecture import describe, layer_devices
+from kvprune.hf.architecture import describe, layer_devices
 from kvprune.loading import load_model
-from kvprune.policies.budget import format_bytes
 from kvprune.policies.window import Window
 from kvprune.progress import announced
 from kvprune.serving.config import Settings

@@ -12,8 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kvprune.cache.gates import Gates
-from kvprune.integration.routing import AttentionCall, Handler, no_mask, routed
+from kvprune.hf.routing import AttentionCall, Handler, no_mask, routed
+from kvprune.policies.learned.gates import Gates
 from kvprune.training.sigmoid import alpha_sigmoid
 
 BLOCK = 128

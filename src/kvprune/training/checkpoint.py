@@ -10,7 +10,7 @@ from kvprune.errors import KVPruneError
 from kvprune.files import check_writable
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
-from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.hf.fingerprint import fingerprint_of
 from kvprune.training.optimizer import Optimizer
 from kvprune.training.settings import Settings
 from kvprune.training.survey import Survey

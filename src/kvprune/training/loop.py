@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kvprune.cache.gates import Gates
 from kvprune.errors import KVPruneError, KVPruneWarning, require_int
 from kvprune.files import PathLike, check_writable
-from kvprune.integration.architecture import describe
-from kvprune.integration.routing import routable
+from kvprune.hf.architecture import describe
+from kvprune.hf.routing import routable
+from kvprune.policies.learned.gates import Gates
 from kvprune.training.checkpoint import Checkpoint
 from kvprune.training.data import Corpus
 from kvprune.training.objective import Cost, Validation, gated_cost, validate, warmup_cost

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kvprune.cache.gates import Gates
-from kvprune.integration.fingerprint import fingerprint_of
+from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.policies.learned.gates import Gates
 from kvprune.training.attention import Interactions
 from kvprune.training.settings import Settings
 from kvprune.training.survey import Survey

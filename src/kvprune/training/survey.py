@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from kvprune.errors import KVPruneError
-from kvprune.integration.routing import AttentionCall
+from kvprune.hf.routing import AttentionCall
 from kvprune.training.attention import dense_attention, run
 
 WINDOWS = 6

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kvprune.integration.routing import AttentionCall
+from kvprune.hf.routing import AttentionCall
 from kvprune.training.attention import (
     Interact,
     Interactions,

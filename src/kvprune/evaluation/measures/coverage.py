@@ -15,8 +15,8 @@ from kvprune.evaluation.measures.survival import dense_calls, of_head, survival
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record, column, report, sweep
 from kvprune.evaluation.windows import windows_of
-from kvprune.integration.dense import dense_weights
-from kvprune.integration.routing import AttentionCall
+from kvprune.hf.dense import dense_weights
+from kvprune.hf.routing import AttentionCall
 
 _BANDS = 5
 _SHORTEST = 20

@@ -8,8 +8,8 @@ import torch
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.subject import Subject
-from kvprune.integration import routing
-from kvprune.integration.dense import dense_attention, run
+from kvprune.hf import routing
+from kvprune.hf.dense import dense_attention, run
 
 
 @torch.no_grad()

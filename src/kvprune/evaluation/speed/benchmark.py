@@ -12,11 +12,11 @@ from typing import Any
 
 import torch
 
-from kvprune.cache import memory
+from kvprune import memory
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.speed import timing
 from kvprune.evaluation.speed.resident import peak_resident_bytes
-from kvprune.integration.architecture import describe, layer_devices
+from kvprune.hf.architecture import describe, layer_devices
 from kvprune.loading import load_model, one_device
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar

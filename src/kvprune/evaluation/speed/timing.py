@@ -17,8 +17,8 @@ from transformers import DynamicCache, StaticCache
 from kvprune.api import PrunedCache
 from kvprune.errors import FewSlotsWarning
 from kvprune.evaluation.sizes import stock_bytes
-from kvprune.integration import compiling, dense, routing, versions
-from kvprune.integration.layers import attention_modules
+from kvprune.hf import compiling, dense, routing, versions
+from kvprune.hf.layers import attention_modules
 from kvprune.policies.base import Policy
 
 DEFAULT, STATIC, PRUNED, LIMIT = "default", "static", "pruned", "no attention"

@@ -1,0 +1,168 @@
+// Reading and writing keys and values in each storage type, as `core/codecs.py` does.
+
+#define BYTES(codec) (codec == FLOAT32 ? 4 * DIM : codec == INT4 ? DIM / 2 : codec >= SCALED_INT8 ? DIM : 2 * DIM)
+#define SCALE_BYTES(codec) (codec == INT4 ? 2 : codec >= SCALED_FLOAT16 ? 4 : 0)
+#define FITTED(codec) (codec >= INT8)
+
+typedef VECTOR(unsigned short, 8) bits8;
+typedef VECTOR(_Float16, 8) half8;
+typedef VECTOR(signed char, 8) signed8;
+typedef VECTOR(unsigned char, 8) bytes8;
+
+// The j-th eight numbers of a stored vector, before any scale.
+INLINE f8 numbers(int codec, const char *at, int j) {
+    switch (codec) {
+    case FLOAT32: return ((const f8 *)at)[j];
+    case BFLOAT16: return (f8)(__builtin_convertvector(((const bits8 *)at)[j], i8) << 16);
+    case FLOAT16:
+    case SCALED_FLOAT16: return __builtin_convertvector(((const half8 *)at)[j], f8);
+    case SCALED_INT8:
+    case INT8: return __builtin_convertvector(((const signed8 *)at)[j], f8);
+    }
+    i8 both = __builtin_convertvector(((const bytes8 *)at)[j % (VECTORS / 2)], i8);
+    return __builtin_convertvector(j < VECTORS / 2 ? both & 15 : both >> 4, f8) - 7.5f;
+}
+
+INLINE float scale_of(int codec, const void *scales, size index) {
+    return codec == INT4 ? ((const _Float16 *)scales)[index] : SCALE_BYTES(codec) ? ((const float *)scales)[index] : 1;
+}
+
+INLINE void hadamard(f8 x[VECTORS]) {
+    UNROLLED for (int gap = VECTORS / MIXED; gap < VECTORS; gap *= 2) {
+        UNROLLED for (int j = 0; j < VECTORS; j++) {
+            if (j / gap % 2) continue;
+            f8 a = x[j], b = x[j + gap];
+            x[j] = a + b, x[j + gap] = a - b;
+        }
+    }
+}
+
+// Applies RoPE for a position, or undoes it if `sign` is -1. Two small tables hold the angle's two parts.
+INLINE void rotate(const Head *head, f8 key[VECTORS], int position, float sign) {
+#if PAIRS
+    position = MAX(position - head->step.shift, MIN(position, FRONT));
+    const float *fine = head->layer->angles + (unsigned)position % FINE * 2 * PAIRS;
+    const float *coarse = head->layer->angles + (FINE + (unsigned)position / FINE) * 2 * PAIRS;
+#if PAIRS % 8 || INTERLEAVED
+    typedef float lanes;
+#else
+    typedef f8 lanes;
+#endif
+    const int count = PAIRS * sizeof(float) / sizeof(lanes);
+    lanes *x = (lanes *)key;
+    const lanes *u = (const lanes *)fine, *v = (const lanes *)coarse;
+    UNROLLED for (int f = 0; f < count; f++) {
+        int first = INTERLEAVED ? 2 * f : f, second = INTERLEAVED ? 2 * f + 1 : f + count;
+        lanes cos = u[f] * v[f] - u[count + f] * v[count + f];
+        lanes sin = sign * (u[count + f] * v[f] + u[f] * v[count + f]);
+        lanes a = x[first], b = x[second];
+        x[first] = a * cos - b * sin, x[second] = b * cos + a * sin;
+    }
+#endif
+}
+
+// `which` is 0 for keys and 1 for values. The spread lies 2 * VECTORS further on.
+INLINE const f8 *mean_of(const Head *head, int which) {
+    return (const f8 *)head->layer->statistics + (head->index * 4 + which) * VECTORS;
+}
+
+// From a weighted sum of a fitted codec's levels to that of the vectors. `weight` is the sum of the weights.
+INLINE void unmix(const Head *head, int which, f8 x[VECTORS], float scale, float weight) {
+    const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+    hadamard(x);
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = x[j] * scale * spread[j] + mean[j] * weight;
+}
+
+INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, int which, int position, f8 x[VECTORS]) {
+    const char *at = slots->vectors + (2 * slot + which) * BYTES(codec);
+    float scale = scale_of(codec, slots->scales, 2 * slot + which);
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * (FITTED(codec) ? 1 : scale);
+    if (!FITTED(codec)) return;
+    unmix(head, which, x, scale, 1);
+    if (which == 0) rotate(head, x, position, 1);
+}
+
+// A key and its value, as floats.
+INLINE void token_at(const Head *head, int codec, const Slots *slots, size slot, int position, f8 x[2 * VECTORS]) {
+    UNROLLED for (int which = 0; which < 2; which++) decode(head, codec, slots, slot, which, position, x + which * VECTORS);
+}
+
+INLINE f8 rounded(f8 x) { return (x + 12582912.0f) - 12582912.0f; }
+
+// In any type but four bits. A slot's key has the index 2 * slot, and its value the next.
+INLINE void encode(int codec, const f8 *x, const Slots *slots, size index) {
+    char *at = slots->vectors + index * BYTES(codec);
+    float scale = 1;
+    if (SCALE_BYTES(codec)) {
+        f8 largest = 1e-30f;
+        for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
+        float power_of_two = __builtin_bit_cast(float, __builtin_bit_cast(int, max8(largest)) & 0x7f800000);
+        ((float *)slots->scales)[index] = scale = codec == SCALED_FLOAT16 ? power_of_two * 0x1p-14f : max8(largest) / 127;
+    }
+    for (int j = 0; j < VECTORS; j++) {
+        i8 bits = (i8)x[j];
+        switch (codec) {
+        case FLOAT32: ((f8 *)at)[j] = x[j]; break;
+        case BFLOAT16: ((bits8 *)at)[j] = __builtin_convertvector((bits + 0x7fff + (bits >> 16 & 1)) >> 16, bits8); break;
+        case FLOAT16:
+        case SCALED_FLOAT16: ((half8 *)at)[j] = __builtin_convertvector(x[j] * (1 / scale), half8); break;
+        case SCALED_INT8:
+        case INT8: ((signed8 *)at)[j] = __builtin_convertvector(rounded(x[j] / scale), signed8);
+        }
+    }
+}
+
+INLINE void copy(char *to, size to_index, const char *from, size from_index, size bytes) {
+    for (size i = 0; i < bytes; i++) to[to_index * bytes + i] = from[from_index * bytes + i];
+}
+
+// Writes the block's token t to the residual window.
+INLINE void store(const Head *head, size t) {
+    const Layer *layer = head->layer;
+    size slot = head->exact + exact_through(head, head->step.first + t) - 1, given = given_at(head, t);
+    for (int which = 0; which < 2; which++)
+        encode(EXACT, (const f8 *)head->call->vectors + (2 * given + which) * VECTORS, &layer->exact, 2 * slot + which);
+    for (const Note *note = layer->notes; head->call->has_notes && note < layer->notes + layer->note_count; note++)
+        if (note->given) copy(note->exact, slot, note->given, given, note->bytes);
+}
+
+// Returns the scale.
+static float in_four_bits(f8 x[VECTORS], char *at) {
+    f8 squares = 0, products = 0, largest = 1e-15f;
+    i8 levels[VECTORS];
+    hadamard(x);
+    for (int j = 0; j < VECTORS; j++) squares += x[j] * x[j];
+    for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
+    float square = MAX(sum8(squares), 1e-30f), step = max8(largest) / 8;
+    for (int j = 0; j < VECTORS; j++) {
+        f8 level = x[j] / step + 8;
+        levels[j] = __builtin_convertvector(level > 15.0f ? (f8)15.0f : level > 0.0f ? level : (f8)0.0f, i8);
+        products += x[j] * (__builtin_convertvector(levels[j], f8) - 7.5f);
+    }
+    for (int j = 0; j < VECTORS / 2; j++)
+        ((bytes8 *)at)[j] = __builtin_convertvector(levels[j] + 16 * levels[j + VECTORS / 2], bytes8);
+    return MIN(square / (MAX(sum8(products), 1e-15f) * MIXED), 6e4f);
+}
+
+// Between slots that have the codec of the pages.
+INLINE void copy_token(const Slots *to, size slot, const Slots *from, size source) {
+    enum { TOKEN = 2 * BYTES(PAGED), SCALES = 2 * SCALE_BYTES(PAGED) };
+    __builtin_memcpy_inline(to->vectors + slot * TOKEN, from->vectors + source * TOKEN, TOKEN);
+    if (SCALES) __builtin_memcpy_inline((char *)to->scales + slot * SCALES, (char *)from->scales + source * SCALES, SCALES);
+}
+
+// From a slot of the exact tier to one of the pool.
+static void compress(const Head *head, size slot, size source, int position) {
+    const Slots *pages = &head->layer->pages;
+    if (!FITTED(PAGED)) return copy_token(pages, slot, &head->layer->exact, source);
+    for (int which = 0; which < 2; which++) {
+        const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+        size index = 2 * slot + which;
+        f8 x[VECTORS];
+        decode(head, EXACT, &head->layer->exact, source, which, 0, x);
+        if (which == 0) rotate(head, x, position, -1);
+        for (int j = 0; j < VECTORS; j++) x[j] = (x[j] - mean[j]) / spread[j];
+        if (PAGED == INT4) ((_Float16 *)pages->scales)[index] = in_four_bits(x, pages->vectors + index * BYTES(INT4));
+        else encode(PAGED, x, pages, index);
+    }
+}

@@ -1,0 +1,183 @@
+// One query token. Each stored key and value is read once, in its storage type, for all its query heads.
+// A head's tokens go in spans, each with a softmax of its own, so that threads can share a long head.
+
+enum { SPAN = 64, SPANS_A_PART = 4, AHEAD = 8 };
+// Vectors of the output that are summed at once, in registers.
+enum { STRIP = GROUP == 1 && VECTORS % 8 == 0 ? 8 : GROUP <= 3 && VECTORS % 4 == 0 ? 4 : GROUP <= 6 ? 2 : 1 };
+
+typedef struct {
+    f8 weights[GROUP][SPAN / 8], output[GROUP][VECTORS];
+    float peak[GROUP], total[GROUP];
+} Span;
+
+typedef struct {
+    f8 vectors[GROUP][VECTORS];
+    int position;
+    size paged_spans, spans, exact;
+} Query;
+
+INLINE size spans_for(size tokens) { return (tokens + SPAN - 1) / SPAN; }
+
+INLINE Span *spans_of(const Head *head) {
+    size before = head->paged / SPAN + head->index * (1 + spans_for(head->layer->exact_slots));
+    return (Span *)head->call->scratch + before;
+}
+
+INLINE void ask(const Head *head, size t, Query *query) {
+    for (int g = 0; g < GROUP; g++) {
+        const f8 *given = (const f8 *)query_of(head, t, g);
+        for (int j = 0; j < VECTORS; j++) query->vectors[g][j] = given[j] * head->call->scaling;
+    }
+    query->position = head->step.first + t;
+    query->exact = exact_through(head, query->position);
+    query->paged_spans = spans_for(count_of(head));
+    query->spans = query->paged_spans + spans_for(query->exact);
+}
+
+// `count` tokens, which lie at `slots` of a tier. Each of their logits gets its `bias`.
+INLINE void read_span(const Head *head, const Query *query, int codec, Slots tier, const int *slots,
+                      const int *positions, const f8 *bias, int count, Span *span) {
+    int eights = (count + 7) / 8;
+    f8 peaks[GROUP];
+    for (int g = 0; g < GROUP; g++) peaks[g] = HIDDEN;
+    for (int e = 0; e < eights; e++) {
+        f8 sums[GROUP][8];
+        for (int i = 0; i < 8; i++) {
+            const char *ahead = tier.vectors + (size)slots[8 * e + i + AHEAD] * 2 * BYTES(codec);
+            UNROLLED for (int line = 0; line < 2 * BYTES(codec); line += 64) __builtin_prefetch(ahead + line);
+            f8 key[VECTORS];
+            int position = FITTED(codec) ? positions[MIN(8 * e + i, count - 1)] : 0;
+            decode(head, codec, &tier, slots[8 * e + i], 0, position, key);
+            UNROLLED for (int g = 0; g < GROUP; g++) {
+                f8 sum = key[0] * query->vectors[g][0];
+                UNROLLED for (int j = 1; j < VECTORS; j++) sum += key[j] * query->vectors[g][j];
+                sums[g][i] = sum;
+            }
+        }
+        for (int g = 0; g < GROUP; g++) {
+            f8 logits = sum_each(sums[g]);
+            if (head->call->softcap) logits = exp8_capped(logits, head->call->softcap);
+            span->weights[g][e] = logits += bias[e];
+            peaks[g] = __builtin_elementwise_max(peaks[g], logits); // a ?: becomes a masked store, slow on AMD
+        }
+    }
+
+    f8 shares[GROUP][SPAN / 8], value_scales[SPAN / 8];
+    if (SCALE_BYTES(codec))
+        for (int i = 0; i < 8 * eights; i++) ((float *)value_scales)[i] = scale_of(codec, tier.scales, 2 * (size)slots[i] + 1);
+    for (int g = 0; g < GROUP; g++) {
+        float peak = span->peak[g] = max8(peaks[g]);
+        f8 total = 0;
+        for (int e = 0; e < eights; e++) {
+            f8 weights = span->weights[g][e] = exp8(span->weights[g][e] - peak);
+            total += weights;
+            shares[g][e] = SCALE_BYTES(codec) ? FLUSHED(weights) * value_scales[e] : FLUSHED(weights);
+        }
+        span->total[g] = sum8(total);
+    }
+
+    UNROLLED for (int first = 0; first < VECTORS; first += STRIP) {
+        f8 sums[GROUP][STRIP] = {};
+        for (int i = 0; i < count; i++) {
+            const char *value = tier.vectors + (2 * (size)slots[i] + 1) * BYTES(codec);
+            UNROLLED for (int j = 0; j < STRIP; j++) {
+                f8 part = numbers(codec, value, first + j);
+                UNROLLED for (int g = 0; g < GROUP; g++) sums[g][j] += part * ((float *)shares[g])[i];
+            }
+        }
+        UNROLLED for (int g = 0; g < GROUP; g++)
+            UNROLLED for (int j = 0; j < STRIP; j++) span->output[g][first + j] = sums[g][j];
+    }
+    if (FITTED(codec))
+        for (int g = 0; g < GROUP; g++) unmix(head, 1, span->output[g], 1, span->total[g]);
+}
+
+static void attend_span(const Head *head, const Query *query, size number) {
+    const Layer *layer = head->layer;
+    int paged = number < query->paged_spans, oldest = oldest_seen(layer, query->position);
+    const Slots *tier = paged ? &layer->pages : &layer->exact;
+    size first = SPAN * (paged ? number : number - query->paged_spans);
+    size left = (paged ? count_of(head) : query->exact) - first, base = first + (paged ? head->paged : head->exact);
+    int count = MIN(left, SPAN), known = MIN(left, SPAN + AHEAD), slots[SPAN + 2 * AHEAD];
+    f8 bias[SPAN / 8] = {};
+    float *biases = (float *)bias;
+
+    // Slots run on within a page. Past the end the last token stands in, hidden.
+    int run = paged ? MIN(1 << layer->page_bits, 8) : 8;
+    for (int i = 0; i < known; i += run)
+        *(i8 *)(slots + i) = (i8){0, 1, 2, 3, 4, 5, 6, 7} + (int)(paged ? physical(head, first + i) : base + i);
+    for (int i = known; i < (count + 7) / 8 * 8 + AHEAD; i++) slots[i] = slots[known - 1];
+    for (int i = count; i % 8; i++) biases[i] = HIDDEN;
+
+    if (!paged && first == 0 && layer->prior) biases[0] = layer->prior[head->index];
+    for (int i = 0; i < count && (oldest > 0 || (!paged && first + i < layer->pinned)); i++) {
+        int position = paged ? tier->positions[base + i] : exact_position(head, first + i);
+        if (position < oldest || position > query->position) biases[i] = HIDDEN;
+    }
+    for (int i = 0; tier->expiry && i < count; i++)
+        if (tier->expiry[base + i] <= query->position) biases[i] = HIDDEN;
+
+    Span *span = spans_of(head) + number;
+    if (paged || PAGED == EXACT) read_span(head, query, PAGED, *tier, slots, layer->pages.positions + base, bias, count, span);
+    else read_span(head, query, EXACT, *tier, slots, 0, bias, count, span);
+}
+
+// Joins the spans' softmaxes into the output of token t, and into the scores.
+static void merge(const Head *head, const Query *query, size t) {
+    const Layer *layer = head->layer;
+    const Span *spans = spans_of(head);
+    float peak[GROUP], inverse[GROUP], decay = head->call->vectors ? layer->decay[head->index] : 1;
+    for (int g = 0; g < GROUP; g++) {
+        float sink = head->call->sinks ? head->call->sinks[head->in_sequence * GROUP + g] : HIDDEN;
+        peak[g] = sink;
+        for (size s = 0; s < query->spans; s++) peak[g] = MAX(spans[s].peak[g], peak[g]);
+        float total = exp1(sink - peak[g]);
+        for (size s = 0; s < query->spans; s++) total += spans[s].total[g] * exp1(spans[s].peak[g] - peak[g]);
+        inverse[g] = 1 / total;
+    }
+    f8 output[GROUP][VECTORS] = {};
+    for (size s = 0; s < query->spans; s++) {
+        float share[GROUP];
+        for (int g = 0; g < GROUP; g++) {
+            share[g] = exp1(spans[s].peak[g] - peak[g]) * inverse[g];
+            for (int j = 0; j < VECTORS; j++) output[g][j] += spans[s].output[g][j] * FLUSHED(share[g]);
+        }
+        int paged = s < query->paged_spans;
+        size first = SPAN * (paged ? s : s - query->paged_spans);
+        int count = MIN((paged ? count_of(head) : query->exact) - first, SPAN);
+        float *scores = first + (paged ? layer->pages.scores + head->paged : layer->exact.scores + head->exact);
+        for (int e = 0; 8 * e < count; e++) {
+            f8 received = 0;
+            for (int g = 0; g < GROUP; g++) received += spans[s].weights[g][e] * share[g];
+            if (8 * e + 8 <= count)
+                ((f8 *)scores)[e] = ((f8 *)scores)[e] * decay + received;
+            else
+                for (int i = 8 * e; i < count; i++) scores[i] = scores[i] * decay + received[i % 8];
+        }
+    }
+    __builtin_memcpy_inline(output_of(head, t), output, sizeof output);
+}
+
+// Attends and scores, in one thread.
+static void attend_token(const Head *head, size t) {
+    Query query;
+    ask(head, t, &query);
+    for (size s = 0; s < query.spans; s++) attend_span(head, &query, s);
+    merge(head, &query, t);
+}
+
+// A block of one token. The threads take parts of heads, the exact tier's last.
+EXPORT void decode_token(Call *call) {
+    for (size ticket; (ticket = take_ticket(&call->ticket)) < call->layer->heads * call->parts;) {
+        Head head = head_of(call, 0, *work(call->layer, ORDER, ticket / call->parts));
+        size part = ticket % call->parts, paged = spans_for(count_of(&head));
+        size parts = MAX(1, (paged + SPANS_A_PART - 1) / SPANS_A_PART);
+        if (!head.step.length || part >= parts) continue;
+        Query query;
+        ask(&head, 0, &query);
+        if (part == parts - 1 && call->vectors) store(&head, 0);
+        size end = part == parts - 1 ? query.spans : (part + 1) * SPANS_A_PART;
+        for (size s = part * SPANS_A_PART; s < end; s++) attend_span(&head, &query, s);
+        if (finishes(&head, parts)) merge(&head, &query, 0);
+    }
+}

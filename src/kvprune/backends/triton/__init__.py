@@ -1,0 +1,164 @@
+"""The Triton backend, for CUDA and ROCm. Triton itself is imported only when a kernel is about to run.
+
+A decode step is also the operator `kvprune::triton_step`, which CUDA graphs can capture. What it launches
+depends only on its arguments' addresses and sizes, and what changes from step to step is in three small
+tensors. So a recorded step is right for as long as the layer keeps its tensors.
+"""
+
+import os
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.backends.torch import end_to_end, store, writes
+from kvprune.backends.triton.arguments import Held, Query
+from kvprune.core.codecs import Codec, Scaled
+from kvprune.core.device import ordinary, upload
+from kvprune.core.layer import LayerCache
+from kvprune.core.parts import Backend, Tokens
+from kvprune.core.schedule import Step
+from kvprune.core.schema import Schema, Tensors
+from kvprune.core.spec import by_channel
+
+_BY_SLOT = ("scores", "vectors", "scales", "positions", "expiry")
+
+
+def installed() -> bool:
+    return find_spec("triton") is not None
+
+
+def interpreting() -> bool:
+    """Whether Triton runs kernels in Python, which it can do on CPU tensors."""
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def supports(schema: Schema) -> bool:
+    return schema.codec.dtype != torch.float64 and installed()
+
+
+class TritonBackend(Backend):
+    name, traces = "triton", True
+
+    def attend(self, layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None) -> Tensor:
+        table, positions, chosen, targets = _on_device(layer, step, len(tokens.query), tokens.two_way)
+        if tokens.vectors is not None:
+            store(
+                layer.pages.memo.recall(end_to_end, layer.exact),
+                layer.schema.exact_codec,
+                tokens,
+                chosen,
+                targets,
+            )
+        return _launch(layer.pages.memo.recall(_held, layer), table, positions, tokens, output)
+
+    def traced(self, layer: LayerCache, step: Step) -> "_Operands":
+        table, positions, _, targets = _on_device(layer, step, len(step.length), False)
+        torch._dynamo.maybe_mark_dynamic(positions, 1)
+        return _Operands(layer.pages.memo.recall(_marked, layer), table, positions, targets)
+
+
+def _launch(held: Held, table: Tensor, positions: Tensor, tokens: Tokens, output: Tensor | None) -> Tensor:
+    """Queues work for the device, and does nothing else."""
+    from kvprune.backends.triton import launch
+
+    output = tokens.query.new_empty(tokens.query.shape, dtype=torch.float32) if output is None else output
+    with torch.cuda.device_of(held.vectors):  # Triton launches on the current device
+        launch.attend(held, table, positions, tokens, output)
+    return output
+
+
+@ordinary
+def _held(layer: LayerCache) -> Held:
+    pages, rope = layer.pages, layer.spec.rope
+    found = vars(pages.pool.tensors | pages.slots | pages.on_device | layer.heads)
+    found |= {f"exact_{name}": each for name, each in layer.exact.items()}
+    if not len(
+        pages.table
+    ):  # sizes of 0 and 1 would get a graph of their own, so a page that no head has is lent
+        lent = {name: pages.size + 1 for name in _BY_SLOT if name in found} | {"table": 2}
+        found |= {
+            name: found[name].new_zeros((length, *found[name].shape[1:])) for name, length in lent.items()
+        }
+    if layer.schema.codec.fitted and rope is not None:
+        found["frequencies"], found["partners"] = by_channel(rope, layer.spec.dim, layer.device)
+    found["widest"] = pages.slots.scores.new_empty((max(int(pages.owned.max()) * pages.size, 2), 0))
+    return Held._make(map(found.get, Held._fields))
+
+
+def _on_device(layer: LayerCache, step: Step, total: int, two_way: bool) -> tuple[Any, ...]:
+    """Uploaded once for all layers of a kind."""
+    kind = layer.device, two_way, layer.columns, layer.spec.heads, layer.spec.window, layer.spec.chunk
+    return step.memo.recall(_uploaded, layer, step, total, two_way, by=kind)
+
+
+def _uploaded(layer: LayerCache, step: Step, total: int, two_way: bool) -> tuple[Any, ...]:
+    """A table of `Query`, the exact tier's positions, and the step's `writes`."""
+    ends = step.last_seen(two_way)
+    fields = Query(
+        token=np.where(step.offsets >= 0, step.tokens, -1),
+        position=step.positions,
+        oldest=layer.spec.oldest_seen(step.positions),
+        end=ends,
+        reach=layer.pinned + np.maximum.accumulate(ends, 1) + 1 - step.residual[:, None],
+        later=step.length[:, None] - 1 - np.arange(step.longest),
+        shift=step.shift[:, None],
+    )
+    table = np.stack(np.broadcast_arrays(*fields)).T.astype(np.int32, order="C")
+    arrays, (chosen, targets) = (
+        (table, layer.exact_positions(step.pinned, step.residual)),
+        writes(layer, step, total),
+    )
+    return *(upload(each, layer.device) for each in arrays), chosen, targets
+
+
+class _Operands(NamedTuple):
+    """What a compiled graph reads of one layer."""
+
+    held: Held
+    table: Tensor
+    positions: Tensor
+    slots: Tensor
+
+    def attend(self, tokens: Tokens) -> Tensor:
+        step = self.table, self.positions, self.slots
+        return torch.ops.kvprune.triton_step(*tokens[:5], *step, *self.held)
+
+
+def _marked(layer: LayerCache) -> Held:
+    held = layer.pages.memo.recall(_held, layer)
+    for name, tensor in held._asdict().items():
+        if tensor is not None:
+            torch._dynamo.mark_static_address(tensor, guard=False)  # or CUDA graphs would work on a copy
+            # The dimension that differs between prompts and budgets.
+            if name in (*_BY_SLOT, "table", "widest") or name.startswith("exact_"):
+                torch._dynamo.maybe_mark_dynamic(tensor, int(name.startswith("exact_")))
+    return held
+
+
+def _step(*arguments: Any) -> Tensor:
+    tokens, (table, positions, targets), held = Tokens(*arguments[:5]), arguments[5:8], Held(*arguments[8:])
+    if tokens.vectors is not None:
+        slots, codec = Tensors(vectors=held.exact_vectors.flatten(0, 1)), Codec(held.exact_vectors.dtype)
+        if held.exact_scales is not None:
+            slots.scales, codec = held.exact_scales.flatten(0, 1), Scaled(codec.dtype)
+        store(slots, codec, tokens, None, targets)
+    return _launch(held, table, positions, tokens, None)
+
+
+def _declared(name: str) -> str:
+    written = f"({name}!)" if name in Held._fields[:4] else ""
+    return f"Tensor{written}{'' if Held.__annotations__[name] is Tensor else '?'} {name}"
+
+
+torch.library.define(
+    "kvprune::triton_step",
+    "(Tensor query, Tensor? new, float scaling, float? softcap, Tensor? sinks, Tensor queries, "
+    f"Tensor exact_positions, Tensor slots, {', '.join(map(_declared, Held._fields))}) -> Tensor",
+)
+torch.library.impl("kvprune::triton_step", "default", _step)
+torch.library.register_fake(
+    "kvprune::triton_step", lambda query, *_: query.new_empty(query.shape, dtype=torch.float32)
+)

@@ -1,1 +1,0 @@
-"""Where kept tokens live: slots, budgets, saving."""

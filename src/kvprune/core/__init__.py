@@ -1,0 +1,1 @@
+"""The cache itself. It takes tensors and a plain description of a model, and knows no engine."""

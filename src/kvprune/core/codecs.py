@@ -1,0 +1,233 @@
+"""How keys and values are stored: as floats, in eight bits, or in four.
+
+`vectors` are [..., 2, dim]: a key and its value.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from kvprune.core.device import ordinary
+from kvprune.core.schema import Field, Place, Tensors
+from kvprune.core.spec import Rope, by_channel, rotate
+
+MIDDLE = 7.5  # of four bits
+_EXPONENT = 0x7F800000  # of a float32
+
+
+class Frame(NamedTuple):
+    """What a fitted codec must know of [heads, tokens]."""
+
+    positions: Tensor  # [heads, tokens, 1], as the model sees them
+    statistics: Tensor  # [heads, 2, 2, dim]: the means, and the spreads
+    rope: Rope | None
+
+
+Framing = Callable[[], Frame]  # called only by a codec that needs it, as it costs launches
+
+
+@dataclass(frozen=True)
+class Codec:
+    """Plain floats."""
+
+    dtype: torch.dtype
+    fitted: ClassVar[bool] = False  # whether it learns from a sequence's first tokens, and stores no RoPE
+    first_exact: ClassVar[int] = 0  # first tokens that it must not round
+
+    @property
+    def name(self) -> str:
+        return str(self.dtype).removeprefix("torch.")
+
+    def mixed_channels(self, dim: int) -> int:
+        """How many channels each stored number stands for."""
+        return 1
+
+    def fields(self, dim: int, place: Place) -> tuple[Field, ...]:
+        return (Field("vectors", place, self.dtype, (2, dim)),)
+
+    def encode(self, vectors: Tensor, frame: Framing | None = None) -> Tensors:
+        return Tensors(vectors=vectors if vectors.dtype == self.dtype else vectors.to(self.dtype))
+
+    def decode(self, stored: Tensors, frame: Framing | None = None) -> Tensor:
+        """In float32. May be the stored tensor itself."""
+        return stored.vectors if self.dtype == torch.float32 else stored.vectors.float()
+
+
+@dataclass(frozen=True)
+class Scaled(Codec):
+    """float16 or int8, with a scale for each vector."""
+
+    @property
+    def name(self) -> str:
+        return f"scaled_{super().name}"
+
+    def fields(self, dim: int, place: Place) -> tuple[Field, ...]:
+        return *super().fields(dim, place), Field("scales", place, torch.float32, (2, 1))
+
+    def encode(self, vectors: Tensor, frame: Framing | None = None) -> Tensors:
+        vectors = vectors if vectors.dtype == torch.float32 else vectors.float()
+        largest = vectors.abs().amax(-1, keepdim=True).clamp_min_(1e-30)
+        if self.dtype == torch.int8:
+            return Tensors(vectors=(vectors / largest.div_(127)).round_().to(self.dtype), scales=largest)
+        largest.view(torch.int32).bitwise_and_(_EXPONENT)  # a power of two, so that scaling changes no digit
+        return Tensors(vectors=(vectors / largest.mul_(2**-14)).to(self.dtype), scales=largest)
+
+    def decode(self, stored: Tensors, frame: Framing | None = None) -> Tensor:
+        return stored.vectors * stored.scales
+
+
+@dataclass(frozen=True)
+class Int8(Scaled):
+    """RoPE is undone, the head's mean is taken off, and channels are divided by their spread.
+
+    As no RoPE is stored, an endless stream never rounds a key again.
+    """
+
+    dtype: torch.dtype = torch.int8
+    fitted = True
+
+    @property
+    def name(self) -> str:
+        return "int8"
+
+    def fields(self, dim: int, place: Place) -> tuple[Field, ...]:
+        return *self._slot(dim, place), Field("statistics", Place.HEADS, shape=(2, 2, dim))
+
+    def encode(self, vectors: Tensor, frame: Framing | None = None) -> Tensors:
+        assert frame is not None
+        (positions, statistics, rope), vectors = frame(), vectors.clone()
+        rotate(vectors[:, :, 0], -positions, rope)
+        mean, spread = statistics.split(1, 1)
+        return self._round(vectors.sub_(mean).div_(spread))
+
+    def decode(self, stored: Tensors, frame: Framing | None = None) -> Tensor:
+        assert frame is not None
+        positions, statistics, rope = frame()
+        mean, spread = statistics.split(1, 1)
+        vectors = torch.addcmul(mean, self._deviations(stored), spread)
+        rotate(vectors[:, :, 0], positions, rope)
+        return vectors
+
+    def _slot(self, dim: int, place: Place) -> tuple[Field, ...]:
+        return super().fields(dim, place)
+
+    def _round(self, deviations: Tensor) -> Tensors:
+        return super().encode(deviations)
+
+    def _deviations(self, stored: Tensors) -> Tensor:
+        return super().decode(stored)
+
+    @staticmethod
+    def observe(statistics: Tensor, queries: Tensor) -> None:
+        """Before the fit, adds up the squares of queries, head by head: it is finest where they are large."""
+        queries = queries.reshape(len(statistics), -1, queries.shape[-1])
+        queries = queries if queries.dtype == torch.float32 else queries.float()
+        statistics[:, 1, 0].add_(queries.square().sum(1))
+
+    def fit(self, vectors: Tensor, frame: Frame) -> None:
+        """Sets the frame's statistics from [heads, tokens, 2, dim]. A negative position is not counted."""
+        (positions, statistics, rope), vectors, dim = frame, vectors.clone(), vectors.shape[-1]
+        rotate(vectors[:, :, 0], -positions, rope)
+        counted = (positions >= 0).float()[..., None]
+        count = counted.sum(1, keepdim=True).clamp(min=1)
+        mean = (vectors * counted).sum(1, keepdim=True) / count
+        # In units of the largest deviation, as fourth powers would leave the range of float32.
+        unit = vectors.sub_(mean).mul_(counted).abs().amax((1, 3), keepdim=True).clamp_min_(1e-20)
+        # From the fourth moment, since the tokens that draw attention are those that stand out.
+        variance = vectors.div_(unit).square_().square_().sum(1).div_(count[:, 0]).sqrt_()
+        squares = statistics[:, 1, 0]
+        if rope is not None:  # a query meets both channels of a pair, at some distance
+            squares = squares + squares[:, by_channel(rope, dim, mean.device)[1]]
+        squares = squares / squares.amax(-1, keepdim=True).clamp_min_(1e-37)
+        weight = torch.stack((squares, torch.ones_like(squares)), 1)
+        # The floors keep a channel usable that was quiet in these first tokens only.
+        variance += 0.02 * variance.mean(-1, keepdim=True) + 1e-12
+        weight += 0.2 * weight.mean(-1, keepdim=True) + 1e-12
+        spread = (variance / weight) ** 0.25
+        # A key has one step, which its loudest group of mixed channels sets. So groups are brought closer.
+        groups = (variance / spread**2)[:, 0].unflatten(1, (self.mixed_channels(dim), -1))
+        spread[:, 0] *= (groups.mean(1, keepdim=True) ** 0.25).expand_as(groups).flatten(1)
+        # Scales then come out near 1, where float16 holds them well.
+        spread *= (variance / spread**2).mean(-1, keepdim=True).sqrt() * unit[:, 0]
+        # First tokens that are all alike say nothing of later ones, whose scales must stay in range too.
+        least = mean[:, 0].abs().amax(-1, keepdim=True).mul_(1e-4).clamp_min_(1e-5)
+        spread *= (least / spread.amax(-1, keepdim=True)).clamp_min_(1)
+        statistics.copy_(torch.stack((mean[:, 0], spread), 1))
+
+
+@dataclass(frozen=True)
+class Int4(Int8):
+    """As int8, but a Hadamard matrix mixes the channels. A byte holds channel c, and above it c + dim / 2."""
+
+    dtype: torch.dtype = torch.uint8
+    first_exact = 1  # four bits would blur the attention sink
+
+    @property
+    def name(self) -> str:
+        return "int4"
+
+    def mixed_channels(self, dim: int) -> int:
+        vectors = dim // 8 if dim % 16 == 0 else 2  # they lie far apart, so a kernel needs no shuffle
+        return min(8, vectors & -vectors)
+
+    def _slot(self, dim: int, place: Place) -> tuple[Field, ...]:
+        return Field("vectors", place, self.dtype, (2, dim // 2)), Field(
+            "scales", place, torch.float16, (2, 1)
+        )
+
+    def _round(self, deviations: Tensor) -> Tensors:
+        dim = deviations.shape[-1]
+        mixed = deviations @ hadamard(dim, deviations.device)
+        square = mixed.square().sum(-1, keepdim=True).clamp_min_(1e-30)
+        # The levels span the largest number. Clipping would lower the error, but queries look just there.
+        step = mixed.abs().amax(-1, keepdim=True).clamp_min_(1e-15).div_(8)
+        levels = (mixed / step).floor_().clamp_(-8, 7).add_(0.5)
+        # The decoded vector's product with the true one equals the true one's square, so logits have no bias.
+        product = mixed.mul_(levels).sum(-1, keepdim=True).clamp_min_(1e-15).mul_(self.mixed_channels(dim))
+        low, high = levels.add_(MIDDLE).chunk(2, -1)
+        packed = torch.add(low, high, alpha=16).to(self.dtype)
+        return Tensors(vectors=packed, scales=square.div_(product).clamp_(max=6e4).half())
+
+    def _deviations(self, stored: Tensors) -> Tensor:
+        levels = torch.cat((stored.vectors & 15, stored.vectors >> 4), -1).sub(MIDDLE).mul_(stored.scales)
+        return levels @ hadamard(levels.shape[-1], levels.device)
+
+
+@lru_cache(maxsize=16)
+@ordinary
+def hadamard(dim: int, device: torch.device) -> Tensor:
+    """[dim, dim] of 1, -1 and 0. It is symmetric, and its square is `mixed_channels` times the identity."""
+    matrix = torch.eye(dim // Int4().mixed_channels(dim))
+    while len(matrix) < dim:
+        matrix = torch.kron(torch.tensor([[1.0, 1.0], [1.0, -1.0]]), matrix)
+    return matrix.to(device, torch.float32)
+
+
+@dataclass(frozen=True)
+class Storage:
+    """The codecs that a sequence goes through."""
+
+    paged: Codec
+    exact: Codec
+    unrounded: Codec | None = None  # if given, all tokens stay in it for as long as they fit the budget
+
+    @classmethod
+    def of(cls, paged: Codec, model: torch.dtype, unrounded: bool = False) -> "Storage":
+        """For a model of that type. A wider one needs scales to stay within the range of float16."""
+        half = Codec(model) if model.itemsize == 2 else Scaled(torch.float16)
+        if paged.fitted:
+            return cls(
+                paged, half, (half if model.itemsize == 2 else Codec(torch.float32)) if unrounded else None
+            )
+        paged = Scaled(torch.float16) if paged.dtype == torch.float16 != model else paged
+        return cls(paged, paged)
+
+    @property
+    def phases(self) -> tuple[Codec, ...]:
+        """The exact tier's codec in each phase of a sequence. Only in the last does it have pages."""
+        first = () if self.unrounded in (None, self.exact) else (self.unrounded,)
+        return *first, *(self.exact,) * (1 + self.paged.fitted)  # type: ignore[return-value]

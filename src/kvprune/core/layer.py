@@ -1,0 +1,191 @@
+"""What one layer holds for the sequences that are in one phase."""
+
+import copy
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+
+from kvprune.core.codecs import Codec
+from kvprune.core.device import ordinary, upload
+from kvprune.core.pages import Pages
+from kvprune.core.schedule import Schedule
+from kvprune.core.schema import Place, Schema, Tensors
+from kvprune.core.spec import rotate, shifted
+
+if TYPE_CHECKING:
+    from kvprune.core.parts import Backend, Scorer
+
+
+class Outcome(NamedTuple):
+    """Of a schedule's evictions, for the heads that have any. It is known before they run."""
+
+    heads: np.ndarray
+    kept: np.ndarray  # tokens in pages afterwards
+    capacity: np.ndarray  # and the most that their limits allow then
+
+
+class LayerCache:
+    """A head here is one key-value head of one sequence, sequences first. Its tokens lie in two tiers.
+
+    `pages` holds those that evictions have kept. `exact` is [heads, slots]: first `pinned` slots whose tokens
+    carry their own positions and are never evicted, and then the residual window, which holds the tokens
+    since the last eviction in order. `heads` is what is known of each head as a whole.
+    """
+
+    @ordinary
+    def __init__(
+        self,
+        index: int,
+        schema: Schema,
+        scorer: "Scorer",
+        pinned: tuple[int, ...],
+        page: int,
+        device: torch.device,
+    ) -> None:
+        """`pinned` is the shape of `Sequences.pinned`."""
+        self.index, self.schema, self.spec, self.scorer, self.device = (
+            index,
+            schema,
+            schema.spec,
+            scorer,
+            device,
+        )
+        self.backend: Backend | None = None  # chosen when the first queries arrive
+        self.group = 0  # query heads to a key-value head; known from then on
+        heads = pinned[0] * self.spec.heads
+        self.pages = Pages(
+            page, heads, *(schema.allocate(own, (1,), device) for own in (Place.POOL, Place.PAGES))
+        )
+        self.pinned, self.columns = pinned[1], 0  # slots before the residual window, and in it
+        self.exact = schema.allocate(Place.EXACT, (heads, self.pinned), device)
+        self.heads = schema.allocate(Place.HEADS, (heads,), device)
+
+    @property
+    def nbytes(self) -> int:
+        return self.pages.nbytes + self.exact.nbytes + self.heads.nbytes
+
+    def heads_of(self, sequences: np.ndarray) -> np.ndarray:
+        return (sequences[:, None] * self.spec.heads + np.arange(self.spec.heads)).ravel()
+
+    def exact_positions(self, pinned: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """[sequences, exact slots] int32: what each holds, or will once the residual window is full."""
+        return np.concatenate((pinned, residual[:, None] + np.arange(self.columns)), 1, dtype=np.int32)
+
+    def resize_residual(self, columns: int) -> None:
+        if columns != self.columns:
+            self._reallocate(self.pinned, columns, slice(self.pinned + min(columns, self.columns)))
+
+    def add_pinned(self, at: int, count: int) -> None:
+        """Makes room for `count` more pinned slots, before the one at `at`."""
+        if count:
+            old = self._reallocate(self.pinned + count, self.columns, slice(at))
+            for name, each in self.exact.items():
+                each[:, at + count :] = getattr(old, name)[:, at:]
+
+    def _reallocate(self, pinned: int, columns: int, kept: slice) -> Tensors:
+        """Returns the former exact tier."""
+        old, self.pinned, self.columns = self.exact, pinned, columns
+        self.exact = self.schema.allocate(
+            Place.EXACT, (len(self.pages.counts), pinned + columns), self.device
+        )
+        for name, each in self.exact.items():
+            each[:, kept] = getattr(old, name)[:, kept]
+        self.pages.memo.clear()
+        return old
+
+    def make_room(self, schedule: Schedule, most: np.ndarray | None = None) -> Outcome:
+        """Before a schedule's evictions. Each head will keep no more than `most` tokens, if that is given."""
+        pages, evictions = self.pages, schedule.evictions
+        if (full := pages.full) is not None and full[0] == evictions.identity:
+            pages.claim(full[1].heads)  # most steps of a policy that evicts before every token
+            return full[1]
+        heads, each = self.heads_of(evictions.sequences), self.spec.heads
+        capacity = schedule.limits(self.index)[evictions.stages, 0]  # [steps, sequences, heads of one]
+        offered, highest = pages.counts[heads] + evictions.offered.repeat(each), capacity.max(0).ravel()
+        most = (capacity + evictions.later[..., None]).min(0).ravel() if most is None else most
+        self._reserve(
+            heads, np.minimum(offered, highest), highest, schedule.known[evictions.sequences].repeat(each)
+        )
+        return Outcome(heads, np.minimum(offered, most), capacity[-1].ravel())
+
+    def settle(self, schedule: Schedule, outcome: Outcome) -> None:
+        """After them: sets the counts, and frees the pages that are spare."""
+        pages, (heads, kept, capacity) = self.pages, outcome
+        if pages.full is not None and outcome is pages.full[1]:
+            return
+        pages.set_counts(heads, kept)
+        if (spare := pages.owned[heads] > -(-capacity // pages.size)).any():
+            pages.resize(heads[spare], capacity[spare])
+        if len(schedule.table) == 1 and (kept == capacity).all():
+            pages.full = schedule.evictions.identity, outcome
+
+    def _reserve(
+        self, heads: np.ndarray, needed: np.ndarray, capacity: np.ndarray, known: np.ndarray
+    ) -> None:
+        """Makes these heads' pages writable, with room for `needed` tokens."""
+        room = self.pages.owned[heads].astype(np.int64) * self.pages.size
+        if (room < capacity).any():
+            wanted = np.minimum(self.scorer.room(needed, known), capacity)
+            if (growing := (room < needed) | ((wanted == capacity) & (room < capacity))).any():
+                self.pages.resize(heads[growing], wanted[growing])
+        self.pages.claim(heads)
+
+    def shift(self, positions: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+        """Rotates the keys from each sequence's old shift to its new one. See `exact_positions`."""
+        if self.spec.rope is None:
+            return
+        pages, heads = self.pages, self.heads_of(np.flatnonzero(before != after))
+        shifts = np.array((before, after)).repeat(self.spec.heads, 1)
+        if not self.schema.codec.fitted:
+            pages.claim(heads)
+            slots = pages.slots_of(heads)
+            old, new = upload(shifts[:, heads].repeat(pages.counts[heads], 1), self.device)
+            held = pages.slots.positions[slots]
+            steps = shifted(held, new) - shifted(held, old)
+            pages.write(slots, self._rotated(self.schema.codec, pages.read(slots), steps))
+        moves = shifted(positions, after[:, None]) - shifted(positions, before[:, None])
+        steps = upload(moves.repeat(self.spec.heads, 0), self.device)
+        for name, rotated in self._rotated(self.schema.exact_codec, self.exact, steps).items():
+            getattr(self.exact, name).copy_(rotated)
+        self.scorer.shift(self, upload((shifts[0] - shifts[1])[:, None], self.device))
+
+    def _rotated(self, codec: Codec, stored: Tensors, steps: torch.Tensor) -> Tensors:
+        vectors = codec.decode(stored).clone()
+        rotate(vectors[..., 0, :], steps[..., None], self.spec.rope)
+        return codec.encode(vectors)
+
+    @ordinary
+    def convert(self, schema: Schema) -> None:
+        """To a schema with another codec for the exact tier."""
+        if schema != self.schema:
+            former = self.schema.exact_codec
+            encoded = schema.exact_codec.encode(former.decode(self.exact))
+            for each in former.fields(self.spec.dim, Place.EXACT):
+                delattr(self.exact, each.name)
+            self.exact, self.schema, self.backend = self.exact | encoded, schema, None
+            self.pages.memo.clear()
+
+    @ordinary
+    def select(self, sequences: np.ndarray) -> "LayerCache":
+        heads = self.heads_of(sequences)
+        self.pages.select(heads)
+        index = upload(heads, self.device)
+        self.exact, self.heads = (part.map(lambda each: each[index]) for part in (self.exact, self.heads))
+        return self
+
+    @ordinary
+    def extend(self, other: "LayerCache") -> "LayerCache":
+        columns = max(self.columns, other.columns)
+        self.resize_residual(columns)
+        other.resize_residual(columns)
+        self.pages.extend(other.pages)
+        self.exact, self.heads = self.exact.cat(other.exact), self.heads.cat(other.heads)
+        return self
+
+    @ordinary
+    def copy(self) -> "LayerCache":
+        twin = copy.copy(self)
+        twin.pages = self.pages.copy()
+        twin.exact, twin.heads = self.exact.map(torch.Tensor.clone), self.heads.map(torch.Tensor.clone)
+        return twin

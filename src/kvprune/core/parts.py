@@ -1,0 +1,119 @@
+"""The two parts that a cache is given: a backend, which computes, and a policy's scorer."""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from kvprune.core import evict
+from kvprune.core.device import upload
+from kvprune.core.evict import Candidates, Verdict
+from kvprune.core.layer import LayerCache
+from kvprune.core.plan import room_ahead
+from kvprune.core.schedule import Schedule, Step
+from kvprune.core.schema import Field, Tensors
+
+# Of `Scorer.kernel_rule`.
+MOMENTS_SPAN = 256  # about this many keys count in a head's running moments
+SUMMARY_SPAN = 4096  # the most tokens that a summary stands for, so that an endless stream cannot swell it
+
+
+class Tokens(NamedTuple):
+    """One layer's part of a chunk. Queries and keys have their RoPE already."""
+
+    query: Tensor  # [tokens, query heads, dim]
+    vectors: Tensor | None  # [tokens, key-value heads, 2, dim]; None if an earlier layer has stored them
+    scaling: float
+    softcap: float | None = None
+    sinks: Tensor | None = None  # [query heads]: one more logit in each softmax, with no value
+    two_way: bool = True  # whether `Chunk.ends` holds for this layer
+    hidden: Tensor | None = None  # [tokens, hidden]: the attention's input, if the scorer needs it
+    notes: Tensors | None = None  # [tokens, key-value heads, ...]: a scorer's fields of the exact tier
+
+    def picked(self, index: Tensor) -> "Tokens":
+        vectors, hidden = (None if each is None else each[index] for each in (self.vectors, self.hidden))
+        return self._replace(query=self.query[index], vectors=vectors, hidden=hidden)
+
+
+class Traced(Protocol):
+    def attend(self, tokens: Tokens) -> Tensor: ...
+
+
+class Backend:
+    """A subclass writes `attend`. It may replace `evict` and `run` by faster ones that give the same."""
+
+    name: str
+    traces: ClassVar[bool] = False  # whether it writes `traced`
+
+    def attend(self, layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None) -> Tensor:
+        """Writes the step's tokens to the residual window, and attends to both tiers.
+
+        For each query in turn, `scores = decay * scores + attention`. Without `tokens.vectors` nothing is
+        written and nothing decays. Fills its rows of the float32 `output`, which it makes if none is given.
+        """
+        raise NotImplementedError
+
+    def evict(self, layer: LayerCache, step: Step, entering: Tensors | None = None) -> None:
+        """Drops the tokens that are worth least, and moves the others of the residual window to pages."""
+        evict.evict(layer, step, entering)
+
+    def run(
+        self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None, output: Tensor | None
+    ) -> Tensor | None:
+        """All steps of a schedule. Without tokens, all but its attention."""
+        entering = layer.scorer.entering(layer, schedule, tokens) if schedule.evicts else None
+        for step in schedule.steps:
+            if step.evicts:
+                self.evict(layer, step, entering)
+            layer.resize_residual(step.columns)
+            if step.forgets:
+                heads = layer.heads_of(np.flatnonzero(step.forgetting))
+                layer.pages.slots.scores.index_fill_(0, layer.pages.slots_of(heads), 0)
+                layer.exact.scores.index_fill_(0, upload(heads, layer.device), 0)
+            if step.longest and tokens is not None:
+                output = self.attend(layer, step, tokens, output)
+        return output
+
+    def traced(self, layer: LayerCache, step: Step) -> Traced:
+        """A decode step of a layer, in a form that a graph can capture."""
+        raise NotImplementedError
+
+
+class Scorer:
+    """What a token is worth: here, the attention that it has received. It keeps its state in the layer."""
+
+    reserved: ClassVar[int] = 0  # the first exact slots, which it fills itself
+    needs_hidden: ClassVar[bool] = False  # whether it reads `Tokens.hidden`
+    token_by_token = False  # whether a block must be a single token
+
+    def fields(self, dim: int) -> tuple[Field, ...]:
+        """What it adds to the schema."""
+        return ()
+
+    def read(
+        self, layer: LayerCache, backend: Backend, schedule: Schedule, tokens: Tokens, output: Tensor | None
+    ) -> Tensor | None:
+        """The place for work before and after a layer's steps."""
+        return backend.run(layer, schedule, tokens, output)
+
+    def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors | None:
+        """[heads, any]: the fields that only pages have, for the tokens that the schedule offers them."""
+        return None
+
+    def worth(self, candidates: Candidates) -> Tensor:
+        """[heads, candidates]. May be changed by the caller."""
+        return candidates.field("scores")
+
+    def evicting(self, candidates: Candidates, verdict: Verdict) -> None:
+        """Called while the victims are still in their slots."""
+
+    def kernel_rule(self, layer: int) -> np.ndarray | None:
+        """[heads, any] float32: the three methods above as numbers for a kernel; None if it cannot be."""
+        return np.zeros((0, 0), np.float32)
+
+    def shift(self, layer: LayerCache, steps: Tensor) -> None:
+        """Rotates any keys of its own by [heads, 1] positions."""
+
+    def room(self, needed: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """The slots to give heads that have outgrown theirs, in sequences that will reach `known`."""
+        return room_ahead(known)

@@ -1,0 +1,65 @@
+"""A sequence's way to a fitted codec. Until then all its tokens are exact, and it has no pages.
+
+Each phase has tensors of its own, so a sequence holds no more bytes for being in a batch with others.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.core.codecs import Int8
+from kvprune.core.device import full_precision, upload
+from kvprune.core.evict import Candidates, Heads
+from kvprune.core.layer import LayerCache
+from kvprune.core.plan import FIRST_TOKENS, Plan
+from kvprune.core.schedule import COLUMNS, FIRST, LENGTH, RESIDUAL, SHIFT, TOKEN, Promotion, Schedule
+
+
+def promote(parts: list[LayerCache | None], promotion: Promotion, plan: Plan) -> None:
+    """Rounds some sequences to their next phase's codec. Before the last phase, fits that of the pages."""
+    phase, leaving, entries, order = promotion
+    moving, parts[phase] = parts[phase], None
+    assert moving is not None
+    if not leaving.all():
+        staying = parts[phase] = moving.copy().select(np.flatnonzero(~leaving))
+        staying.resize_residual(int(entries[~leaving, COLUMNS].max()))
+        staying.pages.pack()  # they have no pages, so there is nothing worth sharing
+        moving.select(np.flatnonzero(leaving))
+    moving.convert(plan.schemas[phase + 1][moving.spec])
+    if phase + 2 == len(parts):
+        residual, seen, shift = entries[leaving][:, [RESIDUAL, FIRST, SHIFT]].T
+        held = Candidates(moving, Heads(moving, np.arange(len(seen)), residual, seen, seen, seen, shift))
+        assert isinstance(moving.schema.codec, Int8)
+        with full_precision(moving.device):
+            moving.schema.codec.fit(held.residual_vectors, held.frame(held.heads.positions))
+    if (waiting := parts[phase + 1]) is not None:
+        moving = waiting.extend(moving)
+    parts[phase + 1] = moving.select(order) if (np.diff(order) < 0).any() else moving
+
+
+def counts(positions: np.ndarray) -> np.ndarray:
+    """Whether a codec learns from the queries at these positions. The first is like no other."""
+    return (positions > 0) & (positions < FIRST_TOKENS[1])
+
+
+def observe(layer: LayerCache, schedule: Schedule, query: Tensor) -> None:
+    """Shows the codec of the pages the queries that count."""
+    index = schedule.memo.recall(_counted, schedule, len(query), layer.device, by=layer.device)
+    if index is None:
+        return
+    if index:
+        query = query[index[0]].masked_fill_(index[1], 0).unflatten(2, (layer.spec.heads, -1)).transpose(1, 2)
+    Int8.observe(layer.heads.statistics, query)
+
+
+def _counted(schedule: Schedule, total: int, device: torch.device) -> tuple[Tensor, ...] | None:
+    """[sequences, any] tokens, and which of them to leave out. Empty for a decode step in which all count."""
+    first, length = schedule.table[0, :, FIRST], schedule.table[..., LENGTH].sum(0)
+    offsets = np.arange(np.minimum(length, FIRST_TOKENS[1] - first).max(initial=0))
+    counted = (offsets < length[:, None]) & counts(first[:, None] + offsets)
+    if not counted.any():
+        return None
+    if counted.all() and total == len(first):
+        return ()
+    tokens = np.where(counted, schedule.table[0, :, TOKEN, None] + offsets, 0)
+    return upload(tokens, device), upload(~counted[..., None, None], device)

@@ -1,0 +1,310 @@
+"""What every layer does with a chunk: which tokens attend together, and where evictions fall between them.
+
+All of it follows from positions, so it is worked out once, on the host. Evictions fall on a sequence's own
+positions. Each sequence takes its next step at the same time as the others, wherever its tokens lie.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kvprune.core.device import Memo
+from kvprune.core.plan import Plan, Stage, rounded_up
+from kvprune.errors import KVPruneError
+
+# While nothing can be dropped, evictions are skipped for blocks of this many tokens, at least and at most.
+_SHORTEST_LEAP, _LONGEST_LEAP = 16, 2048
+
+
+class Sequences(NamedTuple):
+    """Where each sequence stands. The arrays are replaced, never changed."""
+
+    seen: np.ndarray  # tokens read
+    prompt: np.ndarray  # tokens of the first prompt; 0 before it
+    residual: np.ndarray  # the position of the residual window's first token
+    due: np.ndarray  # the position before which it next evicts, or moves to its next phase
+    phase: np.ndarray  # see `Storage.phases`
+    pinned: np.ndarray  # [sequences, any] int32: the positions in the exact slots before that window, or -1
+
+
+class Entry(NamedTuple):
+    """One step of one sequence: perhaps an eviction, and then a block of tokens that attend together."""
+
+    stage: int  # which of the schedule's limits it evicts to; -1 for no eviction
+    flushed: int  # the eviction moves the tokens from here to `residual` out of the residual window
+    asking: int  # and drops first what a query at this position cannot see
+    forgets: int  # whether scores then start from 0
+    token: int  # where the block starts in the chunk
+    first: int  # and at which position
+    length: int
+    residual: int
+    columns: int  # slots in the residual window
+    shift: int  # see `ModelSpec.shift`
+
+
+STAGE, FLUSHED, ASKING, FORGETS, TOKEN, FIRST, LENGTH, RESIDUAL, COLUMNS, SHIFT = range(len(Entry._fields))
+
+
+@dataclass(slots=True)
+class Cursor:
+    """One sequence on its way through a chunk."""
+
+    plan: Plan
+    ends: np.ndarray | None  # for each token of the chunk, the last position that it sees
+    seen: int
+    prompt: int
+    residual: int
+    due: int
+    phase: int
+    end: int  # its length after the chunk
+    known: int  # and after the engine's whole call, so that room is made once
+    offset: int  # from a position to its token in the chunk
+    shift: int
+    entries: dict[int, list[Entry]] = field(default_factory=dict)  # by phase
+
+    def walk(self, stages: dict[Stage, int], once: bool = False) -> None:
+        """Goes to the end of the chunk, or of one block. Numbers the stages that it evicts to in `stages`."""
+        plan, last = self.plan, len(self.plan.schemas) - 1
+        if not self.seen and self.prompt:
+            self.residual, self.due = plan.first_exact, plan.phase_end(self.prompt, 0)
+        while self.seen < self.end:
+            while self.seen >= self.due and self.phase < last:
+                self.entries.setdefault(self.phase, []).append(self.idle())
+                self.phase += 1
+                self.due = max(self.due, plan.phase_end(self.prompt, self.phase) if self.phase < last else 0)
+            stage, seen, number, flushed = plan.stage(self.prompt, self.seen), self.seen, -1, self.residual
+            if seen >= self.due:
+                number, self.residual, self.due = (
+                    stages.setdefault(stage, len(stages)),
+                    seen,
+                    stage.after(seen),
+                )
+            length, forgets = self._block(stage)
+            block = seen + self.offset, seen, length, self.residual, self._columns(stage), self.shift
+            own = self.entries.setdefault(self.phase, [])
+            own.append(Entry(number, flushed, seen, forgets, *block))
+            self.seen += length
+            if plan.dense_prefill and seen < self.prompt <= self.seen and self.phase == last:
+                number = stages.setdefault(plan.stage(self.prompt, self.prompt - 1, True), len(stages))
+                own.append(self.idle(own[-1].columns)._replace(stage=number, asking=self.seen - 1))
+            if once:
+                return
+
+    def idle(self, columns: int | None = None) -> Entry:
+        if columns is None:
+            columns = self._columns(self.plan.stage(self.prompt, self.seen)) if self.prompt else 0
+        return Entry(-1, self.residual, self.seen, 0, 0, self.seen, 0, self.residual, columns, self.shift)
+
+    def _columns(self, stage: Stage) -> int:
+        if self.phase < len(self.plan.schemas) - 1:
+            return min(self.due - self.residual, rounded_up(self.known))
+        return max(self.due - self.residual, stage.every)  # also for a shorter block: shapes rarely change
+
+    def _block(self, stage: Stage) -> tuple[int, bool]:
+        """The next block's length, and whether scores are forgotten first. Puts off an eviction within it."""
+        plan, seen, forgets_at = self.plan, self.seen, None
+        dense = plan.dense_prefill and seen < self.prompt
+        if self.known - seen > _SHORTEST_LEAP and not (
+            plan.storage.paged.fitted or plan.scorer.token_by_token
+        ):
+            self._leap(stage, dense)
+        if plan.observed is not None:
+            forgets_at = self.prompt - plan.observed if dense else self.due - min(plan.observed, stage.every)
+        end = min(self.due, self.end, seen + 1 if plan.scorer.token_by_token else self.end)
+        for stop in (forgets_at, self.prompt if dense else None):
+            end = stop if stop is not None and seen < stop < end else end
+        if self.ends is not None:
+            end = max(end, int(self.ends[seen + self.offset : end + self.offset].max()) + 1)
+            if plan.scorer.token_by_token and end > seen + 1:
+                raise KVPruneError(
+                    "A policy with its own score() cannot read this model's images. Write rank()."
+                )
+        self.due = max(self.due, end)
+        return end - seen, forgets_at == seen
+
+    def _leap(self, stage: Stage, dense: bool) -> None:
+        """Skips the evictions that would drop nothing, as moving to pages rounds nothing either."""
+        # One token is left over, so that an eviction follows and the residual window shrinks again. Where
+        # layers share keys a chunk must be one block, so there it may be left for a later chunk.
+        last = (self.known if self.plan.spec.shares_keys else self.end) - 1
+        if dense and self.plan.observed:
+            last = min(last, self.prompt - self.plan.observed)
+        end = stage.up_to(min(last, stage.lossless, stage.until, self.residual + _LONGEST_LEAP))
+        if end >= self.seen + _SHORTEST_LEAP:
+            self.due = max(self.due, end)
+
+
+class Evictions(NamedTuple):
+    """A schedule's evictions, summed up for the sequences that have any."""
+
+    sequences: np.ndarray
+    stages: np.ndarray  # [steps, sequences]; the last again where a step has none
+    later: np.ndarray  # [steps, sequences]: how many tokens the evictions after each offer to the pages
+    offered: np.ndarray  # and how many all of them do
+    identity: tuple[object, ...]
+
+
+class Schedule:
+    """The steps of the sequences that are in one phase. Here those are numbered from 0."""
+
+    def __init__(
+        self,
+        phase: int,
+        table: np.ndarray,
+        stages: list[Stage],
+        known: np.ndarray,
+        pinned: np.ndarray,
+        ends: np.ndarray | None,
+    ) -> None:
+        """`table` is [steps, sequences, `Entry`] int32. For the others see `Cursor` and `Sequences`."""
+        self.phase, self.table, self.stages = phase, table, stages
+        self.known, self.pinned, self.ends = known, pinned, ends
+        most = table.max((0, 1)).tolist()
+        self.evicts, self.forgets, self.longest = most[STAGE] >= 0, bool(most[FORGETS]), most[LENGTH]
+        self.widest, self.columns = most[COLUMNS], int(table[-1, :, COLUMNS].max())
+        self.memo = Memo()  # for what all layers share
+
+    def part(self, steps: slice) -> "Schedule":
+        return Schedule(self.phase, self.table[steps], self.stages, self.known, self.pinned, self.ends)
+
+    @cached_property
+    def steps(self) -> list["Step"]:
+        return [Step(self, number) for number in range(len(self.table))]
+
+    def limits(self, layer: int) -> np.ndarray:
+        """[stages, 3, heads of a sequence]: see `Rule.limits`."""
+        return np.array([stage.limits[layer] for stage in self.stages], np.int32, order="C")
+
+    @cached_property
+    def evictions(self) -> Evictions:
+        sequences = np.flatnonzero((self.table[..., STAGE] >= 0).any(0))
+        own = self.table[:, sequences].astype(np.int64)
+        stages, moved = own[..., STAGE], own[..., RESIDUAL] - own[..., FLUSHED]
+        last = np.where(stages >= 0, np.arange(len(own))[:, None], 0).max(0)
+        offered = moved.sum(0)
+        later = np.where(stages >= 0, offered - moved.cumsum(0), 0)
+        stages = np.where(stages >= 0, stages, stages[last, np.arange(len(sequences))])
+        return Evictions(
+            sequences, stages, later, offered, (*self.stages, sequences.tobytes(), stages.tobytes())
+        )
+
+
+class Step(Schedule):
+    """One step of a schedule, with each field of `Entry` as an array over its sequences."""
+
+    def __init__(self, whole: Schedule, number: int) -> None:
+        table = whole.table[number : number + 1]
+        super().__init__(whole.phase, table, whole.stages, whole.known, whole.pinned, whole.ends)
+        self.stage, self.flushed, self.asking, self.forgetting, self.token = table[0].T[:FIRST]
+        self.first, self.length, self.residual, _, self.shift = table[0].T[FIRST:]
+        self.flushed_before = self.flushed - whole.table[0, :, FLUSHED]  # by the schedule's earlier steps
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """[sequences, longest]: 0, 1, 2 and so on through each block, and -1 past its end."""
+        offsets = np.arange(self.longest, dtype=np.int32)
+        return np.where(offsets < self.length[:, None], offsets, -1)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """[sequences, longest]; past a block's end, the position before it."""
+        return self.first[:, None] + self.offsets
+
+    @cached_property
+    def tokens(self) -> np.ndarray:
+        """[sequences, longest]: where in the chunk they are; past a block's end, any token."""
+        return self.token[:, None] + self.offsets.clip(0)
+
+    def last_seen(self, two_way: bool) -> np.ndarray:
+        """[sequences, longest]: the last position that each token sees."""
+        if not two_way or self.ends is None:
+            return self.positions
+        return np.where(self.offsets >= 0, self.ends[self.tokens], self.positions)
+
+
+class Promotion(NamedTuple):
+    """Some sequences of a phase move to the next."""
+
+    phase: int
+    leaving: np.ndarray  # [sequences of that phase] bool
+    entries: np.ndarray  # [sequences of that phase, `Entry`]: where each stands
+    order: np.ndarray  # that puts them in their places, once they stand behind the next phase's sequences
+
+
+class Chunk:
+    """A ragged batch of tokens, read in one forward pass: `lengths[i]` of sequence i, end to end."""
+
+    def __init__(
+        self, plan: Plan, before: Sequences, lengths: np.ndarray, known: np.ndarray, ends: np.ndarray | None
+    ) -> None:
+        self.before, self.lengths, self.known, self.ends = before, lengths, known, ends
+        spec, reached = plan.spec, before.seen + lengths
+        self.shifts = np.zeros((2, len(lengths)), np.int64)  # before it and in it
+        if spec.endless and spec.max_positions and reached.max() > spec.max_positions:
+            self.shifts = spec.shift(np.array((before.seen, reached)) - 1)
+        self.moves = bool((self.shifts[0] != self.shifts[1]).any())
+        self.evicted = False  # whether all but attention has been done ahead
+        numbers = np.array((*before[:5], reached, known, lengths.cumsum() - reached, self.shifts[1]))
+        stages: dict[Stage, int] = {}
+        self.cursors = [Cursor(plan, ends, *own) for own in numbers.T.tolist()]
+        for cursor in self.cursors:
+            cursor.walk(stages)
+        self.actions = list(self._actions(list(stages), before.phase.tolist(), len(plan.schemas)))
+        self.afterwards = self._put_off() if spec.shares_keys else None
+        after = np.array(
+            [(each.seen, each.prompt, each.residual, each.due, each.phase) for each in self.cursors]
+        )
+        self.after = Sequences(*after.T, before.pinned)  # type: ignore[call-arg]
+
+    def _actions(self, stages: list[Stage], phases: list[int], count: int) -> Iterator[Schedule | Promotion]:
+        """Phase by phase. A sequence that reads no token before it leaves one does so first."""
+        for phase in range(min(phases), count):
+            members = [index for index, own in enumerate(phases) if own == phase]
+            leaving = [index for index in members if self.cursors[index].phase > phase]
+            early = (
+                all(len(self.cursors[index].entries[phase]) == 1 for index in leaving) if leaving else False
+            )
+            if early:
+                yield self._promotion(phase, members, leaving, phases)
+                members = [index for index in members if phases[index] == phase]
+            walks = [self.cursors[index].entries.get(phase, []) for index in members]
+            if steps := max(map(len, walks), default=0):
+                for index, own in zip(members, walks, strict=True):
+                    if len(own) < steps:
+                        own += [self._resting(index, phase)] * (steps - len(own))
+                table = np.array(list(zip(*walks, strict=True)), np.int32)
+                yield Schedule(
+                    phase, table, stages, self.known[members], self.before.pinned[members], self.ends
+                )
+            if leaving and not early:
+                yield self._promotion(phase, members, leaving, phases)
+
+    def _put_off(self) -> Schedule | None:
+        """Later layers must find the slots as the first did, so the cut after a dense prompt waits."""
+        walks = ([entry for own in each.entries.values() for entry in own] for each in self.cursors)
+        if any(sum(entry.length > 0 for entry in walk) > 1 for walk in walks):
+            raise KVPruneError(
+                "This model's layers share their keys, and this batch cannot be cut between its evictions "
+                "without cutting an image. Read its sequences one at a time."
+            )
+        if not self.actions or isinstance(last := self.actions[-1], Promotion) or len(last.table) == 1:
+            return None
+        self.actions[-1] = last.part(slice(1))
+        return last.part(slice(1, None))
+
+    def _resting(self, index: int, phase: int) -> Entry:
+        """A sequence's entry once it has nothing left to do in a phase."""
+        cursor = self.cursors[index]
+        if not (own := cursor.entries.get(phase)):
+            return cursor.idle()
+        return own[-1] if cursor.phase > phase else cursor.idle(own[-1].columns)
+
+    def _promotion(self, phase: int, members: list[int], leaving: list[int], phases: list[int]) -> Promotion:
+        order = np.argsort([index for index, own in enumerate(phases) if own == phase + 1] + leaving)
+        for index in leaving:
+            phases[index] += 1
+        entries = np.array([self._resting(index, phase) for index in members])
+        return Promotion(phase, np.isin(members, leaving), entries, order)

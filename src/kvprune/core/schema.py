@@ -1,0 +1,103 @@
+"""What a slot and a head hold. Allocation, copying, eviction, saving and byte counts all follow this."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Flag, auto
+from functools import cached_property
+from math import prod
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from kvprune.core.device import ordinary
+from kvprune.core.spec import LayerSpec
+
+if TYPE_CHECKING:
+    from kvprune.core.codecs import Codec
+
+UNLIMITED = 2**31 - 1
+HIDDEN = -1e30  # a logit that counts for nothing; finite, so that a query that sees nothing gives no NaN
+
+
+class Place(Flag):
+    POOL = auto()  # a slot of the pages, in the part that copies of a cache share
+    PAGES = auto()  # a slot of the pages, in the part that attention changes
+    EXACT = auto()  # a slot of the exact tier
+    HEADS = auto()
+
+
+class Field(NamedTuple):
+    name: str
+    place: Place
+    dtype: torch.dtype = torch.float32
+    shape: tuple[int, ...] = ()
+    initial: float = 0
+
+
+_ALWAYS = (
+    Field("scores", Place.PAGES | Place.EXACT),  # the attention received
+    Field("positions", Place.PAGES, torch.int32),  # those of the exact tier are the same in every head
+    Field("decay", Place.HEADS),  # the share of a score that survives each query
+)
+# Attention honours these two if a policy asks for them.
+EXPIRY = Field("expiry", Place.PAGES | Place.EXACT, torch.int32, initial=UNLIMITED)  # the first blind query
+PRIOR = Field("prior", Place.HEADS, initial=HIDDEN)  # added to the logit of the first exact slot
+
+
+class Tensors(SimpleNamespace):
+    """One tensor for each of some fields, as attributes."""
+
+    def get(self, name: str) -> Tensor | None:
+        return vars(self).get(name)
+
+    def items(self) -> list[tuple[str, Tensor]]:
+        return list(vars(self).items())
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Tensors":
+        return Tensors(**{name: change(each) for name, each in vars(self).items()})
+
+    def cat(self, other: "Tensors", dim: int = 0) -> "Tensors":
+        return Tensors(**{name: torch.cat((each, vars(other)[name]), dim) for name, each in self.items()})
+
+    def __or__(self, other: "Tensors") -> "Tensors":
+        return Tensors(**vars(self) | vars(other))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.untyped_storage().nbytes() for each in vars(self).values())
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Of one layer."""
+
+    spec: LayerSpec
+    codec: "Codec"  # of the pages
+    exact_codec: "Codec"
+    extra: tuple[Field, ...] = ()  # the policy's
+
+    @cached_property
+    def fields(self) -> tuple[Field, ...]:
+        paged, exact = (
+            self.codec.fields(self.spec.dim, Place.POOL),
+            self.exact_codec.fields(self.spec.dim, Place.EXACT),
+        )
+        return *paged, *exact, *_ALWAYS, *self.extra
+
+    def at(self, place: Place) -> list[Field]:
+        return [each for each in self.fields if each.place.value & place.value]
+
+    @cached_property
+    def nbytes(self) -> tuple[int, ...]:
+        """Of a slot in the pages, of one in the exact tier, and of a head."""
+        places = Place.POOL | Place.PAGES, Place.EXACT, Place.HEADS
+        return tuple(sum(each.dtype.itemsize * prod(each.shape) for each in self.at(own)) for own in places)
+
+    @ordinary
+    def allocate(self, place: Place, leading: tuple[int, ...], device: torch.device) -> Tensors:
+        def blank(field: Field) -> Tensor:
+            return torch.full((*leading, *field.shape), field.initial, dtype=field.dtype, device=device)
+
+        return Tensors(**{each.name: blank(each) for each in self.at(place)})

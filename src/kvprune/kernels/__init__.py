@@ -1,1 +1,0 @@
-"""Attention over pages: tensors in, tensors out. `contract.py` says what every backend is handed."""

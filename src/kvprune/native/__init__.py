@@ -1,0 +1,1 @@
+"""Compiling our C for this processor, and calling it."""

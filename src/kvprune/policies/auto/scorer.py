@@ -1,0 +1,166 @@
+"""What Auto adds to attention scores: a lasting bonus for each key, and a summary of the evicted tokens.
+
+A fact gets no attention until it is asked for, but its keys give it away. Novelty is a key's distance from a
+running mean, in units of a running variance; salience is what the head's linear probe makes of it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.core.device import upload
+from kvprune.core.evict import Candidates, Heads, Verdict
+from kvprune.core.layer import LayerCache
+from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Scorer, Tokens
+from kvprune.core.schedule import FIRST, FLUSHED, SHIFT, TOKEN, Schedule
+from kvprune.core.schema import HIDDEN, PRIOR, Field, Place, Tensors
+from kvprune.core.spec import ModelSpec, rotate, shifted
+from kvprune.policies.auto.profile import Setting
+
+_AT_ONCE = 4096  # more, and their weights would leave the range of float32
+_EPSILON = 1e-8
+
+
+class AutoScorer(Scorer):
+    reserved = 1  # the summary
+
+    def __init__(self, spec: ModelSpec, settings: Sequence[Sequence[Setting]]) -> None:
+        """`settings` are by layer and head."""
+        pairs = zip(spec.layers, settings, strict=True)
+        self._rules = [
+            np.array([_rule(own, layer.dim) for own in heads], np.float32) for layer, heads in pairs
+        ]
+
+    def fields(self, dim: int) -> tuple[Field, ...]:
+        return (
+            Field("bonus", Place.PAGES),
+            Field("moments", Place.HEADS, shape=(2, dim)),  # the running mean and variance of the keys
+            Field("summary", Place.HEADS, shape=(2, dim)),  # the mean key and value of the evicted tokens
+            PRIOR,
+        )
+
+    def kernel_rule(self, layer: int) -> np.ndarray:
+        return self._rules[layer]
+
+    def worth(self, candidates: Candidates) -> Tensor:
+        return candidates.field("scores").add_(candidates.field("bonus"))
+
+    def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors:
+        """The bonuses, for a whole schedule at once. Their keys then count in each head's moments."""
+        by = layer.spec.heads, layer.device, layer.columns
+        heads, index, new, back, weights = schedule.memo.recall(_entering_keys, layer, schedule, by=by)
+        codec, dim = layer.schema.exact_codec, layer.spec.dim
+        names = [each.name for each in codec.fields(dim, Place.EXACT)]
+        stored = Tensors(**{name: heads.of(getattr(layer.exact, name).select(2, 0)) for name in names})
+        keys = codec.decode(stored).flatten(0, 1)
+        if new:
+            assert tokens is not None and tokens.vectors is not None
+            keys = torch.cat((keys, codec.decode(codec.encode(tokens.vectors.select(2, 0))).flatten(0, 1)))
+        keys, moments = keys[index], heads.of(layer.heads.moments)
+        parts = zip(keys.split(_AT_ONCE, 1), weights, strict=True)
+        distances = torch.cat([_distances(moments, part, *own) for part, own in parts], 1)
+        rules = upload(np.tile(self._rules[layer.index], (len(heads.sequences), 1)), layer.device)
+        _, novelty, salience, offset, probe = rules.split((1, 1, 1, 1, dim), 1)
+        predicted = torch.linalg.vecdot(rotate(keys, back, layer.spec.rope), probe[:, None]).add_(offset)
+        bonus = distances.mul_(novelty).addcmul_(predicted.clamp_(0, 1), salience)
+        if heads.index is None:
+            return Tensors(bonus=bonus)
+        heads.set(layer.heads.moments, moments)
+        return Tensors(
+            bonus=bonus.new_zeros((len(layer.pages.counts), bonus.shape[1])).index_put_((heads.index,), bonus)
+        )
+
+    def evicting(self, candidates: Candidates, verdict: Verdict) -> None:
+        """Adds the victims to the summary, which is attended to in place of them all."""
+        layer, heads, (kept, dropped, victims, leaving) = candidates.layer, candidates.heads, verdict
+        evicted = heads.residual - layer.schema.codec.first_exact - kept
+        if layer.spec.reach or not evicted.any():  # it would outlive a window
+            return
+        counted = np.minimum(evicted, SUMMARY_SPAN)
+        rate = 1 / np.maximum(np.maximum(counted, dropped), 1)
+        mass = (counted.reshape(-1, layer.spec.heads) * self._rules[layer.index][:, 0]).ravel()
+        prior = np.log(mass, out=np.full(len(mass), HIDDEN), where=mass > 0)
+        numbers = np.array((rate, 1 - rate * dropped, prior), np.float32)
+        each, rest, bias = upload(numbers[..., None, None], layer.device).unbind()
+        means = heads.of(layer.heads.summary)
+        if victims is not None and leaving is not None:
+            means.mul_(rest).addcmul_(_sum(candidates, victims, leaving), each)
+        if heads.index is not None:
+            heads.set(layer.heads.summary, means)
+        heads.set(layer.heads.prior, bias.view(-1))
+        for name, encoded in layer.schema.exact_codec.encode(means).items():
+            heads.set(getattr(layer.exact, name).select(1, 0), encoded)
+
+    def shift(self, layer: LayerCache, steps: Tensor) -> None:
+        for means in (layer.heads.summary, layer.heads.moments):
+            rotate(means[:, 0], steps, layer.spec.rope)
+        for name, encoded in layer.schema.exact_codec.encode(layer.heads.summary).items():
+            getattr(layer.exact, name)[:, 0] = encoded
+
+
+def _rule(setting: Setting, dim: int) -> tuple[float, ...]:
+    """The summary's weight; the bonus for a unit of novelty, and for full salience; and the probe."""
+    # A score adds up attention over 1 / (1 - alpha) tokens.
+    novelty, salience = (each and each / (1 - setting.alpha) for each in (setting.novelty, setting.salience))
+    return setting.summary, novelty / dim, salience, *(setting.probe or [0.0] * (1 + dim))
+
+
+def _sum(candidates: Candidates, victims: Tensor, leaving: Tensor) -> Tensor:
+    """[heads, 2, dim]."""
+    width = candidates.width
+    paged = candidates.paged_vectors(candidates.slots.gather(1, victims.clamp(max=width - 1)))
+    counted = torch.cat((victims < width, leaving.narrow(1, width, candidates.length)), 1)
+    vectors = torch.cat((paged, candidates.residual_vectors), 1).flatten(2)
+    return torch.bmm(counted.float().unsqueeze(1), vectors).view(len(victims), 2, -1)
+
+
+def _distances(moments: Tensor, keys: Tensor, weights: Tensor, totals: Tensor) -> Tensor:
+    """Each key's novelty. Cumulative sums give the running moments, of which the last are kept."""
+    mean, variance = moments.split(1, 1)
+    # Measured from the first key, since squares of keys with a large bias would drown the variance.
+    origin = keys.narrow(1, 0, 1)
+    offsets = torch.cat((mean, keys), 1).sub_(origin)
+    squares = offsets * offsets
+    squares.narrow(1, 0, 1).add_(variance)
+    means = (offsets * weights).cumsum(1).div_(totals)
+    variances = squares.mul_(weights).cumsum(1).div_(totals).addcmul_(means, means, value=-1).clamp_min_(0)
+    torch.cat((means.narrow(1, -1, 1) + origin, variances.narrow(1, -1, 1)), 1, out=moments)
+    offsets.sub_(means).square_().div_(variances.add_(_EPSILON))
+    return offsets.sum(2).narrow(1, 1, keys.shape[1])
+
+
+def _entering_keys(
+    layer: LayerCache, schedule: Schedule
+) -> tuple[Heads, Tensor, bool, Tensor, list[tuple[Tensor, ...]]]:
+    """The heads that evict; where their keys lie among the exact slots and then the chunk's tokens; whether
+    any is among those; how far to rotate each back; and their weights.
+    """
+    sequences, counts = schedule.evictions.sequences, schedule.evictions.offered[:, None]
+    start, seen, token, shift = schedule.table[0, sequences, :, None][
+        :, [FLUSHED, FIRST, TOKEN, SHIFT]
+    ].swapaxes(0, 1)
+    heads = Heads(layer, sequences, *schedule.table[0].T[[FLUSHED, FLUSHED, FIRST, FIRST, SHIFT]])
+    each, slots, offsets = layer.spec.heads, layer.pinned + layer.columns, np.arange(max(1, counts.max()))
+    positions, head = (start + offsets)[:, None], np.arange(len(heads.numbers)).reshape(-1, each, 1)
+    stored, entering = positions < seen[:, None], (offsets < counts)[:, None]
+    among_new = len(heads.numbers) * slots + (positions + (token - seen)[:, None]) * each + head % each
+    index = np.where(
+        entering, np.where(stored, head * slots + layer.pinned + offsets, among_new), head * slots
+    )
+
+    weights = []
+    for first in range(0, len(offsets), _AT_ONCE):
+        taken = np.minimum(np.arange(first, min(first + _AT_ONCE, len(offsets)) + 1), counts)
+        taken += start - layer.schema.codec.first_exact
+        # The first span of keys weigh the same. After that each takes the same share of the total.
+        beyond = np.maximum(taken - MOMENTS_SPAN, 0)
+        totals = np.minimum(taken, MOMENTS_SPAN) * (MOMENTS_SPAN / (MOMENTS_SPAN - 1)) ** (
+            beyond - beyond[:, :1]
+        )
+        both = np.array((np.diff(totals, prepend=0), np.where(totals > 0, totals, 1)), np.float32)
+        weights.append(upload(both.repeat(each, 1)[..., None], layer.device).unbind())
+    back = -shifted(start + offsets, shift).repeat(each, 0)[..., None].astype(np.float32)
+    index, new = index.reshape(len(heads.numbers), -1), bool((entering & ~stored).any())
+    return heads, upload(index, layer.device), new, upload(back, layer.device), weights

@@ -1,0 +1,125 @@
+"""Learned's gates at work: each token's expiry, the first position whose gate drops it.
+
+A drop does not depend on attention, so it is worked out for a whole chunk before any of it attends.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.core.device import full_precision, upload
+from kvprune.core.evict import Candidates, Heads, evict
+from kvprune.core.layer import LayerCache
+from kvprune.core.parts import Backend, Scorer, Tokens
+from kvprune.core.plan import Plan, Stage
+from kvprune.core.schedule import FIRST, FLUSHED, LENGTH, RESIDUAL, TOKEN, Entry, Schedule
+from kvprune.core.schema import EXPIRY, UNLIMITED, Field, Place, Tensors
+from kvprune.policies.learned.gates import Gates
+
+_EVERY, _PAGE, _SLACK = 8, 8, 16
+_SWEEP_EVERY = 32  # tokens, or as many as there are layers, so that a step waits once on average
+
+
+@dataclass(frozen=True, eq=False)
+class GatedPlan(Plan):
+    """Gated heads hover around a size of their own, so their pages are small."""
+
+    def _page(self, slots: int) -> int:
+        return min(super()._page(slots), _PAGE)
+
+    def _wanted_every(self) -> int:
+        return self.every or _EVERY
+
+    def _most_slots(self, tokens: int) -> int:
+        return super()._most_slots(tokens) + _SLACK
+
+
+class GatedScorer(Scorer):
+    needs_hidden = True
+
+    def __init__(self, gates: Gates) -> None:
+        self.gates = gates
+
+    def fields(self, dim: int) -> tuple[Field, ...]:
+        return EXPIRY, Field("gate_keys", Place.PAGES | Place.EXACT, shape=(self.gates.rank,))
+
+    def room(self, needed: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return needed + needed // 32 + _SLACK
+
+    def read(
+        self, layer: LayerCache, backend: Backend, schedule: Schedule, tokens: Tokens, output: Tensor | None
+    ) -> Tensor | None:
+        assert tokens.hidden is not None
+        with full_precision(layer.device):
+            notes = self._apply(layer, schedule, tokens.hidden)
+        output = backend.run(layer, schedule, tokens._replace(notes=notes), output)
+        first, length = schedule.table[0, :, FIRST], schedule.table[..., LENGTH].sum(0)
+        every, longest = max(_SWEEP_EVERY, len(self.gates.bias)), (first * (length > 0)).argmax()
+        if first[longest] % every + length.max() >= every and layer.pages.counts.any():
+            _sweep(layer, schedule)
+        return output
+
+    def _apply(self, layer: LayerCache, schedule: Schedule, hidden: Tensor) -> Tensors:
+        """Lets the schedule's tokens drop the stored ones and each other. Returns their fields."""
+        gates, pages, heads, device = self.gates, layer.pages, layer.spec.heads, layer.device
+        index, asking, real = schedule.memo.recall(
+            _tokens, schedule, len(hidden), heads, device, by=(heads, device)
+        )
+        weight, bias = gates.on_device(layer.index, device)
+        both = (hidden.float() @ weight).unflatten(-1, (2, len(bias), -1)).expand(-1, -1, heads, -1)
+        own = both.unflatten(0, (len(schedule.known), -1)) if index is None else both[index]
+        query, key = own.permute(2, 0, 3, 1, 4).flatten(1, 2).contiguous()
+        query, bias = query.mT, bias.expand(heads).repeat(len(schedule.known))[:, None, None]
+
+        def expiry(keys: Tensor, held: Tensor, query: Tensor, bias: Tensor, asking: Tensor) -> Tensor:
+            spared = (torch.baddbmm(bias, keys, query) > 0) | (held[..., None] + gates.recent > asking)
+            return asking.masked_fill(spared, UNLIMITED).amin(2).masked_fill_(held < gates.first, UNLIMITED)
+
+        if len(pages.table):
+            owner = upload(np.arange(len(pages.owned)).repeat(pages.owned), device)
+            slots = pages.slots.gate_keys, pages.slots.positions, pages.slots.expiry
+            keys, held, until = (each[:-1].unflatten(0, (-1, pages.size)) for each in slots)
+            until.clamp_(max=expiry(keys, held, query[owner], bias[owner], asking[owner]))
+        if layer.pinned + layer.columns:
+            positions = layer.exact_positions(schedule.pinned, schedule.table[0, :, FLUSHED])
+            held = upload(positions.repeat(heads, 0), device)
+            layer.exact.expiry.clamp_(max=expiry(layer.exact.gate_keys, held, query, bias, asking))
+        notes = Tensors(gate_keys=both[:, 1], expiry=asking.new_full((len(hidden), heads), UNLIMITED))
+        if asking.shape[2] > gates.recent:
+            until = expiry(key, asking[:, 0], query, bias, asking).unflatten(0, (-1, heads)).mT
+            notes.expiry[real[0]] = until[real[1], real[2]]
+        return notes
+
+
+def _tokens(
+    schedule: Schedule, total: int, heads: int, device: torch.device
+) -> tuple[Tensor | None, Tensor, Tensor]:
+    """The tokens as [sequences, longest], unless they are that already; their positions by head, or -1; and
+    each real one's number, sequence and offset.
+    """
+    first, length = schedule.table[0, :, FIRST, None], schedule.table[..., LENGTH].sum(0)[:, None]
+    offsets = np.arange(max(1, length.max()))
+    real, tokens = offsets < length, schedule.table[0, :, TOKEN, None] + offsets
+    positions = np.where(real, first + offsets, -1).astype(np.int32).repeat(heads, 0)[:, None]
+    index = None if real.all() and real.size == total else upload(tokens * real, device)
+    return index, upload(positions, device), upload(np.array((tokens[real], *np.nonzero(real))), device)
+
+
+def _sweep(layer: LayerCache, schedule: Schedule) -> None:
+    """Frees the slots of tokens that gates have dropped. Only the device knows how many, so this waits."""
+    last, pages = schedule.table[-1], layer.pages
+    entries = [
+        Entry(0, residual, seen - 1, 0, 0, seen, 0, residual, layer.columns, 0)
+        for residual, seen in zip(last[:, RESIDUAL], last[:, FIRST] + last[:, LENGTH], strict=True)
+    ]
+    unlimited = np.array([[UNLIMITED], [0], [0]], np.int32).repeat(layer.spec.heads, 1)
+    stage = Stage([unlimited] * (layer.index + 1), 1, 0, UNLIMITED, 0)
+    (step,) = Schedule(
+        schedule.phase, np.array([entries], np.int32), [stage], schedule.known, schedule.pinned, None
+    ).steps
+    held = Candidates(layer, Heads.evicting(layer, step))
+    evict(layer, step, None, (held.visible()[:, : held.width] >= 0).sum(1).cpu().numpy())
+    if (-(-pages.counts // pages.size)).sum() < 0.95 * pages.owned.sum():  # once it is worth a copy
+        pages.resize(np.arange(len(pages.counts)), pages.counts)

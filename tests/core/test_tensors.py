@@ -1,0 +1,137 @@
+"""The core driven with tensors alone, as another engine would."""
+
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import reference
+from kvprune import H2O, Window
+from kvprune.backends import Chooser
+from kvprune.core import saving
+from kvprune.core.cache import KVCache
+from kvprune.core.parts import Scorer, Tokens
+from kvprune.core.schema import Field, Place, Tensors
+from kvprune.core.spec import LayerSpec, ModelSpec
+from kvprune.policies.planning import make_plan
+from support import ROOT, assert_close
+
+BACKENDS = ["cpu", "torch"]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_ragged_batch_equals_the_reference(backend):
+    cache = KVCache(make_plan(ModelSpec((LayerSpec(heads=2, dim=16),)), H2O(12, every=4)), Chooser(backend))
+    torch.manual_seed(0)
+    query, vectors = torch.randn(2, 40, 4, 16), torch.randn(2, 40, 2, 2, 16)  # two sequences
+    cache.expect([30, 7])
+    outputs = [[], []]
+    for lengths in ([30, 7], [1, 20], [0, 1], [9, 12]):  # prefill and decode, mixed
+        spans = [slice(seen, seen + count) for seen, count in zip(cache.sequences.seen, lengths, strict=True)]
+        ragged = (torch.cat([each[0, spans[0]], each[1, spans[1]]]) for each in (query, vectors))
+        chunk = cache.schedule(lengths)
+        output = cache.attend(0, chunk, Tokens(*ragged, scaling=0.25))
+        cache.finish(chunk)
+        for own, part in zip(outputs, output.split(lengths), strict=True):
+            own.append(part)
+    for index, own in enumerate(outputs):
+        given = (each.transpose(0, 1) for each in (query[index], *vectors[index].unbind(2)))
+        expected, positions = reference.masked_attention(
+            *given, reference.Rule(12, recent=0.5, every=4), 0.25
+        )
+        assert_close(torch.cat(own), expected)
+        assert [cache.positions(0, head, index) for head in range(2)] == positions
+
+
+def test_the_example_in_the_docs_runs_without_transformers():
+    example = (
+        (ROOT / "docs" / "internals.md").read_text(encoding="utf-8").split("```python\n")[1].split("```")[0]
+    )
+    script = f"import sys\nsys.modules['transformers'] = None\n{example}"
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+    assert f"# {printed}\n" in example
+
+
+def feed(cache, lengths, seed, device="cpu"):
+    random, total = torch.Generator().manual_seed(seed), sum(lengths)
+    query, vectors = (
+        torch.randn(total, 2, 16, generator=random),
+        torch.randn(total, 2, 2, 16, generator=random),
+    )
+    output = cache.attend(
+        0, chunk := cache.schedule(lengths), Tokens(query.to(device), vectors.to(device), 0.25)
+    )
+    cache.finish(chunk)
+    return query.split(lengths), vectors.split(lengths), output.cpu().split(lengths)
+
+
+def assert_pinned_tokens_are_attended_to(backend, device="cpu"):
+    """Under a window of 30 positions, so that it matters where each of them is."""
+    spec = ModelSpec((LayerSpec(heads=2, dim=16, window=30),))
+    cache = KVCache(make_plan(spec, Window(1, sinks=0)), Chooser(backend))  # which keeps nothing else
+    cache.expect([4, 2])
+    feed(cache, [4, 2], 0, device)
+    cache.sequences = cache.sequences._replace(
+        **{name: getattr(cache.sequences, name) + 96 for name in ("seen", "residual", "due")}
+    )
+    positions = np.array([np.arange(0, 100), np.where(np.arange(100) % 3, -1, np.arange(100))])[:, 30:]
+    pinned = torch.randn(2, 2, 70, 2, 16, generator=torch.Generator().manual_seed(1))
+    cache.pin(positions, [pinned.to(device)])
+    for seed, lengths in enumerate(([3, 2], [1, 1])):
+        first = cache.sequences.seen
+        for index, (query, vectors, output) in enumerate(
+            zip(*feed(cache, lengths, seed, device), strict=True)
+        ):
+            for token, position in enumerate(first[index] + np.arange(len(query))):
+                seen = (positions[index] > position - 30) & (positions[index] <= position)
+                keys, values = torch.cat((pinned[index][:, seen], vectors[token, :, None]), 1).unbind(2)
+                weights = (0.25 * query[token, :, None] @ keys.mT).softmax(-1)
+                assert_close(output[token], (weights @ values)[:, 0])
+    assert cache.positions(0, 1, 1) == [*range(72, 100, 3), 100]
+    return cache
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_pinned_tokens_carry_their_own_positions_and_are_never_evicted(backend):
+    cache = assert_pinned_tokens_are_attended_to(backend)
+    loaded, joined = cache.blank(), cache.blank()
+    saving.restore(
+        loaded, {name: each.clone() for name, each in saving.to_tensors(cache).items()}, [torch.device("cpu")]
+    )
+    joined.expect([5])
+    feed(joined, [5], 2)
+    joined.extend(cache.clone())
+    joined.select(np.array([1, 2]))
+    expected = feed(cache, [2, 4], 3)[2]
+    for other in (loaded, joined):
+        assert_close(feed(other, [2, 4], 3)[2], expected)
+
+
+class Tagging(Scorer):
+    """Notes the first number of each token's key."""
+
+    def fields(self, dim):
+        return (Field("tag", Place.PAGES | Place.EXACT, torch.float16, (3,)),)
+
+    def read(self, layer, backend, schedule, tokens, output):
+        notes = Tensors(tag=tokens.vectors[:, :, 0, :3].half())
+        return backend.run(layer, schedule, tokens._replace(notes=notes), output)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_new_field_is_one_line(backend):
+    plain = make_plan(ModelSpec((LayerSpec(heads=2, dim=16),)), H2O(20, every=4))
+    cache = KVCache(replace(plain, scorer=Tagging()), Chooser(backend))
+    cache.expect([50, 9])
+    feed(cache, [50, 9], 0)
+    cache.extend(cache.clone())
+    loaded = cache.blank()
+    saving.restore(loaded, saving.to_tensors(cache), [torch.device("cpu")])
+    feed(loaded, [1, 30, 0, 5], 1)
+    pages = loaded.parts[0].pages
+    held = pages.read_all(pages.slots_of(np.arange(8)))
+    assert len(held.tag) > 100 and torch.equal(held.tag, held.vectors[:, 0, :3].half())
+    assert cache.plan.max_bytes(50, 50) - plain.max_bytes(50, 50) == (2 * 20 + 1) * 6
