@@ -54,7 +54,9 @@ class _Head:
         self.kept, self.scores = torch.zeros(len(keys), dtype=torch.bool), torch.zeros(len(keys))
         self.evicted = torch.zeros_like(self.kept)
         self.bonus, first = 0 * self.scores, rule.fitted.first if rule.fitted else 0
-        keys = keys.half().float() if rule.fitted else keys
+        if rule.fitted:  # as they are when they move to a page
+            moved = max(0, rule.fitted.unrounded - 1) // 256 * 256
+            keys = torch.cat((keys[:moved], keys[moved:].half().float()))
         if rule.novelty and len(keys) > first:
             self.bonus[first:] = rule.novelty / (1 - rule.alpha) * _novelty(keys[first:])
         self.bonus += rule.salience(keys) / (1 - rule.alpha) if rule.salience else 0

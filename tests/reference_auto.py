@@ -27,14 +27,19 @@ class Budgeting:
     def slot_bytes(self, dim):
         return {32: 8 * dim, 8: 2 * dim + 8, 4: dim + 4}[self.bits] + 12
 
-    def nbytes(self, paged, residual, page=1, spare=0, unrounded=False):
+    def nbytes(self, paged, residual, page, spare=0, early=None):
+        """`early` is the bytes of a channel of a key and its value, before there are eight or four bits."""
         total = 8
         for heads, dim, reach in self.layers:
             pages = math.ceil((min(paged, (reach or math.inf) - 1) + spare) / page)
-            exact = (8 * dim if unrounded or self.bits == 32 else 4 * dim + 8) + 4
+            exact = 8 * dim if early == 8 or self.bits == 32 else 4 * dim + 8
+            slot = exact + 12 if early else self.slot_bytes(dim)
             of_a_head = 8 + 16 * dim * (1 if self.bits == 32 else 2) + 4 * (pages + 3)
-            held = pages * page * self.slot_bytes(dim) + (1 + self.first + residual) * exact + of_a_head
-            total += heads * held + self.slot_bytes(dim) + 8
+            total += (
+                heads * (pages * page * slot + (1 + self.first + residual) * (exact + 4) + of_a_head)
+                + slot
+                + 8
+            )
         return total
 
     def allowed(self, tokens):
@@ -46,13 +51,15 @@ class Budgeting:
         return max(stock(tokens) / self.factor, stock(self.floor), stock(100, False) * (self.floor > 100))
 
     def exact_until(self, unrounded):
-        """How many tokens fit with none in pages."""
-        fitting = [
-            count
-            for count in range(9999)
-            if self.nbytes(0, count, unrounded=unrounded) <= self.allowed(self.prompt)
-        ]
-        return max([1, *fitting]) + self.first
+        """How many tokens fit in float32, or at 16 bits. Each 256 move to pages of the same type."""
+        count, size = self.first + 1, 8 if unrounded else 4
+        while True:
+            start = max(self.first, count // 256 * 256)
+            if self.nbytes(start - self.first, count + 1 - start, self.size(0)[2], early=size) > self.allowed(
+                self.prompt
+            ):
+                return count
+            count += 1
 
     def _block_and_page(self, slots, page):
         if page is None:

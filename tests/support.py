@@ -155,6 +155,12 @@ def assert_close(ours, theirs, tolerance=2e-4):
     torch.testing.assert_close(ours, theirs, atol=tolerance, rtol=0)
 
 
+def assert_close_but_for_rounding(ours, theirs, worst=0.05):
+    """For [tokens, vocabulary]. A number that lies between two levels may round either way."""
+    errors = (ours - theirs).abs().amax(1)
+    assert errors.quantile(0.95) < 2e-4 and errors.max() < worst
+
+
 def divergence(logits, stock):
     """The mean KL from the stock cache's prediction."""
     ours, theirs = logits.float().log_softmax(-1), stock.float().log_softmax(-1)

@@ -77,6 +77,17 @@ def test_auto_launches_little_more_than_stock(deep):
     assert waits <= 1
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_four_bits_launch_a_bounded_number_too(dtype):
+    sizes = {"num_hidden_layers": 3, "num_attention_heads": 9, "num_key_value_heads": 3, "hidden_size": 36}
+    model = tiny_model("llama", max_position_embeddings=8192, head_dim=64, **sizes).to(dtype)
+    model.set_attn_implementation("sdpa")
+    prompt, step, waits = beyond_stock(model, Auto("10x", varied_profile(model)), 2048, 60)
+    assert prompt <= 7.1
+    assert step <= 64
+    assert waits <= 1
+
+
 def test_learned_loops_over_no_tokens_and_rarely_waits(tmp_path):
     model = tiny_model("llama", max_position_embeddings=1024)
     prompt, _, waits = beyond_stock(model, Learned(random_gates(model, tmp_path / "gates")), 512, 64)

@@ -8,7 +8,16 @@ from hypothesis import strategies as st
 import reference
 from kvprune import A2SF, H2O, Auto, KVPruneError, PrunedCache, Window
 from reference import Rule
-from support import assert_close, auto_rules, kept, random_tokens, read, tiny_model, varied_profile
+from support import (
+    assert_close,
+    assert_close_but_for_rounding,
+    auto_rules,
+    kept,
+    random_tokens,
+    read,
+    tiny_model,
+    varied_profile,
+)
 
 BACKENDS = ["cpu", "torch"]
 CASES = {
@@ -176,6 +185,19 @@ def test_auto_with_a_factor_equals_the_reference(family, sizes, budget, options,
         )
         assert errors.quantile(0.95) < 2e-4 and errors.max() < 0.05  # a number may round the other way
         assert kept(cache) == positions
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_large_budget_rounds_its_pages_only_when_it_must(backend):
+    model, tokens = (
+        tiny_model("llama", num_hidden_layers=1, max_position_embeddings=1024),
+        random_tokens(1, 800),
+    )
+    policy = Auto("10x", varied_profile(model), floor=750)
+    rules = auto_rules(model, policy, 200, 4)
+    assert 256 < rules(0, 0).fitted.unrounded < 512 < rules(0, 0).fitted.at < 700
+    logits = read(model, PrunedCache(model, policy, backend=backend), tokens, [200, 55, 1, 1, 543])[0]
+    assert_close_but_for_rounding(logits, reference.run(model, tokens[0], rules)[0])
 
 
 def test_an_odd_head_size_takes_the_torch_path():

@@ -1,5 +1,7 @@
 """How Auto shares out and uses its slots."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -102,6 +104,22 @@ def test_a_subclass_that_gives_all_slots_to_the_newest_tokens(llama):
     for head in (head for layer in kept(cache) for head in layer):
         later = [position for position in head if position >= 4]
         assert later == list(range(200 - len(later), 200))
+
+
+def test_a_subclass_may_ask_for_the_base_classs_own_value(llama):
+    class Undecayed(Auto):
+        alpha, recent = 1.0, 0.0
+
+    profile, tokens = varied_profile(llama), random_tokens(1, 90)
+    plain = tuple(
+        replace(each, alpha=1.0, recent=0.0, novelty=0.0, salience=0.0) for each in profile.settings
+    )
+    caches = [
+        PrunedCache(llama, each)
+        for each in (Undecayed(30, profile), Auto(30, replace(profile, settings=plain)))
+    ]
+    assert_close(*(read(llama, cache, tokens) for cache in caches))
+    assert kept(caches[0]) == kept(caches[1])
 
 
 def test_a_small_budget_loses_little_to_its_blocks(distilgpt2, gpt2_tokenizer, document):

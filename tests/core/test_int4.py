@@ -7,7 +7,15 @@ import kvprune
 from kvprune import H2O, Auto, PrunedCache, Window
 from kvprune.core.codecs import Frame, Int4, Int8, hadamard
 from kvprune.core.spec import Rope, rotate
-from support import assert_close, kept, random_tokens, read, tiny_model, varied_profile
+from support import (
+    assert_close,
+    assert_close_but_for_rounding,
+    kept,
+    random_tokens,
+    read,
+    tiny_model,
+    varied_profile,
+)
 
 
 def rope(pairs, interleaved=False):
@@ -68,7 +76,7 @@ def test_backends_splits_and_padding_agree(shape):
     for policy in (Auto(40, varied_profile(model)), H2O(30), H2O(40, every=8)):
         fused, plain = (PrunedCache(model, policy, storage="int4", backend=name) for name in ("cpu", "torch"))
         logits = read(model, fused, tokens, [50, 1, 2, 67], mask)[0, 13:]
-        assert_close(logits, read(model, plain, tokens[:1, 13:], [70] + [1] * 37)[0], 2e-3)
+        assert_close_but_for_rounding(logits, read(model, plain, tokens[:1, 13:], [70] + [1] * 37)[0], 0.01)
         assert kept(fused) == kept(plain)
 
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import reference
-from kvprune import H2O, Window
+from kvprune import H2O, KVPruneError, Window
 from kvprune.backends import Chooser
 from kvprune.core import saving
 from kvprune.core.cache import KVCache
@@ -135,3 +135,47 @@ def test_a_new_field_is_one_line(backend):
     held = pages.read_all(pages.slots_of(np.arange(8)))
     assert len(held.tag) > 100 and torch.equal(held.tag, held.vectors[:, 0, :3].half())
     assert cache.plan.max_bytes(50, 50) - plain.max_bytes(50, 50) == (2 * 20 + 1) * 6
+
+
+class Oldest(Scorer):
+    """Keeps the first tokens, by a field that only pages have, and counts those that go."""
+
+    def fields(self, dim):
+        return Field("rank", Place.PAGES), Field("gone", Place.HEADS)
+
+    def entering(self, layer, schedule, tokens):
+        first, count = int(schedule.steps[0].flushed[0]), int(schedule.evictions.offered[0])
+        return Tensors(rank=-torch.arange(first, first + count).float().expand(2, -1))
+
+    def worth(self, candidates):
+        return candidates.field("rank")
+
+    def evicting(self, candidates, verdict):
+        candidates.layer.heads.gone += torch.from_numpy(verdict.dropped)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_every_backend_honours_a_new_scorer(backend):
+    plain = make_plan(ModelSpec((LayerSpec(heads=2, dim=16),)), H2O(8, recent=0, every=4))
+    cache = KVCache(replace(plain, scorer=Oldest()), Chooser(backend))
+    cache.expect([30])
+    feed(cache, [30], 0)
+    assert cache.positions(0, 1, 0) == [0, 1, 2, 3, 28, 29]
+    assert cache.parts[0].heads.gone.tolist() == [24, 24]
+
+
+def test_what_the_kernels_would_not_notice_is_refused():
+    cache = KVCache(make_plan(ModelSpec((LayerSpec(heads=2, dim=16),)), H2O(8)), Chooser())
+    cache.expect([5, 5])
+    feed(cache, [5, 5], 0)
+    short = Tokens(torch.ones(1, 2, 16), torch.ones(1, 2, 2, 16), 1.0)
+    for misuse in (
+        lambda: cache.expect([5]),
+        lambda: cache.extend(cache.blank()),
+        lambda: cache.blank().extend(cache),
+        lambda: cache.schedule([1]),
+        lambda: cache.attend(0, cache.schedule([1, 1]), short),
+    ):
+        with pytest.raises(KVPruneError):
+            misuse()
+    assert cache.positions(0, 0, 1) == [0, 1, 2, 3, 4]

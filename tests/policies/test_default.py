@@ -1,5 +1,6 @@
 """The policy of a caller who names none."""
 
+import itertools
 import json
 import pickle
 from dataclasses import replace
@@ -10,6 +11,7 @@ import torch
 import kvprune
 from families import SUPPORTED, build, run
 from kvprune import Auto, KVPruneError, PrunedCache
+from kvprune.backends.torch import TorchBackend
 from kvprune.calibration import library
 from kvprune.hf.fingerprint import fingerprint_of
 from kvprune.serving.service import Service
@@ -59,11 +61,56 @@ def test_it_holds_the_bytes_of_512_tokens_and_then_a_tenth(profiled, tmp_path):
 
 
 @pytest.mark.parametrize("name", SUPPORTED)
-def test_a_short_exchange_loses_only_rounding_on_every_family(name, profiled):
+def test_a_short_exchange_equals_stock_on_every_family(name, profiled):
     model, inputs = build(name)
     stock, _ = run(profiled(model), inputs, 2)
     kvprune.enable(model, backend="torch")
-    assert (run(model, inputs, 2)[0] - stock).std() < 0.02 * stock.std()
+    assert_close(run(model, inputs, 2)[0], stock)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+def test_nothing_is_rounded_while_everything_fits(profiled, backend):
+    model = profiled(tiny_model("llama", head_dim=64, max_position_embeddings=2048))
+    tokens, allowed = random_tokens(1, 520), 512 * 2 * 2 * 2 * 64 * 2
+    cache, stock, errors, sizes = PrunedCache(model, backend=backend), read(model, None, tokens), [], []
+    for start, end in itertools.pairwise([0, 200, *range(201, 521)]):
+        errors.append(float((read(model, cache, tokens[:, start:end]) - stock[:, start:end]).abs().max()))
+        sizes.append(cache.nbytes)
+        assert cache.nbytes <= min(cache.max_nbytes(end, 200), allowed)
+    # In float32 and then at 16 bits, each until the budget is full.
+    first, second = (at for at in range(1, len(sizes)) if sizes[at] < 0.8 * sizes[at - 1])
+    assert min(sizes[first - 1], sizes[second - 1]) > 0.99 * allowed
+    assert max(errors[:first]) < 2e-4 < max(errors[first:second]) < 0.05 < max(errors[second:])
+    assert cache.kept == 4 * 520
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_short_prompt_is_one_block_and_takes_only_its_own_bytes(profiled, dtype, monkeypatch):
+    model, blocks, attend = profiled(tiny_model("llama", head_dim=64).to(dtype)), [], TorchBackend.attend
+    monkeypatch.setattr(
+        TorchBackend, "attend", lambda *given: blocks.append(given[2].longest) or attend(*given)
+    )
+    cache = PrunedCache(model, backend="torch")
+    read(model, cache, random_tokens(1, 120))
+    assert blocks == [120, 120]
+    assert cache.nbytes < 1.25 * 120 * 2 * 2 * 2 * 64 * dtype.itemsize
+
+
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+def test_rows_of_every_length_hold_only_their_own_bytes_in_one_batch(profiled, backend):
+    model = profiled(tiny_model("llama", head_dim=64, max_position_embeddings=2048, num_hidden_layers=1))
+    lengths, tokens = [1700, 230, 30, 470], random_tokens(4, 1740)
+    mask = torch.arange(1740) >= 1700 - torch.tensor(lengths)[:, None]
+    cache, held = PrunedCache(model, backend=backend), 0
+    logits = read(model, cache, tokens, [1700] + [1] * 40, mask)  # two of them move to their next phase
+    for row, length in enumerate(lengths):
+        alone = PrunedCache(model, backend=backend)
+        assert_close(
+            logits[row, mask[row]], read(model, alone, tokens[None, row, mask[row]], [length, 40])[0], 0.02
+        )
+        held += alone.nbytes
+    assert_close(logits[2, mask[2]], read(model, None, tokens[None, 2, mask[2]])[0])
+    assert cache.nbytes < 1.05 * held
 
 
 def test_heads_of_an_odd_size_get_eight_bits(profiled):

@@ -3,13 +3,14 @@ from dataclasses import replace
 import pytest
 import torch
 
-from kvprune import H2O, KVPruneError
+from kvprune import H2O, Auto, KVPruneError
 from kvprune.serving.config import Settings
+from kvprune.serving.engine.sequence import Sequence
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
 from serving import tools
 from serving.tools import answer, finish, greedy
-from support import named_test_policy, random_tokens, tiny_model
+from support import assert_close, named_test_policy, random_tokens, read, tiny_model, varied_profile
 
 POLICY = H2O(16)
 
@@ -49,6 +50,29 @@ def test_each_policy_answers_in_a_changing_batch_as_it_does_alone(llama, tokeniz
 def test_without_a_policy_the_answers_are_the_stock_caches(family, tokenizer):
     model = tiny_model(family)
     assert_as_alone(model, None, come_and_go(Service(model, tokenizer, Settings("tiny", None))))
+
+
+def test_the_default_rounds_nothing_of_a_short_request_and_keeps_its_reservations(tokenizer, monkeypatch):
+    model, seen, advance = (
+        tiny_model("llama", head_dim=64, max_position_embeddings=8192),
+        {},
+        Sequence.advance,
+    )
+    monkeypatch.setattr(
+        Sequence,
+        "advance",
+        lambda self, logits: seen.setdefault(self, []).append(logits) or advance(self, logits),
+    )
+    service = Service(model, tokenizer, Settings("tiny", Auto(profile=varied_profile(model)), reuse=False))
+    sequences = [submit(service, length, 40, length) for length in (1200, 380, 9, 240, 30, 760)]
+    while service.engine.busy:
+        service.engine.step()
+        if (batch := service.engine._batch) is not None:
+            batch.trim()
+            assert batch.nbytes <= sum(each.cache_bytes for each in service.engine._decoding)
+    for each in sequences[2:5]:
+        stock = read(model, None, torch.tensor([each.tokens[:-1]]))[0, -40:]
+        assert_close(torch.stack(seen[each]), stock)
 
 
 def test_a_pruned_rotary_model_serves_beyond_its_trained_length(model, make_service):

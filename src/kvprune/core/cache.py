@@ -14,6 +14,7 @@ from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Tokens
 from kvprune.core.plan import Plan
 from kvprune.core.schedule import Chunk, Cursor, Promotion, Sequences
+from kvprune.errors import KVPruneError
 
 
 @dataclass
@@ -37,15 +38,22 @@ class KVCache:
     def expect(self, prompts: Sequence[int] | np.ndarray) -> None:
         """Gives the length of their first prompt to the sequences that have none yet."""
         own, given = self.sequences, np.asarray(prompts)
-        own = own if len(own.seen) == len(given) else _unread(len(given), self.plan.pinned)
+        if len(own.seen) != len(given):
+            if self.layers:
+                raise KVPruneError(
+                    f"The cache holds {len(own.seen)} sequences. Read a new one apart, and extend()."
+                )
+            own = _unread(len(given), self.plan.pinned)
         if (fresh := (own.prompt == 0) & (given > 0)).any():
             self.plan.warn_if_starved(int(given[fresh].min()))
         self.sequences = own._replace(prompt=np.where(fresh, given, own.prompt))
 
-    def readable(self, lengths: np.ndarray, known: np.ndarray, ends: np.ndarray | None = None) -> np.ndarray:
-        """How many of these tokens of each sequence may be one chunk. For most models that is all."""
-        spec, own = self.plan.spec, self.sequences
-        most = lengths
+    def readable(
+        self, lengths: np.ndarray, known: np.ndarray | None = None, ends: np.ndarray | None = None
+    ) -> np.ndarray:
+        """How many of these tokens of each sequence may be one chunk, which is mostly all. See `schedule`."""
+        spec, own, most = self.plan.spec, self.sequences, lengths
+        known = own.seen + lengths if known is None else known
         if spec.endless and spec.max_positions:  # a shift comes between two chunks
             most = np.minimum(most, spec.max_positions + spec.shift(own.seen) - own.seen)
         if spec.shares_keys:  # later layers must find the slots as the first did, so a chunk is one block
@@ -69,7 +77,9 @@ class KVCache:
         `known` is the length that each is sure to reach, if more chunks follow. `ends` is the last position
         that each token sees, where those of an image see each other.
         """
-        lengths = np.asarray(lengths)
+        lengths, prompts = np.asarray(lengths), self.sequences.prompt
+        if lengths.shape != prompts.shape or (lengths < 0).any() or lengths[prompts == 0].any():
+            raise KVPruneError(f"Give a length for each of the {len(prompts)} sequences, after expect().")
         return Chunk(
             self.plan,
             self.sequences,
@@ -80,6 +90,10 @@ class KVCache:
 
     def attend(self, index: int, chunk: Chunk, tokens: Tokens) -> Tensor:
         """Stores a chunk's tokens in a layer, and attends. Returns [tokens, query heads, dim] in float32."""
+        if len(tokens.query) != chunk.tokens:  # the kernels would not notice
+            raise KVPruneError(
+                f"The chunk has {chunk.tokens} tokens, and layer {index} got {len(tokens.query)}."
+            )
         if index == len(self.layers):
             self.layers.append([None] * len(self.plan.schemas))
             self.layers[index][0] = self.new_layer(index, 0, len(chunk.lengths), tokens.query.device)
@@ -89,12 +103,13 @@ class KVCache:
     def advance(self, parts: list[LayerCache | None], chunk: Chunk, tokens: Tokens | None) -> Tensor | None:
         """Takes one layer through a chunk. Without tokens, through all of it but the attention."""
         output, stores = None, tokens is not None and tokens.vectors is not None
-        evicts = tokens is None or (stores and not chunk.evicted)
-        if evicts and chunk.moves:
+        # A layer that borrows keys only attends, and so does one in a compiled step.
+        only_attends = tokens is not None and (chunk.evicted or not stores)
+        if chunk.moves and not only_attends:
             self._shift(parts, chunk)
         for action in chunk.actions:
             if isinstance(action, Promotion):
-                if evicts:
+                if not only_attends:
                     phases.promote(parts, action, self.plan)
                 continue
             layer = parts[action.phase]
@@ -102,17 +117,17 @@ class KVCache:
             if layer.backend is None:
                 layer.group = layer.group if tokens is None else tokens.query.shape[1] // layer.spec.heads
                 layer.backend = self.choose_backend(layer)
-            if evicts and layer.pages.half_empty:
+            if layer.pages.half_empty and not only_attends:
                 layer.pages.trim()
             if tokens is None:
                 layer.backend.run(layer, action, None, None)
                 continue
             if stores and action.phase < len(parts) - 1:
                 phases.observe(layer, action, tokens.query)
-            if evicts:
-                output = layer.scorer.read(layer, layer.backend, action, tokens, output)
-            else:
+            if only_attends:
                 output = layer.backend.attend(layer, action.steps[0], tokens, output)
+            else:
+                output = layer.scorer.read(layer, layer.backend, action, tokens, output)
         return output
 
     def finish(self, chunk: Chunk) -> None:
@@ -172,7 +187,7 @@ class KVCache:
             if layer is None or not len(chosen):
                 continue
             seen, _, residual, _, _, pinned = (each[members] for each in self.sequences)
-            heads = Heads(layer, chosen, residual, residual, seen, seen - 1, 0 * seen)
+            heads = Heads.at_rest(layer, chosen, residual, seen, shift=0 * seen)
             pinned, asking = pinned[chosen].repeat(layer.spec.heads, 0), heads.asking[:, None]
             visible = (pinned <= asking) & (pinned >= layer.spec.oldest_seen(asking))
             if (expiry := layer.exact.get("expiry")) is not None:
@@ -197,9 +212,9 @@ class KVCache:
         """Shares the keys and values in pages, until one of the two writes."""
         return replace(self, layers=[[part and part.copy() for part in parts] for parts in self.layers])
 
-    def select(self, sequences: np.ndarray) -> None:
+    def select(self, sequences: Sequence[int] | np.ndarray) -> None:
         """Keeps these sequences, in this order."""
-        now = self.sequences.phase
+        now, sequences = self.sequences.phase, np.asarray(sequences)
         for phase in range(len(self.plan.schemas)):
             own = ((now == phase).cumsum() - 1)[sequences[now[sequences] == phase]]
             for parts in self.layers:
@@ -208,6 +223,8 @@ class KVCache:
 
     def extend(self, other: "KVCache") -> None:
         """Takes over the sequences of a cache with the same plan, behind its own, a layer at a time."""
+        if not self.layers or len(self.layers) != len(other.layers) or self.plan is not other.plan:
+            raise KVPruneError("Two caches can be joined once both have read something, under one plan.")
         most = max(each.sequences.pinned.shape[1] for each in (self, other))
         for each in (self, other):
             count, own = each.sequences.pinned.shape
@@ -218,7 +235,8 @@ class KVCache:
         for parts in self.layers:
             for phase, part in enumerate(other.layers.pop(0)):
                 ours = parts[phase]
-                parts[phase] = ours.extend(part) if ours and part else ours or part
+                # More will follow, so a pool that must grow takes half as much again.
+                parts[phase] = ours.extend(part, 0.5) if ours and part else ours or part
 
     def trim(self) -> None:
         """Gives back the pages that no sequence uses."""

@@ -70,7 +70,7 @@ class Scaled(Codec):
 
     def encode(self, vectors: Tensor, frame: Framing | None = None) -> Tensors:
         vectors = vectors if vectors.dtype == torch.float32 else vectors.float()
-        largest = vectors.abs().amax(-1, keepdim=True).clamp_min_(1e-30)
+        largest = _largest(vectors).clamp_min_(1e-30)
         if self.dtype == torch.int8:
             return Tensors(vectors=(vectors / largest.div_(127)).round_().to(self.dtype), scales=largest)
         largest.view(torch.int32).bitwise_and_(_EXPONENT)  # a power of two, so that scaling changes no digit
@@ -184,7 +184,7 @@ class Int4(Int8):
         mixed = deviations @ hadamard(dim, deviations.device)
         square = mixed.square().sum(-1, keepdim=True).clamp_min_(1e-30)
         # The levels span the largest number. Clipping would lower the error, but queries look just there.
-        step = mixed.abs().amax(-1, keepdim=True).clamp_min_(1e-15).div_(8)
+        step = _largest(mixed).clamp_min_(1e-15).div_(8)
         levels = (mixed / step).floor_().clamp_(-8, 7).add_(0.5)
         # The decoded vector's product with the true one equals the true one's square, so logits have no bias.
         product = mixed.mul_(levels).sum(-1, keepdim=True).clamp_min_(1e-15).mul_(self.mixed_channels(dim))
@@ -195,6 +195,10 @@ class Int4(Int8):
     def _deviations(self, stored: Tensors) -> Tensor:
         levels = torch.cat((stored.vectors & 15, stored.vectors >> 4), -1).sub(MIDDLE).mul_(stored.scales)
         return levels @ hadamard(levels.shape[-1], levels.device)
+
+
+def _largest(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, torch.inf, -1, keepdim=True)
 
 
 @lru_cache(maxsize=16)
@@ -227,7 +231,11 @@ class Storage:
         return cls(paged, paged)
 
     @property
-    def phases(self) -> tuple[Codec, ...]:
-        """The exact tier's codec in each phase of a sequence. Only in the last does it have pages."""
-        first = () if self.unrounded in (None, self.exact) else (self.unrounded,)
-        return *first, *(self.exact,) * (1 + self.paged.fitted)  # type: ignore[return-value]
+    def phases(self) -> list[tuple[Codec, Codec]]:
+        """The codecs of the pages and of the exact tier, in each phase of a sequence."""
+        if self.unrounded is None:  # a fitted codec's first phase ends before any token moves to a page
+            return [(self.paged, self.exact)] * (1 + self.paged.fitted)
+        return [
+            *((each, each) for each in dict.fromkeys((self.unrounded, self.exact))),
+            (self.paged, self.exact),
+        ]

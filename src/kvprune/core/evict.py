@@ -4,6 +4,7 @@ How many tokens go is known on the host, so nothing here waits for the device.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,10 +25,10 @@ _LARGEST = torch.finfo(torch.float32).max
 class Heads:
     """The heads of some sequences, and where each stands. The same for all layers with as many heads."""
 
-    def __init__(self, layer: LayerCache, sequences: np.ndarray, *numbers: np.ndarray) -> None:
-        """`numbers` are as `Entry.flushed`, `residual`, `first`, `asking` and `shift`, for all sequences."""
+    def __init__(self, layer: LayerCache, sequences: np.ndarray, entries: Sequence[np.ndarray]) -> None:
+        """`entries` are `Entry.flushed`, `residual`, `first`, `asking` and `shift`, of all sequences."""
         self.sequences, self.numbers, self._device = sequences, layer.heads_of(sequences), layer.device
-        own = np.array(numbers, np.int64)[:, sequences].repeat(layer.spec.heads, 1)
+        own = np.array(entries, np.int64)[:, sequences].repeat(layer.spec.heads, 1)
         self.flushed, self.residual, seen, self.asking, self.shift = own
         self.held, self.moved = np.maximum(seen - self.flushed, 0), self.residual - self.flushed
         self.length = int(self.held.max())
@@ -37,10 +38,22 @@ class Heads:
 
     @classmethod
     def evicting(cls, layer: LayerCache, step: Step) -> "Heads":
-        numbers = step.flushed, step.residual, step.first, step.asking, step.shift
+        entries = step.flushed, step.residual, step.first, step.asking, step.shift
         return step.memo.recall(
-            cls, layer, step.evictions.sequences, *numbers, by=(layer.spec.heads, layer.device)
+            cls, layer, step.evictions.sequences, entries, by=(layer.spec.heads, layer.device)
         )
+
+    @classmethod
+    def at_rest(
+        cls,
+        layer: LayerCache,
+        sequences: np.ndarray,
+        residual: np.ndarray,
+        seen: np.ndarray,
+        shift: np.ndarray,
+    ) -> "Heads":
+        """As their latest query has left them."""
+        return cls(layer, sequences, (residual, residual, seen, seen - 1, shift))
 
     @cached_property
     def positions(self) -> Tensor:
@@ -194,7 +207,7 @@ def evict(layer: LayerCache, step: Step, entering: Tensors | None, most: np.ndar
             leaving.scatter_(1, victims, True)
         verdict = Verdict(kept, dropped, victims, leaving)
         layer.scorer.evicting(candidates, verdict)
-        targets = _make_room(candidates, verdict)
+        targets = _assign_slots(candidates, verdict)
         if heads.moved.any():
             layer.pages.write(targets, candidates.as_paged())
             _clear_scores(layer, heads)
@@ -236,7 +249,7 @@ def _victims(candidates: Candidates, dropped: np.ndarray, limits: np.ndarray) ->
     return victims if even else victims.masked_fill_(counting(most, order.device) >= count, order.shape[1])
 
 
-def _make_room(candidates: Candidates, verdict: Verdict) -> Tensor:
+def _assign_slots(candidates: Candidates, verdict: Verdict) -> Tensor:
     """Brings the paged tokens that stay into the first slots. Returns the slot of each residual token."""
     (kept, _, victims, leaving), heads, count = verdict, candidates.heads, candidates.count
     pages, width, offsets = candidates.layer.pages, candidates.width, np.arange(heads.length)

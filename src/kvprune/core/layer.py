@@ -157,14 +157,17 @@ class LayerCache:
 
     @ordinary
     def convert(self, schema: Schema) -> None:
-        """To a schema with another codec for the exact tier."""
-        if schema != self.schema:
-            former = self.schema.exact_codec
-            encoded = schema.exact_codec.encode(former.decode(self.exact))
-            for each in former.fields(self.spec.dim, Place.EXACT):
+        """To other codecs. The exact tier is encoded anew; the pages are left blank if theirs has changed."""
+        former, self.schema = self.schema, schema
+        if schema.exact_codec != former.exact_codec:
+            encoded = schema.exact_codec.encode(former.exact_codec.decode(self.exact))
+            for each in former.exact_codec.fields(self.spec.dim, Place.EXACT):
                 delattr(self.exact, each.name)
-            self.exact, self.schema, self.backend = self.exact | encoded, schema, None
-            self.pages.memo.clear()
+            self.exact |= encoded
+        if schema.codec != former.codec:
+            self.pages.replace_pool(schema.allocate(Place.POOL, (self.pages.discard + 1,), self.device))
+        self.backend = self.backend if schema == former else None
+        self.pages.memo.clear()
 
     @ordinary
     def select(self, sequences: np.ndarray) -> "LayerCache":
@@ -175,11 +178,11 @@ class LayerCache:
         return self
 
     @ordinary
-    def extend(self, other: "LayerCache") -> "LayerCache":
+    def extend(self, other: "LayerCache", spare: float = 0) -> "LayerCache":
         columns = max(self.columns, other.columns)
         self.resize_residual(columns)
         other.resize_residual(columns)
-        self.pages.extend(other.pages)
+        self.pages.extend(other.pages, spare)
         self.exact, self.heads = self.exact.cat(other.exact), self.heads.cat(other.heads)
         return self
 

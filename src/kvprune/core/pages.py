@@ -1,7 +1,7 @@
 """A layer's paged tier: a pool of pages, and the page table that says which head has which.
 
 Sequences that leave, join or fork only edit the table. Keys and values are copied when a head that shares
-them is about to write, which it does at an eviction alone.
+them is about to write, which it does at an eviction or a shift.
 """
 
 import copy
@@ -82,8 +82,7 @@ class Pages:
     def read(self, slots: Tensor) -> Tensors:
         """The stored keys and values of these slots."""
         physical = self._physical(slots)
-        flat = physical.flatten()
-        return self.pool.tensors.map(lambda each: each.index_select(0, flat).unflatten(0, physical.shape))
+        return self.pool.tensors.map(lambda each: each[physical])
 
     def read_all(self, slots: Tensor) -> Tensors:
         return self.read(slots) | self.slots.map(lambda each: each[slots])
@@ -131,18 +130,17 @@ class Pages:
         self._lay_out(self.owned[heads], self.counts[heads], self._rearranged(self._pages_of(heads)))
 
     @ordinary
-    def extend(self, other: "Pages") -> None:
-        """Copies the other's heads behind these, into free pages."""
+    def extend(self, other: "Pages", spare: float) -> None:
+        """Copies the other's heads behind these. A pool with too few free pages takes a `spare` share."""
         other = other if other.size == self.size else other.with_size(self.size)
         new = len(self.table) + np.arange(len(other.table))
         self.slots = self.slots.map(lambda each: each[:-1]).cat(other.slots)
         table = np.append(self.table, np.full(len(new), -1))
         self._lay_out(np.append(self.owned, other.owned), np.append(self.counts, other.counts), table)
-        # Sequences that join are followed by more, so a pool that must grow takes half as much again.
         if len(self.pool.holders) > 1 and len(new):
-            self.pack(len(table) // 2)
+            self.pack(int(len(table) * spare))
         else:
-            self._move_out(new, len(table) // 2)
+            self._move_out(new, int(len(table) * spare))
         self.write(self._slots(new, self.discard), other.read(other._slots(np.arange(len(new)), 0)))
 
     @ordinary
@@ -159,9 +157,17 @@ class Pages:
         )
         for _, each in old.tensors.items():
             each[-1] = 0  # new pages start from it, and a NaN must not spread
-        self.pool = Pool(old.tensors.map(lambda each: each.index_select(0, sources)))
+        self._take(old.tensors.map(lambda each: each.index_select(0, sources)))
+
+    def replace_pool(self, tensors: Tensors) -> None:
+        """By one with a slot for each of ours, in order."""
+        self._take(tensors)
+        self._lay_out(self.owned, self.counts, np.arange(len(self.table)))
+
+    def _take(self, tensors: Tensors) -> None:
+        self.pool.holders.discard(self)
+        self.pool = Pool(tensors)
         self.pool.holders.add(self)
-        old.holders.discard(self)
 
     def trim(self) -> None:
         if self.pooled > len(self.table):

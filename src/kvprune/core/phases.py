@@ -1,6 +1,6 @@
-"""A sequence's way to a fitted codec. Until then all its tokens are exact, and it has no pages.
+"""A sequence's way to a fitted codec: from the model's own type, through 16 bits, to eight or four.
 
-Each phase has tensors of its own, so a sequence holds no more bytes for being in a batch with others.
+Each phase has tensors of its own, so a sequence is rounded no sooner for being in a batch with others.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from kvprune.core.evict import Candidates, Heads
 from kvprune.core.layer import LayerCache
 from kvprune.core.plan import FIRST_TOKENS, Plan
 from kvprune.core.schedule import COLUMNS, FIRST, LENGTH, RESIDUAL, SHIFT, TOKEN, Promotion, Schedule
+from kvprune.core.schema import Schema
 
 
 def promote(parts: list[LayerCache | None], promotion: Promotion, plan: Plan) -> None:
@@ -23,18 +24,32 @@ def promote(parts: list[LayerCache | None], promotion: Promotion, plan: Plan) ->
     if not leaving.all():
         staying = parts[phase] = moving.copy().select(np.flatnonzero(~leaving))
         staying.resize_residual(int(entries[~leaving, COLUMNS].max()))
-        staying.pages.pack()  # they have no pages, so there is nothing worth sharing
         moving.select(np.flatnonzero(leaving))
-    moving.convert(plan.schemas[phase + 1][moving.spec])
-    if phase + 2 == len(parts):
-        residual, seen, shift = entries[leaving][:, [RESIDUAL, FIRST, SHIFT]].T
-        held = Candidates(moving, Heads(moving, np.arange(len(seen)), residual, seen, seen, seen, shift))
-        assert isinstance(moving.schema.codec, Int8)
-        with full_precision(moving.device):
-            moving.schema.codec.fit(held.residual_vectors, held.frame(held.heads.positions))
+        for each in (staying, moving):
+            each.pages.pack()
+    residual, seen, shift = entries[leaving][:, [RESIDUAL, FIRST, SHIFT]].T
+    heads = Heads.at_rest(moving, np.arange(len(seen)), residual, seen, shift)
+    with full_precision(moving.device):
+        _recode(Candidates(moving, heads), plan.schemas[phase + 1][moving.spec], phase + 2 == len(parts))
     if (waiting := parts[phase + 1]) is not None:
         moving = waiting.extend(moving)
     parts[phase + 1] = moving.select(order) if (np.diff(order) < 0).any() else moving
+
+
+def _recode(held: Candidates, schema: Schema, fits: bool) -> None:
+    layer = held.layer
+    paged = held.paged_vectors(held.slots) if held.count.any() else None
+    layer.convert(schema)
+    if fits:
+        assert isinstance(schema.codec, Int8)
+        if paged is None:
+            schema.codec.fit(held.residual_vectors, held.frame(held.heads.positions))
+        else:
+            schema.codec.fit(torch.cat((paged, held.residual_vectors), 1), held.frame(held.positions))
+    if paged is not None:
+        layer.pages.write(
+            held.slots, schema.codec.encode(paged, lambda: held.frame(held.positions[:, : held.width]))
+        )
 
 
 def counts(positions: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from kvprune.budget import Amount, share_of
-from kvprune.core.codecs import Storage
-from kvprune.core.schema import UNLIMITED, Schema
+from kvprune.core.codecs import Codec, Storage
+from kvprune.core.schema import UNLIMITED, Place, Schema
 from kvprune.core.spec import LayerSpec, ModelSpec
 from kvprune.errors import FewSlotsWarning, KVPruneError, require_int, require_share
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 FEW_SLOTS = 64
 PLAIN_FLOOR = 100  # of a factor that is given none
 FIRST_TOKENS = 64, 256  # a codec that the user chose is fitted to this many, at least and at most
+_EXACT_BLOCK = 256  # the longest residual window while nothing is rounded
 _GROWTH = 1.1  # a factor's bytes are raised each time a sequence has grown by this much
 
 
@@ -81,7 +82,7 @@ def room_ahead(tokens: Any) -> Any:
 
 
 def rounded_up(tokens: int) -> int:
-    """The slots that a residual window takes while it holds every token. Its size then rarely changes."""
+    """The slots that a residual window takes in an early phase. Its size then rarely changes."""
     step = 1 << max(4, tokens.bit_length() - 3)
     return -(-tokens // step) * step
 
@@ -127,10 +128,15 @@ class Plan:
     @cached_property
     def schemas(self) -> list[dict[LayerSpec, Schema]]:
         """For each phase and kind of layer."""
-        paged, layers = self.storage.paged, set(self.spec.layers)
+
+        def schema(layer: LayerSpec, codecs: tuple[Codec, Codec]) -> Schema:
+            gathered = (
+                each for each in self.storage.paged.fields(layer.dim, Place.POOL) if each.place is Place.HEADS
+            )
+            return Schema(layer, *codecs, (*gathered, *self.scorer.fields(layer.dim)), self.first_exact)
+
         return [
-            {each: Schema(each, paged, exact, self.scorer.fields(each.dim)) for each in layers}
-            for exact in self.storage.phases
+            {each: schema(each, codecs) for each in set(self.spec.layers)} for codecs in self.storage.phases
         ]
 
     def rules(self, layer: int) -> Sequence[Rule]:
@@ -149,8 +155,11 @@ class Plan:
         """The most that a sequence holds after any call, up to `tokens` tokens."""
         most = 0
         for phase in range(len(self.schemas) - 1):
-            end = self.phase_end(prompt, phase)
-            most = max(most, self._bytes(0, min(end - self.first_exact, rounded_up(tokens)), phase=phase))
+            end = self._phase_end(prompt, phase)
+            widest = (
+                self.first_due(prompt, phase) - self.first_exact
+            )  # in a batch, its window may be another's
+            most = max(most, self._exact_bytes(prompt, phase, min(tokens, end), widest))
             if tokens <= end:
                 return most
         size = self.size(prompt, tokens)
@@ -180,22 +189,51 @@ class Plan:
             ends, stages = self._known[prompt] = (*ends, stage.until), (*stages, stage)
         return stages[bisect_right(ends, position) - 1]
 
-    def phase_end(self, prompt: int, phase: int) -> int:
-        """The position before which a sequence in this phase is next rounded or pruned."""
-        stage, size, allowed = self.stage(prompt, 0), self.size(prompt), self._allowed_bytes(prompt)
+    def first_due(self, prompt: int, phase: int, residual: int = 0) -> int:
+        """Where a residual window from `residual` is full: a sequence's first, or one in an early phase."""
         if phase == len(self.schemas) - 1:
-            return stage.after(0)
+            return self.stage(prompt, 0).after(0)
+        end = self._phase_end(prompt, phase)
+        return (
+            end if self.storage.unrounded is None else min(end, (residual // _EXACT_BLOCK + 1) * _EXACT_BLOCK)
+        )
 
-        def fitting(most: int) -> int:
-            room = allowed or self._bytes_at(size)
-            return bisect_right(range(most), room, key=lambda count: self._bytes(0, count, phase=phase))
+    def exact_stage(self, prompt: int, phase: int, position: int) -> Stage | None:
+        """For a full residual window in an early phase: limits that drop nothing; None if it ends there."""
+        if self.storage.unrounded is None or position >= self._phase_end(prompt, phase):
+            return None
 
-        if self.storage.unrounded is not None:
-            return self._remembered(
-                (int, prompt, phase), lambda: max(2, fitting(UNLIMITED)) - 1 + self.first_exact
+        def stage() -> Stage:
+            return Stage(
+                [self._limits(layer, position + 1, 1) for layer in self.spec.layers], 1, 0, position, position
             )
-        longest = max(fitting(FIRST_TOKENS[1]), 0 if allowed else FIRST_TOKENS[0])
-        return max(stage.after(self.first_exact), stage.up_to(min(longest, size.slots, stage.until)))
+
+        return self._remembered((Codec, position), stage)
+
+    def _phase_end(self, prompt: int, phase: int) -> int:
+        """How many tokens an early phase holds."""
+        stage, size, allowed = self.stage(prompt, 0), self.size(prompt), self._allowed_bytes(prompt)
+        if self.storage.unrounded is None:
+            room = allowed or self._bytes_at(size)
+            fitting = bisect_right(range(FIRST_TOKENS[1]), room, key=lambda count: self._bytes(0, count))
+            longest = min(max(fitting, 0 if allowed else FIRST_TOKENS[0]), size.slots, stage.until)
+            return max(stage.after(self.first_exact), stage.up_to(longest))
+
+        def peak(count: int) -> int:  # a layer with a sliding window holds less just after an eviction
+            return max(self._exact_bytes(prompt, phase, own) for own in (count, count - count % _EXACT_BLOCK))
+
+        least = self.first_exact + 1
+        return self._remembered(
+            (int, prompt, phase),
+            lambda: least + bisect_right(range(least + 1, UNLIMITED), allowed or 0, key=peak),
+        )
+
+    def _exact_bytes(self, prompt: int, phase: int, tokens: int, residual: int = 0) -> int:
+        """Of a sequence in an early phase, with a residual window of its own tokens or of this many."""
+        moved = 0 if self.storage.unrounded is None else (tokens - 1) // _EXACT_BLOCK * _EXACT_BLOCK
+        start = max(moved, self.first_exact)
+        residual = max(residual, tokens - start, residual and moved and _EXACT_BLOCK)
+        return self._bytes(start - self.first_exact, residual, self.size(prompt).page, phase=phase)
 
     def _dense_stage(self, prompt: int) -> Stage:
         stage = self.stage(prompt, prompt - 1, pruning=True)

@@ -10,7 +10,7 @@ from kvprune.core.layer import LayerCache
 from kvprune.core.schedule import Sequences
 from kvprune.core.schema import UNLIMITED, Tensors
 
-_LONGEST_RESIDUAL = 2**24
+_LONGEST_RESIDUAL = 2**20
 _SEQUENCES = ("seen", "prompt", "opened", "due", "phase", "pinned")  # the file's names for `Sequences`
 
 

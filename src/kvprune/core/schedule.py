@@ -69,19 +69,25 @@ class Cursor:
         """Goes to the end of the chunk, or of one block. Numbers the stages that it evicts to in `stages`."""
         plan, last = self.plan, len(self.plan.schemas) - 1
         if not self.seen and self.prompt:
-            self.residual, self.due = plan.first_exact, plan.phase_end(self.prompt, 0)
+            self.residual, self.due = plan.first_exact, plan.first_due(self.prompt, 0)
         while self.seen < self.end:
-            while self.seen >= self.due and self.phase < last:
-                self.entries.setdefault(self.phase, []).append(self.idle())
-                self.phase += 1
-                self.due = max(self.due, plan.phase_end(self.prompt, self.phase) if self.phase < last else 0)
             stage, seen, number, flushed = plan.stage(self.prompt, self.seen), self.seen, -1, self.residual
-            if seen >= self.due:
+            if seen >= self.due and self.phase == last:
                 number, self.residual, self.due = (
                     stages.setdefault(stage, len(stages)),
                     seen,
                     stage.after(seen),
                 )
+            elif seen >= self.due and (exact := plan.exact_stage(self.prompt, self.phase, seen)):
+                number, self.residual = stages.setdefault(exact, len(stages)), seen
+                self.due = plan.first_due(self.prompt, self.phase, seen)
+            elif seen >= self.due:  # the phase ends
+                self.entries.setdefault(self.phase, []).append(self.idle())
+                self.phase += 1
+                self.due = (
+                    max(seen, plan.first_due(self.prompt, self.phase, flushed)) if self.phase < last else seen
+                )
+                continue
             length, forgets = self._block(stage)
             block = seen + self.offset, seen, length, self.residual, self._columns(stage), self.shift
             own = self.entries.setdefault(self.phase, [])
@@ -100,7 +106,7 @@ class Cursor:
 
     def _columns(self, stage: Stage) -> int:
         if self.phase < len(self.plan.schemas) - 1:
-            return min(self.due - self.residual, rounded_up(self.known))
+            return min(self.due - self.residual, rounded_up(self.known - self.residual))
         return max(self.due - self.residual, stage.every)  # also for a shorter block: shapes rarely change
 
     def _block(self, stage: Stage) -> tuple[int, bool]:
@@ -241,7 +247,7 @@ class Chunk:
         self, plan: Plan, before: Sequences, lengths: np.ndarray, known: np.ndarray, ends: np.ndarray | None
     ) -> None:
         self.before, self.lengths, self.known, self.ends = before, lengths, known, ends
-        spec, reached = plan.spec, before.seen + lengths
+        spec, reached, self.tokens = plan.spec, before.seen + lengths, int(lengths.sum())
         self.shifts = np.zeros((2, len(lengths)), np.int64)  # before it and in it
         if spec.endless and spec.max_positions and reached.max() > spec.max_positions:
             self.shifts = spec.shift(np.array((before.seen, reached)) - 1)

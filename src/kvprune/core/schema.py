@@ -76,7 +76,8 @@ class Schema:
     spec: LayerSpec
     codec: "Codec"  # of the pages
     exact_codec: "Codec"
-    extra: tuple[Field, ...] = ()  # the policy's
+    extra: tuple[Field, ...] = ()  # the policy's, and what a later phase's codec gathers
+    first_exact: int = 0  # first tokens that have pinned slots
 
     @cached_property
     def fields(self) -> tuple[Field, ...]:
@@ -84,7 +85,7 @@ class Schema:
             self.codec.fields(self.spec.dim, Place.POOL),
             self.exact_codec.fields(self.spec.dim, Place.EXACT),
         )
-        return *paged, *exact, *_ALWAYS, *self.extra
+        return tuple(dict.fromkeys((*paged, *exact, *_ALWAYS, *self.extra)))
 
     def at(self, place: Place) -> list[Field]:
         return [each for each in self.fields if each.place.value & place.value]

@@ -94,7 +94,20 @@ def rotate(keys: Tensor, steps: Tensor, rope: Rope | None) -> Tensor:
     """Applies RoPE for `steps` [..., 1] positions to float32 keys [..., dim], in place."""
     if rope is None:
         return keys
-    signed, partner = by_channel(rope, keys.shape[-1], keys.device)
-    angles = steps * signed
-    others = keys.gather(-1, partner.expand_as(keys))
-    return keys.mul_(angles.cos()).addcmul_(others, angles.sin_())
+    pairs = len(rope.frequencies)
+    if rope.interleaved:
+        first, second = keys[..., : 2 * pairs : 2], keys[..., 1 : 2 * pairs : 2]
+    else:
+        first, second, _ = keys.split_with_sizes((pairs, pairs, keys.shape[-1] - 2 * pairs), -1)
+    angles = steps * _frequencies(rope, keys.device)
+    cos, sin = angles.cos(), angles.sin_()
+    moved = first * sin
+    first.mul_(cos).addcmul_(second, sin, value=-1)
+    torch.addcmul(moved, second, cos, out=second)
+    return keys
+
+
+@lru_cache(maxsize=64)
+@ordinary
+def _frequencies(rope: Rope, device: torch.device) -> Tensor:
+    return torch.tensor(rope.frequencies, dtype=torch.float32, device=device)

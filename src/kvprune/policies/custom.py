@@ -22,9 +22,6 @@ class CustomScorer(Scorer):
             overrides(policy, "score"),
         )
 
-    def kernel_rule(self, layer: int) -> None:
-        return None
-
     def worth(self, candidates: Candidates) -> Tensor:
         if not self._ranks:
             return super().worth(candidates)
@@ -53,7 +50,7 @@ class _Scoring(Backend):
 
     def attend(self, layer: LayerCache, step: ScheduleStep, tokens: Tokens, output: Tensor | None) -> Tensor:
         seen, everyone = step.first + step.length, np.arange(len(step.first))
-        heads = Heads(layer, everyone, step.residual, step.residual, seen, seen - 1, step.shift)
+        heads = Heads.at_rest(layer, everyone, step.residual, seen, step.shift)
         held = Candidates(layer, heads)
         old = held.field("scores")
         layer.pages.slots.scores.zero_()  # so that the backend leaves just the attention

@@ -43,12 +43,14 @@ def make_plan(
         storage_for(spec, policy, storage),
     )
     scorer, timing = _scorer_of(spec, policy), (policy.prefill == "dense", policy.every, policy.observed)
-    # What a subclass sets, in place of what was measured or chosen for it.
+    # What it or its class sets. For Auto and Learned, that replaces what was measured or chosen.
+    sources = policy, *(each for each in type(policy).__mro__ if each not in Policy.__mro__)
     own: Any = {
-        name: getattr(policy, name) for name in vars(Rule()) if getattr(policy, name) != getattr(Policy, name)
+        name: getattr(policy, name) for name in vars(Rule()) if any(name in vars(each) for each in sources)
     }
     if isinstance(policy, Auto):
-        assert isinstance(measured, profiles.Profile)
+        if not isinstance(measured := measured or policy.profile, profiles.Profile):  # type: ignore[assignment]
+            raise KVPruneError("Auto needs the model's Profile here. Load one with Profile.load.")
         settings = tuple(
             replace(each, **own | {"sinks": max(each.sinks, policy.sinks)}) for each in measured.settings
         )
@@ -57,7 +59,8 @@ def make_plan(
         )
         return AutoPlan.of(plan, replace(measured, settings=settings))
     if isinstance(policy, Learned):
-        assert isinstance(measured, Gates)
+        if not isinstance(measured, Gates):
+            raise KVPruneError("Learned needs the model's Gates here. Load them with Gates.load.")
         gates = replace(measured, first=max(measured.first, policy.sinks))
         at_the_cap = replace(Rule(alpha=0.98, recent=0.25), **own | {"sinks": gates.first})
         return GatedPlan(spec, stored, _gated(spec, gates), budget, at_the_cap, *timing)

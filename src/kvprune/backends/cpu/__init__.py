@@ -45,7 +45,12 @@ def supports(schema: Schema) -> bool:
 def defines_for(schema: Schema, group: int, rope: Rope | None) -> list[str]:
     """The constants that a kernel is compiled for."""
     codec, dim = schema.codec, schema.spec.dim
-    shape = {"DIM": dim, "GROUP": group, "MIXED": codec.mixed_channels(dim), "FIRST_EXACT": codec.first_exact}
+    shape = {
+        "DIM": dim,
+        "GROUP": group,
+        "MIXED": codec.mixed_channels(dim),
+        "FIRST_EXACT": schema.first_exact,
+    }
     codecs = {"PAGED": codec.name.upper(), "EXACT": schema.exact_codec.name.upper()}
     pairs = {
         "PAIRS": len(rope.frequencies) if rope else 0,
@@ -75,6 +80,8 @@ class CpuBackend(Backend):
         return self._call(layer, step, _ATTENDS, tokens, output)
 
     def evict(self, layer: LayerCache, step: Step, entering: Tensors | None = None) -> None:
+        if self.rule is None and (entering is not None or layer.scorer.overrides("evicting")):
+            return super().evict(layer, step, entering)
         heads, outcome, worth, width = Heads.evicting(layer, step), layer.make_room(step), None, 0
         if self.rule is None and (layer.pages.counts[heads.numbers] + heads.moved > outcome.kept).any():
             with full_precision(layer.device):

@@ -82,7 +82,9 @@ def _held(layer: LayerCache) -> Held:
         found |= {
             name: found[name].new_zeros((length, *found[name].shape[1:])) for name, length in lent.items()
         }
-    if layer.schema.codec.fitted and rope is not None:
+    if not layer.schema.codec.fitted:
+        found.pop("statistics", None)  # they are a later phase's
+    elif rope is not None:
         found["frequencies"], found["partners"] = by_channel(rope, layer.spec.dim, layer.device)
     found["widest"] = pages.slots.scores.new_empty((max(int(pages.owned.max()) * pages.size, 2), 0))
     return Held._make(map(found.get, Held._fields))

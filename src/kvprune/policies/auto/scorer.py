@@ -75,7 +75,7 @@ class AutoScorer(Scorer):
     def evicting(self, candidates: Candidates, verdict: Verdict) -> None:
         """Adds the victims to the summary, which is attended to in place of them all."""
         layer, heads, (kept, dropped, victims, leaving) = candidates.layer, candidates.heads, verdict
-        evicted = heads.residual - layer.schema.codec.first_exact - kept
+        evicted = heads.residual - layer.schema.first_exact - kept
         if layer.spec.reach or not evicted.any():  # it would outlive a window
             return
         counted = np.minimum(evicted, SUMMARY_SPAN)
@@ -102,8 +102,11 @@ class AutoScorer(Scorer):
 
 def _rule(setting: Setting, dim: int) -> tuple[float, ...]:
     """The summary's weight; the bonus for a unit of novelty, and for full salience; and the probe."""
-    # A score adds up attention over 1 / (1 - alpha) tokens.
-    novelty, salience = (each and each / (1 - setting.alpha) for each in (setting.novelty, setting.salience))
+    # A score adds up attention over 1 / (1 - alpha) tokens. One that never decays outgrows any bonus.
+    novelty, salience = (
+        each / (1 - setting.alpha) if setting.alpha < 1 else 0.0
+        for each in (setting.novelty, setting.salience)
+    )
     return setting.summary, novelty / dim, salience, *(setting.probe or [0.0] * (1 + dim))
 
 
@@ -141,7 +144,7 @@ def _entering_keys(
     start, seen, token, shift = schedule.table[0, sequences, :, None][
         :, [FLUSHED, FIRST, TOKEN, SHIFT]
     ].swapaxes(0, 1)
-    heads = Heads(layer, sequences, *schedule.table[0].T[[FLUSHED, FLUSHED, FIRST, FIRST, SHIFT]])
+    heads = Heads.at_rest(layer, sequences, *schedule.table[0].T[[FLUSHED, FIRST, SHIFT]])
     each, slots, offsets = layer.spec.heads, layer.pinned + layer.columns, np.arange(max(1, counts.max()))
     positions, head = (start + offsets)[:, None], np.arange(len(heads.numbers)).reshape(-1, each, 1)
     stored, entering = positions < seen[:, None], (offsets < counts)[:, None]
@@ -153,7 +156,7 @@ def _entering_keys(
     weights = []
     for first in range(0, len(offsets), _AT_ONCE):
         taken = np.minimum(np.arange(first, min(first + _AT_ONCE, len(offsets)) + 1), counts)
-        taken += start - layer.schema.codec.first_exact
+        taken += start - layer.schema.first_exact
         # The first span of keys weigh the same. After that each takes the same share of the total.
         beyond = np.maximum(taken - MOMENTS_SPAN, 0)
         totals = np.minimum(taken, MOMENTS_SPAN) * (MOMENTS_SPAN / (MOMENTS_SPAN - 1)) ** (
