@@ -45,14 +45,7 @@ from kvprune.files import atomic_path, cache_folder, read_text
 from kvprune.loading import load_model
 from kvprune.policies.named import named_policy
 
-SOURCES = (
-    "cache",
-    "kernels",
-    "policies",
-    "planning.py",
-    "calibration/allocation.py",
-    "calibration/curves.py",
-)
+SOURCES = ("core", "backends", "policies", "hf")
 GROUPS = {"facts": ("number", "name"), "table": ("table",), "needles": ("needle",)}
 ROUND = 8  # depths are spread over this many contexts, so that asking for more leaves the first as they were
 

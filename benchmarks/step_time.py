@@ -52,7 +52,9 @@ def main():
     parser.add_argument("--model", required=True)
     parser.add_argument("--budget", default="512")
     parser.add_argument("--lengths", default="512,1000,2000,4000,8000,16000,32000")
-    parser.add_argument("--steps", type=int, default=64, help="of the pruned cache; enough to hold a review")
+    parser.add_argument(
+        "--steps", type=int, default=64, help="of the pruned cache; enough to hold an eviction"
+    )
     parser.add_argument("--default", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--plot")
     given = parser.parse_args()

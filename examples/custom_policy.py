@@ -12,7 +12,7 @@ import kvprune
 class WeightedAttention(kvprune.Policy):
     """Ranks a token by the attention that it drew, times the size of the value that this brought in.
 
-    `rank` is called only at a review, so the fused kernels do the attending.
+    `rank` is called only at an eviction, so the fused kernels do the attending.
     """
 
     def rank(self, review: kvprune.Review) -> torch.Tensor:
@@ -23,7 +23,7 @@ class WeightedAttention(kvprune.Policy):
 class PeakAttention(kvprune.Policy):
     """Keeps the tokens that once drew strong attention, however briefly.
 
-    `score` is called after every token, so it runs on the slower torch path.
+    `score` is called after every token, which is slow.
 
     Args:
         alpha: The share of a peak that survives each new token.

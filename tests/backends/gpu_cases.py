@@ -274,6 +274,17 @@ def test_recorded_steps_go_on_rightly_across_reviews(monkeypatch, storage):
     assert graphs.recorded <= 4 and graphs.recorded + graphs.replayed == 14
 
 
+@pytest.mark.skipif(not gpu.interpreting(), reason="a GPU has the real ones")
+def test_recorded_steps_go_on_rightly_across_phases(monkeypatch):
+    graphs, model = Graphs(monkeypatch), tiny_model("llama", num_hidden_layers=1)
+    policy, tokens = kvprune.Auto("10x", varied_profile(model), floor=28), random_tokens(1, 20)
+    ours, theirs = (kvprune.PrunedCache(model, policy, backend=name) for name in ("triton", "torch"))
+    compiled, splits = torch.compile(model, fullgraph=True, backend=graphs.backend), [4] + [1] * 16
+    assert_close(read(compiled, ours, tokens, splits), read(model, theirs, tokens, splits))
+    torch.compiler.reset()
+    assert graphs.compiled == 3 and graphs.replayed > 0
+
+
 def test_inductor_lets_the_operator_write_to_the_cache():
     """Two layers, one with a window. On a GPU these are real CUDA graphs."""
     model = tiny_model("gemma2", sliding_window=6, num_key_value_heads=1)

@@ -180,10 +180,8 @@ def test_auto_with_a_factor_equals_the_reference(family, sizes, budget, options,
     assert min(map(len, positions[0])) < (150 if family == "mistral" else 300)
     for backend in BACKENDS:
         cache = PrunedCache(model, policy, backend=backend)
-        errors = (
-            (read(model, cache, tokens, [prompt, 1, 1, 448 - prompt] + [1] * 10)[0] - logits).abs().amax(1)
-        )
-        assert errors.quantile(0.95) < 2e-4 and errors.max() < 0.05  # a number may round the other way
+        found = read(model, cache, tokens, [prompt, 1, 1, 448 - prompt] + [1] * 10)[0]
+        assert_close_but_for_rounding(found, logits)
         assert kept(cache) == positions
 
 

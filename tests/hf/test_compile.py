@@ -39,6 +39,16 @@ def test_one_graph_serves_every_step(llama, backend, kernels, steps):
     assert backend.graphs == ([2] if IS_RECENT else [2, 2])  # early releases read the cache's length
 
 
+def test_one_graph_serves_every_phase_of_the_default(llama, backend):
+    tokens, mask, splits = random_tokens(2, 70), torch.ones(2, 70), [20] + [1] * 50
+    mask[1, :12] = 0  # so that the rows are in different phases
+    plain, cache = (PrunedCache(llama, Auto("10x", varied_profile(llama), floor=60)) for _ in range(2))
+    compiled = torch.compile(llama, fullgraph=True, backend=backend)
+    assert_close(read(compiled, cache, tokens, splits, mask), read(llama, plain, tokens, splits, mask))
+    assert cache._core.sequences.phase.tolist() == [2, 2]
+    assert backend.graphs == ([2] if IS_RECENT else [2, 2])
+
+
 def layout(cache):
     """Where each layer's tensors lie, and which tokens are in pages."""
     parts = cache._core.parts

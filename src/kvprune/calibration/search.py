@@ -30,7 +30,7 @@ CHANGES: tuple[tuple[str, Any], ...] = (
 )
 _SHARES = (0.1, 0.25)  # the budgets for which settings are judged
 _LEAST_GAIN = 0.01
-_FEWEST_MEASURED = 24  # a head holds about this many between two reviews, whatever its share
+_FEWEST_MEASURED = 24  # a head holds about this many between two evictions, whatever its share
 _MOST_POINTS = 10
 _PRUNED_SHARE = 0.12  # of the model in round two
 

@@ -1,1 +1,1 @@
-"""Everything that knows transformers' internals."""
+"""What adapts transformers' models to the core."""

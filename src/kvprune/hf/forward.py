@@ -212,7 +212,7 @@ class Call:
             if end - done < width:
                 if whole:
                     raise KVPruneError(
-                        f"This prompt must be read in pieces, and {whole[0]} cannot be cut up."
+                        f"This prompt must be read in chunks, and {whole[0]} cannot be cut up."
                     )
                 columns.select(part, slice(done, end), names)
             wanted, record = end - max(done, width - keep if keep else 0), state.recording and done >= certain

@@ -15,7 +15,7 @@ _RANKED_EVERY = 32
 class Review(NamedTuple):
     """What `Policy.rank` sees when heads are about to be cut. Treat the tensors as read-only.
 
-    `heads` runs over one layer's key-value heads, of all rows under review. Slots are in no particular order.
+    `heads` runs over one layer's key-value heads, of all rows that evict. Slots are in no particular order.
     An empty one has the position -1, and zeros otherwise.
     """
 
@@ -63,7 +63,7 @@ class Policy(_Defaults):
         alpha: The share of a score that survives each new token. 1 unless a subclass sets it.
         recent: The share of the budget that the newest tokens own. 0 unless set.
         sinks: The number of first tokens that always stay. 0 unless set.
-        observed: If set, scores count only this many queries before each review, and none before the last.
+        observed: If set, scores count only this many queries before each eviction, and none before the last.
     """
 
     budget: Budget

@@ -131,7 +131,8 @@ class _Operands(NamedTuple):
 
 def _marked(layer: LayerCache) -> Held:
     held = layer.pages.memo.recall(_held, layer)
-    for name, tensor in held._asdict().items():
+    # In an early phase the graph adds to the statistics, which the kernels do not read yet.
+    for name, tensor in (held._asdict() | {"statistics": layer.heads.get("statistics")}).items():
         if tensor is not None:
             torch._dynamo.mark_static_address(tensor, guard=False)  # or CUDA graphs would work on a copy
             # The dimension that differs between prompts and budgets.

@@ -176,7 +176,7 @@ def compare(
             "batch_size": len(run.latest),
             "prompt_seconds": statistics.median(run.prompt_seconds) if run.prompt_seconds else None,
             "step_seconds": statistics.median(run.step_seconds),
-            "mean_step_seconds": statistics.mean(run.step_seconds),  # reviews fall on few steps
+            "mean_step_seconds": statistics.mean(run.step_seconds),  # evictions fall on few steps
             "attention_seconds": statistics.median(alone),
             "tokens_per_second": len(run.latest) / statistics.median(run.step_seconds),
             "cache_bytes": cache_bytes,

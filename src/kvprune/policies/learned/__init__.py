@@ -15,7 +15,7 @@ class Learned(Policy):
     Args:
         gates: The path of a file from `kvprune train`. None takes the gates shipped for the model.
         budget: An optional cap; see `Policy`. A head at its cap evicts by recent attention.
-        every: Tokens between the reviews that hold the cap. The gates act at every token.
+        every: Tokens between the evictions that hold the cap. The gates act at every token.
     """
 
     budget: Budget | None  # type: ignore[assignment]
