@@ -12,11 +12,13 @@ from kvprune.backends import Chooser
 from kvprune.calibration.library import find_profile, warn_if_faulty
 from kvprune.core import saving
 from kvprune.core.cache import KVCache
+from kvprune.core.reread import Passages, spans
 from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
 from kvprune.hf import adapters, attachment, trial
+from kvprune.hf import reread as rereading
 from kvprune.hf.architecture import layer_devices, source_of, spec_of, unwrap
 from kvprune.hf.cache import CacheAdapter
 from kvprune.hf.fingerprint import fingerprint_of
@@ -31,6 +33,9 @@ from kvprune.policies.learned.gates import find_gates
 
 _FORMAT = Format("cache", 4, checked_from=3)
 
+Span = tuple[int, int]  # a start and a stop, as in a slice
+Pin = int | Sequence[Span] | None
+
 
 class PrunedCache(CacheAdapter):
     """A bounded key-value cache. Pass it as `cache=` to `model.generate()` or to the model itself.
@@ -42,14 +47,24 @@ class PrunedCache(CacheAdapter):
             `Auto` with a factor such as "10x" picks the bits itself, and rounds only when it must.
         backend: "cpu" and "triton" are the fused kernels for CPUs and CUDA, and "torch" is the plain
             path for any device. "auto" takes the fastest that fits.
+        reread: Whether `generate()` reads evicted passages again when a question or an answer matches them,
+            or their room in tokens. It counts in the budget. On by default if no policy is given.
+        pin: A number of first tokens, or spans such as `[(0, 120), (900, 950)]`, that are never evicted.
+            They come on top of the budget.
     """
 
     def __init__(
-        self, model: Any, policy: Policy | None = None, *, storage: str | None = None, backend: str = "auto"
+        self,
+        model: Any,
+        policy: Policy | None = None,
+        *,
+        storage: str | None = None,
+        backend: str = "auto",
+        reread: bool | int | None = None,
+        pin: Pin = None,
     ) -> None:
         model = unwrap(model)
-        policy = Auto() if policy is None else policy
-        self._attach(model, State.of(model, _blank(model, policy, storage, backend)))
+        self._attach(model, State.of(model, _blank(model, policy, storage, backend, reread, pin)))
 
     def _attach(self, model: Any, state: State) -> None:
         self._model = weakref.ref(model)
@@ -86,12 +101,60 @@ class PrunedCache(CacheAdapter):
             raise KVPruneError("expect() needs one length for each row, such as [1000].")
         for length in prompts:
             require_int("A prompt's length", length, 1)
-        self._state.core = self._core.blank()
+        self._state.core = replace(self._core.blank(), unpinned=self._core.unpinned[:1])
         self._core.expect(prompts)
+
+    def pin(self, start: int, stop: int) -> None:
+        """Never evict the tokens from `start` up to `stop`, in any row. Padding is not counted."""
+        ((start, stop),) = planning.spans_of([(start, stop)]) or ((0, 0),)
+        self._state.require_usable()
+        if start < min(stop, seen := self._core.sequences.seen.max(initial=0)):
+            raise KVPruneError(
+                f"The cache has read {seen:,} tokens, and may have evicted those from {start:,} on. "
+                "Pin tokens before they are read."
+            )
+        self._core.pin(start, stop)
+        if self._state.journal is not None:
+            self._state.journal.start.pin(start, stop)
+
+    def reread(self, cue_ids: Any) -> list[Span] | list[list[Span]]:
+        """In a hand-written loop, bring back the passages that match a question, before it is read.
+
+        Returns the spans that came back. A batch takes one cue for all rows or one for each, and gives a
+        list for each row.
+        """
+        model, state = self._rereading(), self._state
+        cues = rereading.cues_of(cue_ids, max(1, state.rows))
+        return self._came_back(rereading.ask(model, state, cues) if state.columns else [None] * len(cues))
+
+    def follow(self) -> list[Span] | list[list[Span]]:
+        """In a hand-written loop, call this before each step, so that passages follow what is copied."""
+        model, state = self._rereading(), self._state
+        return self._came_back(rereading.follow(model, state) if state.columns else [None])
+
+    def _rereading(self) -> Any:
+        self._state.require_usable()
+        if self._state.transcript is None:
+            raise KVPruneError("This cache keeps no text to read again. Make it with reread=True.")
+        return self._living_model()
+
+    @staticmethod
+    def _came_back(found: Sequence[Passages | None]) -> list[Span] | list[list[Span]]:
+        rows = [[] if each is None else spans(each.positions[each.stored]) for each in found]
+        return rows[0] if len(rows) == 1 else rows
+
+    def passages(self, row: int = 0) -> list[Span]:
+        """The spans that have been read again, and are held now."""
+        return spans(self._core.sequences.passages[row]) if self._state.columns else []
+
+    def pinned(self, row: int = 0) -> list[Span]:
+        """The spans that have been read and are pinned."""
+        return spans(self._core.pinned(row)) if self._state.columns else []
 
     def max_nbytes(self, tokens: int, prompt: int | None = None) -> int:
         """The most that one row holds up to `tokens` tokens, if the first `prompt` are its first prompt."""
-        return self._core.plan.max_bytes(prompt or tokens, tokens) + row_overhead(self._living_model())
+        held = self._core.plan.max_bytes(prompt or tokens, tokens, self._core.most_pinned(tokens))
+        return held + row_overhead(self._living_model())
 
     def extend(self, other: "PrunedCache") -> None:
         """Take over the rows of a cache that is related to this one by copying, and empty it."""
@@ -185,8 +248,11 @@ class PrunedCache(CacheAdapter):
         )
 
 
-def _blank(model: Any, policy: Policy, storage: str | None, backend: str) -> KVCache:
-    chooser = Chooser(backend)
+def _blank(
+    model: Any, policy: Policy | None, storage: str | None, backend: str, reread: bool | int | None, pin: Pin
+) -> KVCache:
+    tiers = planning.checked_reread(policy is None if reread is None else reread), planning.spans_of(pin)
+    chooser, policy = Chooser(backend), Auto() if policy is None else policy
     _try_out(model)
     spec = spec_of(model)
     planning.check(spec, policy, storage)  # before a profile is made, which takes time
@@ -196,7 +262,7 @@ def _blank(model: Any, policy: Policy, storage: str | None, backend: str) -> KVC
         if isinstance(policy, Learned)
         else None
     )
-    return KVCache(planning.make_plan(spec, policy, storage, profile or gates), chooser)
+    return KVCache(planning.make_plan(spec, policy, storage, profile or gates, *tiers), chooser)
 
 
 def _try_out(model: Any) -> None:
@@ -226,11 +292,18 @@ class _Default:
 
 
 def enable(
-    model: Any, policy: Policy | None = None, *, storage: str | None = None, backend: str = "auto"
+    model: Any,
+    policy: Policy | None = None,
+    *,
+    storage: str | None = None,
+    backend: str = "auto",
+    reread: bool | int | None = None,
+    pin: Pin = None,
 ) -> None:
     """Make `model.generate()` and pipelines prune, each call with a new `PrunedCache` like this."""
-    model, policy = unwrap(model), Auto() if policy is None else policy
-    attachment.set_default(model, _Default(_blank(model, policy, storage, backend), policy, storage))
+    model = unwrap(model)
+    blank = _blank(model, policy, storage, backend, reread, pin)
+    attachment.set_default(model, _Default(blank, Auto() if policy is None else policy, storage))
 
 
 def disable(model: Any) -> None:

@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from tests.backends.gpu_races import RaceError, watch
 from tests.backends.gpu_replay import Graphs
-from tests.core.test_tensors import assert_pinned_tokens_are_attended_to
+from tests.core.test_tensors import assert_passages_are_attended_to
 
 import kvprune
 import reference
@@ -243,8 +243,17 @@ def test_auto_with_a_factor_equals_the_reference(factor, bits):
     assert min(map(len, positions[0])) < 50
 
 
+def test_passages():
+    assert_passages_are_attended_to("triton", DEVICE)
+
+
 def test_pinned_tokens():
-    assert_pinned_tokens_are_attended_to("triton", DEVICE)
+    model, tokens = tiny_model("llama", num_hidden_layers=1).to(DEVICE), random_tokens(1, 24).to(DEVICE)
+    policy, spans = kvprune.H2O(8, every=4), [(0, 3), (9, 12), (21, 23)]
+    ours, theirs = (
+        kvprune.PrunedCache(model, policy, backend=name, pin=spans) for name in ("triton", "torch")
+    )
+    assert_close(*(read(model, cache, tokens, [20, 1, 1, 2]) for cache in (ours, theirs)))
 
 
 def compiled_beside_torch(model, cases, storage, **options):

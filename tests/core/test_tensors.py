@@ -68,18 +68,21 @@ def feed(cache, lengths, seed, device="cpu"):
     return query.split(lengths), vectors.split(lengths), output.cpu().split(lengths)
 
 
-def assert_pinned_tokens_are_attended_to(backend, device="cpu"):
+def assert_passages_are_attended_to(backend, device="cpu"):
     """Under a window of 30 positions, so that it matters where each of them is."""
     spec = ModelSpec((LayerSpec(heads=2, dim=16, window=30),))
-    cache = KVCache(make_plan(spec, Window(1, sinks=0)), Chooser(backend))  # which keeps nothing else
+    cache = KVCache(make_plan(spec, Window(1, sinks=0), reread=True), Chooser(backend))  # it keeps no other
     cache.expect([4, 2])
     feed(cache, [4, 2], 0, device)
     cache.sequences = cache.sequences._replace(
         **{name: getattr(cache.sequences, name) + 96 for name in ("seen", "residual", "due")}
     )
     positions = np.array([np.arange(0, 100), np.where(np.arange(100) % 3, -1, np.arange(100))])[:, 30:]
+    positions[1, -2:] = -1  # which it has not read
     pinned = torch.randn(2, 2, 70, 2, 16, generator=torch.Generator().manual_seed(1))
-    cache.pin(positions, [pinned.to(device)])
+    for index, own in enumerate(positions):
+        vectors = pinned[index][:, own >= 0].transpose(0, 1).to(device)
+        cache.bring_back(index, 0, own[own >= 0], [vectors], twice_until=200)
     for seed, lengths in enumerate(([3, 2], [1, 1])):
         first = cache.sequences.seen
         for index, (query, vectors, output) in enumerate(
@@ -90,13 +93,13 @@ def assert_pinned_tokens_are_attended_to(backend, device="cpu"):
                 keys, values = torch.cat((pinned[index][:, seen], vectors[token, :, None]), 1).unbind(2)
                 weights = (0.25 * query[token, :, None] @ keys.mT).softmax(-1)
                 assert_close(output[token], (weights @ values)[:, 0])
-    assert cache.positions(0, 1, 1) == [*range(72, 100, 3), 100]
+    assert cache.positions(0, 1, 1) == [*range(72, 99, 3), 100]
     return cache
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_pinned_tokens_carry_their_own_positions_and_are_never_evicted(backend):
-    cache = assert_pinned_tokens_are_attended_to(backend)
+def test_passages_carry_their_own_positions_and_are_never_evicted(backend):
+    cache = assert_passages_are_attended_to(backend)
     loaded, joined = cache.blank(), cache.blank()
     saving.restore(
         loaded, {name: each.clone() for name, each in saving.to_tensors(cache).items()}, [torch.device("cpu")]
@@ -108,6 +111,26 @@ def test_pinned_tokens_carry_their_own_positions_and_are_never_evicted(backend):
     expected = feed(cache, [2, 4], 3)[2]
     for other in (loaded, joined):
         assert_close(feed(other, [2, 4], 3)[2], expected)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_head_that_still_holds_a_token_sees_it_twice_only_for_a_while(backend):
+    plan = make_plan(ModelSpec((LayerSpec(heads=2, dim=16),)), H2O(64, recent=0), reread=8)
+    cache = KVCache(plan, Chooser(backend))
+    cache.expect([100])
+    feed(cache, [100], 0)
+    first, second = (set(cache.positions(0, head, 0)) for head in range(2))
+    wanted, plain = np.array(sorted(first - second)), cache.clone()
+    cache.bring_back(0, 0, wanted, [torch.ones(len(wanted), 2, 2, 16)])
+    (twice := plain.clone()).bring_back(0, 0, wanted, [torch.ones(len(wanted), 2, 2, 16)], twice_until=101)
+    ours, theirs = (feed(each, [2], 1)[2][0][:, 0] for each in (twice, cache.clone()))
+    assert torch.isclose(ours, theirs, atol=1e-4).all(1).tolist() == [False, True]
+    assert [set(cache.positions(0, head, 0)) for head in range(2)] == [first, first | second]
+    assert cache.kept == len(first) + len(first | second)
+    for count in (3, 1):
+        (ours,), (theirs,) = (feed(each, [count], 1)[2] for each in (cache, plain))
+        assert_close(ours[:, 0], theirs[:, 0])
+        assert not torch.allclose(ours[:, 1], theirs[:, 1], atol=1e-3)
 
 
 class Tagging(Scorer):

@@ -1,5 +1,7 @@
 """Decode steps under torch.compile."""
 
+import copy
+
 import pytest
 import torch
 from transformers import CompileConfig
@@ -46,6 +48,24 @@ def test_one_graph_serves_every_phase_of_the_default(llama, backend):
     compiled = torch.compile(llama, fullgraph=True, backend=backend)
     assert_close(read(compiled, cache, tokens, splits, mask), read(llama, plain, tokens, splits, mask))
     assert cache._core.sequences.phase.tolist() == [2, 2]
+    assert backend.graphs == ([2] if IS_RECENT else [2, 2])
+
+
+def test_passages_and_pins_come_and_go_outside_the_one_graph(llama, backend):
+    text, blank = random_tokens(1, 220), PrunedCache(llama, Auto("10x", varied_profile(llama)), reread=True)
+
+    def copying(pinned):
+        """The logits of an answer that copies the text, and the passages at its end."""
+        (cache := copy.deepcopy(blank)).pin(0, pinned)
+        options = {"cache": cache, "prefix_allowed_tokens_fn": lambda _, own: [int(text[0, len(own) - 200])]}
+        return run(llama, {"input_ids": text}, 60, **options)[0], cache.passages()
+
+    expected = [copying(pinned) for pinned in (0, 10)]
+    llama.forward = torch.compile(llama.forward, fullgraph=True, backend=backend)
+    for pinned, (logits, passages) in zip((0, 10), expected, strict=True):
+        found = copying(pinned)
+        assert_close(found[0], logits)
+        assert found[1] == passages != []
     assert backend.graphs == ([2] if IS_RECENT else [2, 2])
 
 

@@ -43,18 +43,20 @@ def test_a_bad_floor(budget, floor):
         Auto(budget, floor=floor)
 
 
-def test_it_holds_the_bytes_of_512_tokens_and_then_a_tenth(profiled, tmp_path):
+@pytest.mark.parametrize(("reread", "whole"), [(None, 1000), (False, 1200)])
+def test_it_holds_the_bytes_of_512_tokens_and_then_a_tenth(profiled, tmp_path, reread, whole):
     model, token = (
         profiled(tiny_model("llama", head_dim=64, max_position_embeddings=8192)),
         2 * 2 * 2 * 64 * 2,
     )
-    cache = PrunedCache(model)
+    cache = PrunedCache(model, reread=reread)
     read(model, cache, random_tokens(1, 20))
     cache.save(tmp_path / "cache")
     cache = PrunedCache.load(tmp_path / "cache", model)
-    read(model, cache, random_tokens(1, 1180))
-    assert cache.kept == 4 * 1200
-    read(model, cache, random_tokens(1, 2800))
+    read(model, cache, text := random_tokens(1, whole - 20))
+    assert cache.kept == 4 * whole
+    read(model, cache, random_tokens(1, 4000 - whole))
+    assert reread is False or cache.reread(text[0, 100:116])  # which fills the passages' room
     assert 0.95 * 512 * token < cache.nbytes <= 512 * token
     read(model, cache, random_tokens(1, 4000))
     assert 0.8 * 800 * token < cache.nbytes <= 800 * token

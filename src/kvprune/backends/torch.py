@@ -37,6 +37,7 @@ class TorchBackend(Backend):
             spec.heads,
             spec.window,
             spec.chunk,
+            layer.pinned,
             layer.columns,
             query.shape[1],
             tokens.two_way,
@@ -286,12 +287,8 @@ def _weights(
             return torch.baddbmm(bias, left, right, beta=beta, alpha=tokens.scaling)
         return torch.bmm(left, right).mul_(tokens.scaling / cap).tanh_().mul_(cap).add_(bias, alpha=beta)
 
-    total, query, bias, expiry = (
-        query.shape[1],
-        of_part(query),
-        of_part(block.bias),
-        layer.exact.get("expiry"),
-    )
+    total, query, bias = query.shape[1], of_part(query), of_part(block.bias)
+    expiry = layer.pages.slots.get("expiry")
     heads, count, _ = query.shape
     logits = [
         logits_of(
@@ -300,17 +297,15 @@ def _weights(
             bias if layout.prior is None else torch.addcmul(bias, layout.prior, layout.first_slot),
         )
     ]
-    if expiry is not None:
-        logits[0].masked_fill_(expiry.unsqueeze(1) <= of_part(block.positions), HIDDEN)
+    if expiry is not None or layer.passages:
+        logits[0].masked_fill_(layer.exact.expiry.unsqueeze(1) <= of_part(block.positions), HIDDEN)
     down, across = _ranks(count, query.device)
     if paged is not None:
         by_page = logits_of(query.index_select(0, layout.owner), paged[0], layout.page_decay, beta=0)
         if layer.spec.reach:
             by_page.masked_fill_(layout.positions < of_part(block.oldest)[layout.owner], HIDDEN)
         if expiry is not None:
-            by_page.masked_fill_(
-                layout.across(layer.pages.slots.expiry) <= of_part(block.positions)[layout.owner], HIDDEN
-            )
+            by_page.masked_fill_(layout.across(expiry) <= of_part(block.positions)[layout.owner], HIDDEN)
         by_head = by_page[layout.by_head, down].view(heads, count, -1)
         logits.append(by_head.masked_fill_(counting(by_head.shape[2], query.device) >= layout.counts, HIDDEN))
     if tokens.sinks is not None:

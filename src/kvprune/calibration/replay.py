@@ -11,8 +11,9 @@ from kvprune.backends import Chooser
 from kvprune.calibration.passes import exact_attention
 from kvprune.core.cache import KVCache
 from kvprune.core.codecs import Codec, Storage
+from kvprune.core.limits import Rule, Size, Stage
 from kvprune.core.parts import Tokens
-from kvprune.core.plan import Plan, Rule, Size, Stage
+from kvprune.core.plan import Plan
 from kvprune.core.schema import UNLIMITED
 from kvprune.core.spec import LayerSpec, ModelSpec
 from kvprune.hf.routing import AttentionCall

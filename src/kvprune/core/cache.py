@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.core import phases
+from kvprune.core import phases, pins
 from kvprune.core.device import upload
 from kvprune.core.evict import Candidates, Heads
 from kvprune.core.layer import LayerCache
+from kvprune.core.limits import Reserve
 from kvprune.core.parts import Backend, Tokens
 from kvprune.core.plan import Plan
-from kvprune.core.schedule import Chunk, Cursor, Promotion, Sequences
+from kvprune.core.schedule import Chunk, Cursor, Pinned, Promotion, Sequences
+from kvprune.core.schema import UNLIMITED, Schema
 from kvprune.errors import KVPruneError
 
 
@@ -26,6 +28,11 @@ class KVCache:
     sequences: Sequences = field(default_factory=lambda: _unread(0, 0))
     # By layer and phase. They are made when a layer's first keys arrive. An empty phase has none.
     layers: list[list[LayerCache | None]] = field(default_factory=list)
+    # For each sequence, or for any if there is none yet: the spans to pin that have no slots so far.
+    unpinned: list[pins.Spans] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.unpinned = self.unpinned or [self.plan.pins]
 
     @property
     def parts(self) -> list[LayerCache]:
@@ -43,7 +50,7 @@ class KVCache:
                 raise KVPruneError(
                     f"The cache holds {len(own.seen)} sequences. Read a new one apart, and extend()."
                 )
-            own = _unread(len(given), self.plan.pinned)
+            own, self.unpinned = _unread(len(given), self.plan.pinned), self.unpinned[:1] * len(given)
         if (fresh := (own.prompt == 0) & (given > 0)).any():
             self.plan.warn_if_starved(int(given[fresh].min()))
         self.sequences = own._replace(prompt=np.where(fresh, given, own.prompt))
@@ -80,13 +87,12 @@ class KVCache:
         lengths, prompts = np.asarray(lengths), self.sequences.prompt
         if lengths.shape != prompts.shape or (lengths < 0).any() or lengths[prompts == 0].any():
             raise KVPruneError(f"Give a length for each of the {len(prompts)} sequences, after expect().")
-        return Chunk(
-            self.plan,
-            self.sequences,
-            lengths,
-            self.sequences.seen + lengths if known is None else known,
-            ends,
-        )
+        known = self.sequences.seen + lengths if known is None else known
+        if any(self.unpinned) and any(
+            own and own[0][0] < end for own, end in zip(self.unpinned, known, strict=True)
+        ):
+            self._give_pins_slots(known)
+        return Chunk(self.plan, self.sequences, lengths, known, ends)
 
     def attend(self, index: int, chunk: Chunk, tokens: Tokens) -> Tensor:
         """Stores a chunk's tokens in a layer, and attends. Returns [tokens, query heads, dim] in float32."""
@@ -110,7 +116,8 @@ class KVCache:
         for action in chunk.actions:
             if isinstance(action, Promotion):
                 if not only_attends:
-                    phases.promote(parts, action, self.plan)
+                    place = next(filter(None, parts)).index, action.phase + 1
+                    phases.promote(parts, action, self._schema(*place), self._passages(*place))
                 continue
             layer = parts[action.phase]
             assert layer is not None
@@ -127,7 +134,8 @@ class KVCache:
             if only_attends:
                 output = layer.backend.attend(layer, action.steps[0], tokens, output)
             else:
-                output = layer.scorer.read(layer, layer.backend, action, tokens, output)
+                marked = pins.store(layer, action, tokens) if chunk.pins else tokens
+                output = layer.scorer.read(layer, layer.backend, action, marked, output)
         return output
 
     def finish(self, chunk: Chunk) -> None:
@@ -142,41 +150,130 @@ class KVCache:
     ) -> LayerCache:
         plan, page = self.plan, page or self.plan.size(int(self.sequences.prompt.max())).page
         pinned = count, self.sequences.pinned.shape[1]
-        layer = LayerCache(
-            index, plan.schemas[phase][plan.spec.layers[index]], plan.scorer, pinned, page, device
-        )
+        layer = LayerCache(index, self._schema(index, phase), plan.scorer, pinned, page, device)
+        layer.resize_passages(self._passages(index, phase))
         decay = np.array([each.alpha for each in plan.rules(index)] * count, np.float32)
         layer.heads.decay.copy_(upload(decay, device))
         return layer
+
+    def _schema(self, index: int, phase: int) -> Schema:
+        schema = self.plan.schemas[phase][self.plan.spec.layers[index]]
+        return schema.expiring if self._pins.shape[1] else schema
+
+    def _passages(self, index: int, phase: int) -> int:
+        holds = phase == len(self.plan.schemas) - 1 and index in self.plan.passage_layers
+        return self.sequences.passages.shape[1] * holds
 
     def _shift(self, parts: list[LayerCache | None], chunk: Chunk) -> None:
         for phase, layer in enumerate(parts):
             if layer is not None:
                 own = chunk.before.phase == phase
-                positions = layer.exact_positions(chunk.before.pinned[own], chunk.before.residual[own])
+                pinned = Pinned(chunk.before.pinned[own], chunk.before.passages[own])
+                positions = layer.exact_positions(pinned, chunk.before.residual[own])
                 layer.shift(positions, *chunk.shifts[:, own])
 
-    def pin(self, positions: np.ndarray, vectors: Sequence[Tensor]) -> None:
-        """Adds tokens to the exact tier, where every head attends to them and none evicts them.
+    def pin(self, start: int, stop: int) -> None:
+        """No head of any sequence will evict the tokens at these positions, which are yet to come."""
+        self.unpinned = [pins.merged((*own, (start, stop))) for own in self.unpinned]
 
-        `positions` is [sequences, any], with -1 for no token. For each layer, `vectors` is [sequences,
-        key-value heads, any, 2, dim], with RoPE applied for where the model now takes those positions to be.
-        """
-        at, count = self.plan.scorer.reserved, positions.shape[1]
-        self._add_pinned(positions)
-        for parts, given in zip(self.layers, vectors, strict=True):
+    def most_pinned(self, tokens: int) -> int:
+        """The slots that pinned tokens take in each head, up to this length."""
+        held = (self._pins >= 0).sum(1).tolist() or [0]
+        return max(count + pins.count(own, tokens) for count, own in zip(held, self.unpinned, strict=True))
+
+    def pinned(self, sequence: int) -> np.ndarray:
+        """The positions that a sequence has read and pinned."""
+        own = self._pins[sequence]
+        return own[(own >= 0) & (own < self.sequences.seen[sequence])]
+
+    @property
+    def _pins(self) -> np.ndarray:
+        pinned = self.sequences.pinned
+        return pinned[:, self.plan.scorer.reserved : pinned.shape[1] - self.plan.first_exact]
+
+    def _give_pins_slots(self, known: np.ndarray) -> None:
+        due, later = zip(*map(pins.split, self.unpinned, known.tolist()), strict=True)
+        rows = [
+            np.append(own[own >= 0], new[~np.isin(new, own)])
+            for own, new in zip(self._pins, due, strict=True)
+        ]
+        self.unpinned = list(later)
+        self._set_widths(self.sequences.passages.shape[1], max(map(len, rows)))
+        self.sequences = self.sequences._replace(pinned=self.sequences.pinned.copy())
+        for own, positions in zip(self._pins, rows, strict=True):
+            own[: len(positions)] = positions
+
+    def _set_widths(self, passages: int, pinned: int) -> None:
+        """Gives every sequence this many slots for passages and for pins. Those at the ends come and go."""
+        own, at = self.sequences, self.plan.scorer.reserved
+        before, ends = (
+            (own.passages.shape[1], self._pins.shape[1]),
+            own.pinned.shape[1] - self.plan.first_exact,
+        )
+        if (passages, pinned) == before:
+            return
+        wider = np.concatenate((own.pinned[:, :at], _widened(self._pins, pinned), own.pinned[:, ends:]), 1)
+        self.sequences = own._replace(pinned=wider, passages=_widened(own.passages, passages))
+        for index, parts in enumerate(self.layers):
             for phase, layer in enumerate(parts):
                 if layer is not None:
-                    own = given[upload(np.flatnonzero(self.sequences.phase == phase), given.device)]
-                    for name, encoded in layer.schema.exact_codec.encode(own.flatten(0, 1)).items():
-                        getattr(layer.exact, name)[:, at : at + count] = encoded
+                    layer.add_pinned(layer.lasting.stop, pinned - before[1])
+                    layer.resize_passages(self._passages(index, phase))
+                    if layer.schema != (schema := self._schema(index, phase)):
+                        layer.change_fields(schema)
 
-    def _add_pinned(self, positions: np.ndarray) -> None:
-        at, pinned = self.plan.scorer.reserved, self.sequences.pinned
-        pinned = np.concatenate((pinned[:, :at], positions, pinned[:, at:]), 1, dtype=np.int32)
-        self.sequences = self.sequences._replace(pinned=pinned)
-        for part in self.parts:
-            part.add_pinned(at, positions.shape[1])
+    def reserve(self, sequence: int) -> Reserve:
+        return self.plan.reserve(int(self.sequences.prompt[sequence]), int(self.sequences.seen[sequence]))
+
+    def shift(self, sequence: int) -> int:
+        """How far a sequence's keys have been moved back; see `ModelSpec.shift`."""
+        spec = self.plan.spec
+        return (
+            int(spec.shift(self.sequences.seen[sequence] - 1)) if spec.endless and spec.max_positions else 0
+        )
+
+    def lost(self, sequence: int) -> range:
+        """The positions within a sequence's reach that some head may have evicted or rounded."""
+        plan, (seen, prompt, residual) = self.plan, (int(each[sequence]) for each in self.sequences[:3])
+        is_early = self.sequences.phase[sequence] < len(plan.schemas) - 1
+        if not seen or is_early or seen <= plan.lossless_until(prompt):
+            return range(0)
+        return range(
+            max(plan.first_exact, seen + 1 - (plan.spec.reach or seen + 1)),
+            plan.surely_held(prompt, seen, residual),
+        )
+
+    def bring_back(
+        self, sequence: int, slot: int, positions: np.ndarray, vectors: Sequence[Tensor], twice_until: int = 0
+    ) -> None:
+        """Puts tokens in the place of a sequence's passages from `slot` on.
+
+        For each of `Plan.passage_layers`, `vectors` is [tokens, key-value heads, 2, dim], with RoPE applied
+        for where the model now takes those positions to be. A head that still holds one of the tokens sees
+        both copies before the position `twice_until`, and from there on only its own.
+        """
+        if not self.plan.reread:
+            raise KVPruneError("This plan has no room for passages. Make it with reread=True.")
+        end, is_last = slot + len(positions), self.sequences.phase == len(self.plan.schemas) - 1
+        if not is_last[sequence] or positions.max() >= self.sequences.seen[sequence]:
+            raise KVPruneError("Only tokens that a sequence may have lost can come back; see lost().")
+        self._set_widths(
+            max(end, self.reserve(sequence).passages, self.sequences.passages.shape[1]), self._pins.shape[1]
+        )
+        passages, at = self.sequences.passages.copy(), self.plan.scorer.reserved
+        passages[sequence, slot:end], passages[sequence, end:] = positions, -1
+        self.sequences, number = self.sequences._replace(passages=passages), int(is_last[:sequence].sum())
+        residual, seen = self.sequences.residual[is_last], self.sequences.seen[is_last]
+        latest = np.where(np.isin(positions, self._pins[sequence]), twice_until, UNLIMITED).astype(np.int32)
+        for index, given in zip(self.plan.passage_layers, vectors, strict=True):
+            layer = self.layers[index][-1]
+            assert layer is not None
+            heads = slice(number * layer.spec.heads, (number + 1) * layer.spec.heads)
+            held = Candidates(layer, Heads.at_rest(layer, np.array([number]), residual, seen, 0 * seen))
+            expiry = _expiry(positions, held.visible(), twice_until)
+            layer.exact.expiry[heads, at + slot : at + end] = expiry.clamp_(max=upload(latest, layer.device))
+            for name, encoded in layer.schema.exact_codec.encode(given.transpose(0, 1)).items():
+                getattr(layer.exact, name)[heads, at + slot : at + end] = encoded
 
     def held(self, index: int, sequence: int | None = None) -> list[np.ndarray]:
         """For each phase, [heads of all sequences or of one, any]: the positions held, and -1."""
@@ -186,7 +283,8 @@ class KVCache:
             chosen = np.arange(len(members)) if sequence is None else np.flatnonzero(members == sequence)
             if layer is None or not len(chosen):
                 continue
-            seen, _, residual, _, _, pinned = (each[members] for each in self.sequences)
+            own = Sequences._make(each[members] for each in self.sequences)
+            seen, residual, pinned = own.seen, own.residual, layer.pinned_positions(Pinned(*own[5:]))
             heads = Heads.at_rest(layer, chosen, residual, seen, shift=0 * seen)
             pinned, asking = pinned[chosen].repeat(layer.spec.heads, 0), heads.asking[:, None]
             visible = (pinned <= asking) & (pinned >= layer.spec.oldest_seen(asking))
@@ -203,7 +301,7 @@ class KVCache:
 
     def positions(self, layer: int, head: int, sequence: int) -> list[int]:
         held = self.held(layer, sequence)[0][head]
-        return np.sort(held[held >= 0]).tolist()
+        return np.unique(held[held >= 0]).tolist()
 
     def blank(self) -> "KVCache":
         return KVCache(self.plan, self.choose_backend)
@@ -220,18 +318,28 @@ class KVCache:
             for parts in self.layers:
                 parts[phase] = part.select(own) if (part := parts[phase]) is not None and len(own) else None
         self.sequences = Sequences._make(each[sequences] for each in self.sequences)
+        self.unpinned = [self.unpinned[each] for each in sequences.tolist()]
+        passages, pinned = (
+            int((each >= 0).sum(1).max(initial=0)) for each in (self.sequences.passages, self._pins)
+        )
+        if passages:  # their slots stay as they are for as long as they can, as a graph is recorded for them
+            room = max(self.reserve(each).passages for each in range(len(sequences)))
+            passages = max(passages, min(room, self.sequences.passages.shape[1]))
+        self._set_widths(passages, pinned)
 
     def extend(self, other: "KVCache") -> None:
         """Takes over the sequences of a cache with the same plan, behind its own, a layer at a time."""
         if not self.layers or len(self.layers) != len(other.layers) or self.plan is not other.plan:
             raise KVPruneError("Two caches can be joined once both have read something, under one plan.")
-        most = max(each.sequences.pinned.shape[1] for each in (self, other))
+        widths = np.max(
+            [(each.sequences.passages.shape[1], each._pins.shape[1]) for each in (self, other)], 0
+        )
         for each in (self, other):
-            count, own = each.sequences.pinned.shape
-            each._add_pinned(np.full((count, most - own), -1))
+            each._set_widths(*widths.tolist())
         self.sequences = Sequences._make(
             map(np.concatenate, zip(self.sequences, other.sequences, strict=True))
         )
+        self.unpinned = self.unpinned + other.unpinned
         for parts in self.layers:
             for phase, part in enumerate(other.layers.pop(0)):
                 ours = parts[phase]
@@ -248,9 +356,24 @@ class KVCache:
         if self.plan.budget is None:
             return 0
         cases, counts = np.unique(np.stack((prompts, totals), 1), axis=0, return_counts=True)
-        pairs = zip(cases.tolist(), counts.tolist(), strict=True)
-        return sum(count * self.plan.max_bytes(*case) for case, count in pairs)
+        pinned = self.most_pinned(int(totals.max()))
+        return int(counts @ [self.plan.max_bytes(prompt, total, pinned) for prompt, total in cases.tolist()])
 
 
 def _unread(count: int, pinned: int) -> Sequences:
-    return Sequences._make((*np.zeros((5, count), np.int64), np.zeros((count, pinned), np.int32)))
+    return Sequences._make(
+        (*np.zeros((5, count), np.int64), *(np.zeros((count, own), np.int32) for own in (pinned, 0)))
+    )
+
+
+def _expiry(passages: np.ndarray, held: Tensor, until: int) -> Tensor:
+    """[heads, passages]: `until` for the positions that each head has among those `held`."""
+    order = np.argsort(passages)
+    ordered, slots = upload(np.array((passages[order], order), np.int32), held.device)
+    nearest = torch.searchsorted(ordered, held).clamp_(max=len(order) - 1)
+    twins = slots[nearest].masked_fill_(ordered[nearest] != held, len(order))
+    return held.new_full((len(held), len(order) + 1), UNLIMITED).scatter_(1, twins.long(), until)[:, :-1]
+
+
+def _widened(positions: np.ndarray, width: int) -> np.ndarray:
+    return np.pad(positions[:, :width], ((0, 0), (0, max(0, width - positions.shape[1]))), constant_values=-1)

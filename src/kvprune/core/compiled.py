@@ -31,7 +31,7 @@ def is_ordinary(cache: KVCache, chunk: Chunk) -> bool:
     cuts = chunk.afterwards or any(
         isinstance(each, Schedule) and len(each.table) > 1 for each in chunk.actions
     )
-    return started and not cuts and bool(chunk.lengths.all())
+    return started and not cuts and not chunk.pins and bool(chunk.lengths.all())
 
 
 def prepare(cache: KVCache, chunk: Chunk) -> tuple[TracedLayer, ...] | None:

@@ -34,6 +34,22 @@ def upload(array: np.ndarray, device: torch.device) -> Tensor:
     return tensor.to(device)  # elsewhere an unfinished copy could outlive the array
 
 
+class Download:
+    """Whole numbers on their way to the host. On CUDA, asking for them waits for no later work."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.is_local, self._done = tensor.is_cpu, None
+        self._tensor = tensor.to(torch.int32, copy=True)
+        if tensor.is_cuda:
+            self._tensor = self._tensor.to("cpu", non_blocking=True)
+            self._done = torch.cuda.current_stream(tensor.device).record_event()
+
+    def result(self) -> np.ndarray:
+        if self._done is not None:
+            self._done.synchronize()
+        return self._tensor.cpu().numpy()
+
+
 @lru_cache(maxsize=256)
 @ordinary
 def counting(count: int, device: torch.device) -> Tensor:

@@ -129,7 +129,7 @@ class Candidates:
         """The tokens that no query can see any more. None if there are surely none."""
         oldest, expires = (
             self.layer.spec.oldest_seen(self.heads.asking),
-            self.layer.exact.get("expiry") is not None,
+            self.layer.pages.slots.get("expiry") is not None,
         )
         if not expires and not oldest.any():
             return None
@@ -210,7 +210,7 @@ def evict(layer: LayerCache, step: Step, entering: Tensors | None, most: np.ndar
         targets = _assign_slots(candidates, verdict)
         if heads.moved.any():
             layer.pages.write(targets, candidates.as_paged())
-            _clear_scores(layer, heads)
+            _clear_residual(layer, heads)
     layer.settle(step, outcome)
 
 
@@ -278,8 +278,12 @@ def _assign_slots(candidates: Candidates, verdict: Verdict) -> Tensor:
     return holes.gather(1, turn if moved is None else turn + moved).masked_fill_(idle, pages.discard)
 
 
-def _clear_scores(layer: LayerCache, heads: Heads) -> None:
-    if heads.index is None and heads.moved.all():
-        layer.exact.scores.zero_()
-    else:
-        layer.exact.scores.index_fill_(0, upload(heads.numbers[heads.moved > 0], layer.device), 0)
+def _clear_residual(layer: LayerCache, heads: Heads) -> None:
+    """Of the fields that a new token does not overwrite."""
+    fields, index = [(layer.exact.scores, 0)], None
+    if layer.pages.slots.get("expiry") is not None:
+        fields.append((layer.exact.expiry[:, layer.pinned :], UNLIMITED))
+    if heads.index is not None or not heads.moved.all():
+        index = upload(heads.numbers[heads.moved > 0], layer.device)
+    for field, blank in fields:
+        field.fill_(blank) if index is None else field.index_fill_(0, index, blank)

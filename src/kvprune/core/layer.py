@@ -9,7 +9,7 @@ import torch
 from kvprune.core.codecs import Codec
 from kvprune.core.device import ordinary, upload
 from kvprune.core.pages import Pages
-from kvprune.core.schedule import Schedule
+from kvprune.core.schedule import Pinned, Schedule
 from kvprune.core.schema import Place, Schema, Tensors
 from kvprune.core.spec import rotate, shifted
 
@@ -58,6 +58,7 @@ class LayerCache:
             page, heads, *(schema.allocate(own, (1,), device) for own in (Place.POOL, Place.PAGES))
         )
         self.pinned, self.columns = pinned[1], 0  # slots before the residual window, and in it
+        self.passages = 0  # of the pinned slots
         self.exact = schema.allocate(Place.EXACT, (heads, self.pinned), device)
         self.heads = schema.allocate(Place.HEADS, (heads,), device)
 
@@ -68,20 +69,50 @@ class LayerCache:
     def heads_of(self, sequences: np.ndarray) -> np.ndarray:
         return (sequences[:, None] * self.spec.heads + np.arange(self.spec.heads)).ravel()
 
-    def exact_positions(self, pinned: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    def pinned_positions(self, held: Pinned) -> np.ndarray:
+        """[sequences, pinned slots] int32. The passages follow the scorer's own slots."""
+        if not self.passages:
+            return held.pinned
+        at = self.scorer.reserved
+        return np.concatenate((held.pinned[:, :at], held.passages, held.pinned[:, at:]), 1)
+
+    def exact_positions(self, held: Pinned, residual: np.ndarray) -> np.ndarray:
         """[sequences, exact slots] int32: what each holds, or will once the residual window is full."""
-        return np.concatenate((pinned, residual[:, None] + np.arange(self.columns)), 1, dtype=np.int32)
+        window = residual[:, None] + np.arange(self.columns)
+        return np.concatenate((self.pinned_positions(held), window), 1, dtype=np.int32)
 
     def resize_residual(self, columns: int) -> None:
         if columns != self.columns:
             self._reallocate(self.pinned, columns, slice(self.pinned + min(columns, self.columns)))
 
+    @property
+    def lasting(self) -> slice:
+        """The exact slots of passages and of pinned spans."""
+        return slice(self.scorer.reserved, self.pinned - self.schema.first_exact)
+
+    def resize_passages(self, count: int) -> None:
+        self.add_pinned(self.scorer.reserved + self.passages, count - self.passages)
+        self.passages = count
+
     def add_pinned(self, at: int, count: int) -> None:
-        """Makes room for `count` more pinned slots, before the one at `at`."""
+        """Makes room for `count` more pinned slots before the one at `at`, or takes as many away there."""
         if count:
-            old = self._reallocate(self.pinned + count, self.columns, slice(at))
+            old = self._reallocate(self.pinned + count, self.columns, slice(at + min(0, count)))
             for name, each in self.exact.items():
                 each[:, at + count :] = getattr(old, name)[:, at:]
+
+    @ordinary
+    def change_fields(self, schema: Schema) -> None:
+        """To a schema with the same codecs. New fields start blank."""
+
+        def changed(held: Tensors, place: Place, leading: tuple[int, ...]) -> Tensors:
+            blank = vars(schema.allocate(place, leading, self.device))
+            return Tensors(**{name: vars(held).get(name, each) for name, each in blank.items()})
+
+        self.pages.slots = changed(self.pages.slots, Place.PAGES, (self.pages.discard + 1,))
+        self.exact = changed(self.exact, Place.EXACT, tuple(self.exact.scores.shape))
+        self.schema, self.backend = schema, None
+        self.pages.memo.clear()
 
     def _reallocate(self, pinned: int, columns: int, kept: slice) -> Tensors:
         """Returns the former exact tier."""

@@ -9,7 +9,7 @@ from kvprune.core import evict
 from kvprune.core.device import upload
 from kvprune.core.evict import Candidates, Verdict
 from kvprune.core.layer import LayerCache
-from kvprune.core.plan import room_ahead
+from kvprune.core.limits import room_ahead
 from kvprune.core.schedule import Schedule, Step
 from kvprune.core.schema import Field, Tensors
 

@@ -11,13 +11,13 @@ from kvprune.core.codecs import Int8
 from kvprune.core.device import full_precision, upload
 from kvprune.core.evict import Candidates, Heads
 from kvprune.core.layer import LayerCache
-from kvprune.core.plan import FIRST_TOKENS, Plan
+from kvprune.core.plan import FIRST_TOKENS
 from kvprune.core.schedule import COLUMNS, FIRST, LENGTH, RESIDUAL, SHIFT, TOKEN, Promotion, Schedule
 from kvprune.core.schema import Schema
 
 
-def promote(parts: list[LayerCache | None], promotion: Promotion, plan: Plan) -> None:
-    """Rounds some sequences to their next phase's codec. Before the last phase, fits that of the pages."""
+def promote(parts: list[LayerCache | None], promotion: Promotion, schema: Schema, passages: int) -> None:
+    """Rounds some sequences to their next phase's schema. Before the last phase, fits the pages' codec."""
     phase, leaving, entries, order = promotion
     moving, parts[phase] = parts[phase], None
     assert moving is not None
@@ -30,7 +30,8 @@ def promote(parts: list[LayerCache | None], promotion: Promotion, plan: Plan) ->
     residual, seen, shift = entries[leaving][:, [RESIDUAL, FIRST, SHIFT]].T
     heads = Heads.at_rest(moving, np.arange(len(seen)), residual, seen, shift)
     with full_precision(moving.device):
-        _recode(Candidates(moving, heads), plan.schemas[phase + 1][moving.spec], phase + 2 == len(parts))
+        _recode(Candidates(moving, heads), schema, phase + 2 == len(parts))
+    moving.resize_passages(passages)
     if (waiting := parts[phase + 1]) is not None:
         moving = waiting.extend(moving)
     parts[phase + 1] = moving.select(order) if (np.diff(order) < 0).any() else moving

@@ -6,15 +6,16 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kvprune.budget import Amount, share_of
 from kvprune.core.codecs import Codec, Storage
-from kvprune.core.schema import UNLIMITED, Place, Schema
+from kvprune.core.limits import Reserve, Rule, Size, Stage, room_ahead, text_bytes
+from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, UNLIMITED, Place, Schema
 from kvprune.core.spec import LayerSpec, ModelSpec
-from kvprune.errors import FewSlotsWarning, KVPruneError, require_int, require_share
+from kvprune.errors import FewSlotsWarning, KVPruneError
 
 if TYPE_CHECKING:
     from kvprune.core.parts import Scorer
@@ -24,67 +25,6 @@ PLAIN_FLOOR = 100  # of a factor that is given none
 FIRST_TOKENS = 64, 256  # a codec that the user chose is fitted to this many, at least and at most
 _EXACT_BLOCK = 256  # the longest residual window while nothing is rounded
 _GROWTH = 1.1  # a factor's bytes are raised each time a sequence has grown by this much
-
-
-@dataclass(frozen=True)
-class Rule:
-    """How one head chooses what to evict; see `Policy`."""
-
-    alpha: float = 1.0
-    recent: float = 0.0
-    sinks: int = 0
-
-    def check(self) -> None:
-        """For one from a file. Raises a plain ValueError, which the file's reader explains."""
-        try:
-            require_int("sinks", self.sinks, 0)
-            require_share("alpha", self.alpha)
-            require_share("recent", self.recent)
-        except KVPruneError as error:
-            raise ValueError(str(error)) from None
-
-    def limits(self, slots: int, every: int = 1, first_exact: int = 0) -> tuple[int, int, int]:
-        """The most tokens that an eviction leaves in pages, and how many of the newest and the first stay."""
-        left = slots - every
-        sinks = min(self.sinks, left)
-        newest = min(share_of(self.recent, slots) - 1, left - max(sinks, first_exact))
-        return left - first_exact, max(0, newest), sinks
-
-
-class Size(NamedTuple):
-    slots: int  # for each head, or their mean
-    every: int  # tokens between evictions, which is the length of the residual window
-    page: int
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """The limits that hold for a sequence until it reaches the position `until`, where it evicts."""
-
-    limits: Sequence[np.ndarray]  # for each layer, [3, heads] int32: see `Rule.limits`
-    every: int
-    origin: int  # evictions fall on this position, and on every `every`-th before and after it
-    until: int
-    lossless: int  # evictions up to this position drop nothing within reach
-
-    def after(self, position: int) -> int:
-        """The first eviction after this position."""
-        return min(self.up_to(position) + self.every, self.until)
-
-    def up_to(self, position: int) -> int:
-        """The last eviction at or before this position."""
-        return position - (position - self.origin) % self.every
-
-
-def room_ahead(tokens: Any) -> Any:
-    """The slots that a head's pages take when they must grow to hold this many tokens."""
-    return tokens + tokens // 4 + 1
-
-
-def rounded_up(tokens: int) -> int:
-    """The slots that a residual window takes in an early phase. Its size then rarely changes."""
-    step = 1 << max(4, tokens.bit_length() - 3)
-    return -(-tokens // step) * step
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +40,18 @@ class Plan:
     every: int | None = 1
     observed: int | None = None
     floor: int = PLAIN_FLOOR  # a factor's bytes are never fewer than the stock cache's for this many tokens
+    reread: bool | int = False  # whether passages come back, or their room in tokens
+    pins: tuple[tuple[int, int], ...] = ()  # the spans that every sequence pins
     _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.budget is None or self.budget.kind not in ("slots", "bytes"):
             return
+        if self.reread is not True and (room := self._reserve(0)).ids and room.passages < self.reread:
+            raise KVPruneError(
+                f"reread={self.reread} does not fit this budget, which has room for {room.passages} tokens "
+                "of passages. Lower it, give reread=True, or raise the budget."
+            )
         if self._wanted(0, None) < (fewest := self.fewest_slots):
             raise KVPruneError(
                 f"The budget is too small: the policy protects {fewest} slots per head, or "
@@ -133,11 +80,18 @@ class Plan:
             gathered = (
                 each for each in self.storage.paged.fields(layer.dim, Place.POOL) if each.place is Place.HEADS
             )
-            return Schema(layer, *codecs, (*gathered, *self.scorer.fields(layer.dim)), self.first_exact)
+            own = self.scorer.fields(layer.dim)
+            hiding = [EXACT_EXPIRY] if self.reread and EXPIRY not in own else []  # for passages
+            return Schema(layer, *codecs, (*gathered, *own, *hiding), self.first_exact)
 
         return [
             {each: schema(each, codecs) for each in set(self.spec.layers)} for codecs in self.storage.phases
         ]
+
+    @cached_property
+    def passage_layers(self) -> tuple[int, ...]:
+        """Those that hold passages. A layer with a window would hardly see any, unless all have one."""
+        return tuple(index for index, layer in enumerate(self.spec.layers) if layer.reach == self.spec.reach)
 
     def rules(self, layer: int) -> Sequence[Rule]:
         return [self.rule] * self.spec.layers[layer].heads
@@ -151,21 +105,65 @@ class Plan:
             lambda: self._sized(max(self._wanted(tokens, page), self.fewest_slots), page),
         )
 
-    def max_bytes(self, prompt: int, tokens: int) -> int:
-        """The most that a sequence holds after any call, up to `tokens` tokens."""
+    def max_bytes(self, prompt: int, tokens: int, pinned: int = 0) -> int:
+        """The most that a sequence holds after any call, up to `tokens` tokens, of which it pins some."""
         most = 0
         for phase in range(len(self.schemas) - 1):
             end = self._phase_end(prompt, phase)
             widest = (
                 self.first_due(prompt, phase) - self.first_exact
             )  # in a batch, its window may be another's
-            most = max(most, self._exact_bytes(prompt, phase, min(tokens, end), widest))
+            most = max(most, self._exact_bytes(prompt, phase, min(tokens, end), widest, pinned))
             if tokens <= end:
+                return most
+        if (first := self._unreserved(prompt)) is not None:
+            paged, (_, every, page) = min(first.lossless, self._most_slots(tokens)), self.size(prompt)
+            most = self._bytes(paged, every, page, pinned=pinned) + self._text_bytes(min(tokens, first.until))
+            if tokens <= first.until:
                 return most
         size = self.size(prompt, tokens)
         paged = min(size.slots - size.every - self.first_exact, self._most_slots(tokens))
         slack = size.page * self._grows
-        return max(most, self._bytes(paged + slack, size.every + slack, size.page, self._waste(size)))
+        held = self._bytes(paged + slack, size.every + slack, size.page, self._waste(size), pinned=pinned)
+        passages, ids = self._reserve(max(prompt, tokens) if self._grows else prompt)
+        return max(most, held + self._reserved_bytes(Reserve(passages, min(ids, tokens))))
+
+    def pin_bytes(self, tokens: int, pinned: int) -> int:
+        """The most that so many pinned tokens add to `max_bytes`, for a first prompt of `tokens` tokens."""
+        if not pinned:
+            return 0
+        ends = [min(tokens, self._phase_end(tokens, phase)) for phase in range(len(self.schemas) - 1)]
+        return max(
+            self.max_bytes(tokens, end, pinned) - self.max_bytes(tokens, end) for end in (*ends, tokens)
+        )
+
+    def reserve(self, prompt: int, seen: int) -> Reserve:
+        """For a sequence of this length. It changes only with the stage, where the pages make way for it."""
+        if not self._grows:
+            return self._reserve(prompt)
+        self.stage(prompt, position := max(0, seen - 1), pruning=True)
+        ends = self._known.get(prompt, ((0,),))[0]
+        return self._reserve(max(prompt, ends[bisect_right(ends, position) - 1]))
+
+    def pinnable(self, context: int) -> int:
+        """The most tokens to pin unasked: those that take half the budget of a sequence of this length."""
+        return int(min(self._budget_bytes(context) / 2 / self._exact_token_bytes(self.spec.layers), context))
+
+    def lossless_until(self, prompt: int) -> int:
+        """The longest that a sequence is with nothing in reach evicted, or rounded to under 16 bits."""
+        if len(self.schemas) > 1:
+            return self._phase_end(prompt, len(self.schemas) - 2)
+        stage = self.stage(prompt, 0, pruning=True)
+        if (self.spec.reach or UNLIMITED) <= stage.lossless + 1 or stage.lossless > UNLIMITED // 2:
+            return UNLIMITED
+        return max(stage.after(stage.lossless), prompt - 1 if self.dense_prefill else 0)
+
+    def surely_held(self, prompt: int, seen: int, residual: int) -> int:
+        """The position from which every head holds a sequence's tokens unrounded."""
+        if self.storage.paged.fitted:
+            return residual
+        limits = self.stage(prompt, seen - 1, pruning=True).limits
+        return residual - int(min(limits[index][1].min() for index in self.passage_layers))
 
     def warn_if_starved(self, prompt: int) -> None:
         if self.budget and self.budget.kind == "share" and (slots := self.size(prompt).slots) < FEW_SLOTS:
@@ -185,7 +183,7 @@ class Plan:
             prompt = 0  # all sequences are alike
         ends, stages = self._known.get(prompt, ((0,), ()))
         while ends[-1] <= position:
-            stage = self._stage_from(prompt, ends[-1])
+            stage = (None if ends[-1] else self._unreserved(prompt)) or self._stage_from(prompt, ends[-1])
             ends, stages = self._known[prompt] = (*ends, stage.until), (*stages, stage)
         return stages[bisect_right(ends, position) - 1]
 
@@ -215,7 +213,11 @@ class Plan:
         stage, size, allowed = self.stage(prompt, 0), self.size(prompt), self._allowed_bytes(prompt)
         if self.storage.unrounded is None:
             room = allowed or self._bytes_at(size)
-            fitting = bisect_right(range(FIRST_TOKENS[1]), room, key=lambda count: self._bytes(0, count))
+            fitting = bisect_right(
+                range(FIRST_TOKENS[1]),
+                room,
+                key=lambda count: self._bytes(0, count) + self._text_bytes(count),
+            )
             longest = min(max(fitting, 0 if allowed else FIRST_TOKENS[0]), size.slots, stage.until)
             return max(stage.after(self.first_exact), stage.up_to(longest))
 
@@ -228,12 +230,27 @@ class Plan:
             lambda: least + bisect_right(range(least + 1, UNLIMITED), allowed or 0, key=peak),
         )
 
-    def _exact_bytes(self, prompt: int, phase: int, tokens: int, residual: int = 0) -> int:
+    def _exact_bytes(self, prompt: int, phase: int, tokens: int, residual: int = 0, pinned: int = 0) -> int:
         """Of a sequence in an early phase, with a residual window of its own tokens or of this many."""
         moved = 0 if self.storage.unrounded is None else (tokens - 1) // _EXACT_BLOCK * _EXACT_BLOCK
         start = max(moved, self.first_exact)
         residual = max(residual, tokens - start, residual and moved and _EXACT_BLOCK)
-        return self._bytes(start - self.first_exact, residual, self.size(prompt).page, phase=phase)
+        held = self._bytes(start - self.first_exact, residual, self.size(prompt).page, 0, phase, pinned)
+        return held + self._text_bytes(tokens)
+
+    def _unreserved(self, prompt: int) -> Stage | None:
+        """While every token fits there is nothing to read again, so they may use the passages' room."""
+        if len(self.schemas) > 1 or not self._reserve(prompt).passages:
+            return None
+        (slots, every, page), allowed = self.size(prompt), self._budget_bytes(prompt)
+
+        def held(tokens: int) -> int:
+            return self._bytes(tokens - every, every, page) + self._text_bytes(tokens)
+
+        most = min(self._allowed_slots(prompt), self._next_growth(prompt, 0))
+        end = slots + bisect_right(range(slots + 1, most + 1), allowed, key=held)
+        limits = [self._limits(layer, end, every) for layer in self.spec.layers]
+        return Stage(limits, every, end, end, end - every) if end > slots else None
 
     def _dense_stage(self, prompt: int) -> Stage:
         stage = self.stage(prompt, prompt - 1, pruning=True)
@@ -267,22 +284,55 @@ class Plan:
         raised = stock(PLAIN_FLOOR, windows=False) if self.floor > PLAIN_FLOOR else 0
         return max(stock(tokens) / self.budget.value, stock(self.floor), raised)
 
-    def _wanted(self, tokens: int, page: int | None) -> int:
-        if self.budget is None:
+    def _allowed_slots(self, tokens: int) -> int:
+        if self.budget is None or self.budget.kind in ("bytes", "factor"):
             return UNLIMITED
-        if self.budget.kind == "share":
-            return share_of(self.budget.value, tokens)
-        if (allowed := self._allowed_bytes(tokens)) is None:
-            return min(int(self.budget.value), UNLIMITED)
+        is_share = self.budget.kind == "share"
+        return share_of(self.budget.value, tokens) if is_share else min(int(self.budget.value), UNLIMITED)
+
+    def _budget_bytes(self, tokens: int) -> float:
+        slots = max(self._allowed_slots(tokens), self.fewest_slots)
+        return self._allowed_bytes(tokens) or self._bytes_at(self._sized(slots, None))
+
+    def _reserve(self, tokens: int) -> Reserve:
+        def reserve() -> Reserve:
+            slots = self._allowed_slots(tokens)
+            window = (self.spec.reach or UNLIMITED) + self._sized(slots, None).every - 1
+            if window <= slots < UNLIMITED and not self.storage.paged.fitted:  # nothing in reach is ever lost
+                return Reserve()
+            spare = max(0, self._budget_bytes(tokens) - self._bytes_at(self._sized(self.fewest_slots, None)))
+            ids = room_ahead(max(tokens, self.floor)) + _EXACT_BLOCK if self._grows else None
+            return Reserve.within(spare, self._passage_bytes, self.reread, ids)
+
+        return self._remembered((Reserve, tokens), reserve) if self.reread else Reserve()
+
+    def _reserved_bytes(self, reserve: Reserve) -> int:
+        return reserve.passages * self._passage_bytes + self._text_bytes(reserve.ids)
+
+    def _text_bytes(self, ids: int) -> int:
+        return text_bytes(ids) if self.reread else 0
+
+    @cached_property
+    def _passage_bytes(self) -> int:
+        return self._exact_token_bytes([self.spec.layers[index] for index in self.passage_layers])
+
+    def _exact_token_bytes(self, layers: Sequence[LayerSpec]) -> int:
+        return sum(layer.heads * self.schemas[-1][layer].expiring.nbytes[1] for layer in layers)
+
+    def _wanted(self, tokens: int, page: int | None) -> int:
+        most, reserved = self._allowed_slots(tokens), self._reserved_bytes(self._reserve(tokens))
+        if self._allowed_bytes(tokens) is None and (not reserved or most == UNLIMITED):
+            return most
+        allowed = self._budget_bytes(tokens) - reserved
 
         def held(slots: int) -> int:
             return self._bytes_at(self._sized(slots, page))
 
         # Pages make the bytes rise unevenly, so a few more slots than bisection finds may still fit.
         fewest = self.fewest_slots
-        found = fewest - 1 + bisect_right(range(fewest, UNLIMITED), allowed, key=held)
+        found = fewest - 1 + bisect_right(range(fewest, most), allowed, key=held)
         return max(
-            [found, *(more for more in range(found + 1, min(found + 64, UNLIMITED)) if held(more) <= allowed)]
+            [found, *(more for more in range(found + 1, min(found + 64, most)) if held(more) <= allowed)]
         )
 
     def _sized(self, slots: int, page: int | None) -> Size:
@@ -313,19 +363,22 @@ class Plan:
             size.slots - size.every - self.first_exact, size.every, size.page, self._waste(size)
         )
 
-    def _bytes(self, paged: int, residual: int, page: int = 1, waste: int = 0, phase: int = -1) -> int:
+    def _bytes(
+        self, paged: int, residual: int, page: int = 1, waste: int = 0, phase: int = -1, pinned: int = 0
+    ) -> int:
         """What one sequence holds with room for so many tokens in pages and in the residual window."""
         total = 8  # for the engine's digest of its tokens
-        for count, layer, slot, exact, head in self._costs[phase]:
+        for count, layer, schema in self._kinds[phase]:
+            slot, exact, head = (schema.expiring if pinned else schema).nbytes
             pages = -(-(min(paged, (layer.reach or paged + 1) - 1) + waste) // page)
-            held = pages * page * slot + (self.pinned + residual) * exact + head + 4 * (pages + 3)
+            held = pages * page * slot + (self.pinned + pinned + residual) * exact + head + 4 * (pages + 3)
             total += count * (layer.heads * held + slot + 8)  # a layer has one slot for what it discards
         return total
 
     @cached_property
-    def _costs(self) -> list[list[tuple[Any, ...]]]:
+    def _kinds(self) -> list[list[tuple[int, LayerSpec, Schema]]]:
         kinds = Counter(self.spec.layers).items()
-        return [[(count, each, *own[each].nbytes) for each, count in kinds] for own in self.schemas]
+        return [[(count, each, own[each]) for each, count in kinds] for own in self.schemas]
 
     def _remembered(self, key: Any, make: Callable[[], Any]) -> Any:
         if (found := self._known.get(key)) is None:

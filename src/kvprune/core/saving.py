@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.core import pins
 from kvprune.core.cache import KVCache
 from kvprune.core.device import runs, upload
 from kvprune.core.layer import LayerCache
@@ -11,13 +12,23 @@ from kvprune.core.schedule import Sequences
 from kvprune.core.schema import UNLIMITED, Tensors
 
 _LONGEST_RESIDUAL = 2**20
-_SEQUENCES = ("seen", "prompt", "opened", "due", "phase", "pinned")  # the file's names for `Sequences`
+_SEQUENCES = (
+    "seen",
+    "prompt",
+    "opened",
+    "due",
+    "phase",
+    "pinned",
+    "passages",
+)  # the file's names for `Sequences`
 
 
 def to_tensors(cache: KVCache) -> dict[str, Tensor]:
     tensors = {
         f"rows.{name}": torch.tensor(own) for name, own in zip(_SEQUENCES, cache.sequences, strict=True)
     }
+    spans = [(row, *span) for row, own in enumerate(cache.unpinned) for span in own]
+    tensors["rows.unpinned"] = torch.from_numpy(np.array(spans, np.int64).reshape(-1, 3))
     for index, parts in enumerate(cache.layers):
         for phase, layer in enumerate(parts):
             if layer is None:
@@ -57,10 +68,21 @@ def restore(cache: KVCache, tensors: dict[str, Tensor], devices: list[torch.devi
     if unphased:
         tensors["rows.phase"] = (tensors["rows.opened"] > plan.first_exact) * last
         tensors["rows.pinned"] = torch.zeros((len(tensors["rows.seen"]), plan.pinned), device="cpu")
-    *numbers, pinned = (tensors[f"rows.{name}"].numpy().astype(np.int64) for name in _SEQUENCES)
-    sequences = cache.sequences = Sequences._make((*numbers, pinned.astype(np.int32)))
+        tensors["rows.passages"] = tensors["rows.pinned"][:, :0]
+        tensors["rows.unpinned"] = torch.zeros((0, 3), device="cpu")
+    *numbers, pinned, passages = (tensors[f"rows.{name}"].numpy().astype(np.int64) for name in _SEQUENCES)
+    sequences = cache.sequences = Sequences._make(
+        (*numbers, pinned.astype(np.int32), passages.astype(np.int32))
+    )
     if not _agree(sequences, last, plan.pinned) or (devices and not sequences.prompt.any()):
         raise ValueError("its rows disagree")
+    spans = tensors["rows.unpinned"].long().tolist()
+    cache.unpinned = [
+        pins.merged((start, stop) for own, start, stop in spans if own == row)
+        for row in range(max(1, len(pinned)))
+    ]
+    if any(own and own[0][0] < seen for own, seen in zip(cache.unpinned, sequences.seen, strict=False)):
+        raise ValueError("it is to pin tokens that it has read")
     for index, device in enumerate(devices):
         cache.layers.append([None] * (last + 1))
         if unphased:
@@ -83,10 +105,12 @@ def restore(cache: KVCache, tensors: dict[str, Tensor], devices: list[torch.devi
 
 
 def _agree(sequences: Sequences, last_phase: int, least_pinned: int) -> bool:
-    (seen, prompt, residual, due, phase, pinned), count = sequences, len(sequences.seen)
-    if any(each.shape != (count,) or ((each < 0) | (each >= UNLIMITED)).any() for each in sequences[:-1]):
+    (seen, prompt, residual, due, phase, pinned, passages), count = sequences, len(sequences.seen)
+    if any(each.shape != (count,) or ((each < 0) | (each >= UNLIMITED)).any() for each in sequences[:5]):
         return False
     if pinned.ndim != 2 or len(pinned) != count or (count and pinned.shape[1] < least_pinned):
+        return False
+    if passages.ndim != 2 or len(passages) != count or (passages >= seen[:, None]).any():
         return False
     in_order = (
         (residual <= seen) & (seen <= due) & (due - residual < _LONGEST_RESIDUAL) & (phase <= last_phase)
@@ -177,6 +201,9 @@ def _within_budget(cache: KVCache) -> bool:
     if plan.budget.kind == "bytes":  # which got more slots in format 1, where each took up to 4 bytes less
         held, allowed = (prices - 4) @ counts, plan.budget.value
     else:
-        slots = [plan.size(*each).slots for each in zip(prompt.tolist(), seen.tolist(), strict=True)]
+        pairs = zip(prompt.tolist(), seen.tolist(), strict=True)
+        slots = [
+            max(plan.size(own, end).slots, end * (end <= plan.lossless_until(own))) for own, end in pairs
+        ]
         held, allowed = prices @ counts, prices @ [layer.spec.heads for layer in layers] * np.array(slots)
     return bool(((held <= allowed) | (plan.dense_prefill & (seen < prompt))).all())

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kvprune.core.device import Memo
-from kvprune.core.plan import Plan, Stage, rounded_up
+from kvprune.core.limits import Stage, rounded_up
+from kvprune.core.plan import Plan
 from kvprune.errors import KVPruneError
 
 # While nothing can be dropped, evictions are skipped for blocks of this many tokens, at least and at most.
@@ -27,7 +28,16 @@ class Sequences(NamedTuple):
     residual: np.ndarray  # the position of the residual window's first token
     due: np.ndarray  # the position before which it next evicts, or moves to its next phase
     phase: np.ndarray  # see `Storage.phases`
-    pinned: np.ndarray  # [sequences, any] int32: the positions in the exact slots before that window, or -1
+    # Both [sequences, any] int32: the positions in the exact slots before that window, or -1.
+    pinned: np.ndarray
+    passages: np.ndarray  # only some layers have slots for these, and only in the last phase
+
+
+class Pinned(NamedTuple):
+    """`Sequences.pinned` and `passages`, of the sequences that are in one phase."""
+
+    pinned: np.ndarray
+    passages: np.ndarray
 
 
 class Entry(NamedTuple):
@@ -162,7 +172,7 @@ class Schedule:
         table: np.ndarray,
         stages: list[Stage],
         known: np.ndarray,
-        pinned: np.ndarray,
+        pinned: Pinned,
         ends: np.ndarray | None,
     ) -> None:
         """`table` is [steps, sequences, `Entry`] int32. For the others see `Cursor` and `Sequences`."""
@@ -252,6 +262,9 @@ class Chunk:
         if spec.endless and spec.max_positions and reached.max() > spec.max_positions:
             self.shifts = spec.shift(np.array((before.seen, reached)) - 1)
         self.moves = bool((self.shifts[0] != self.shifts[1]).any())
+        self.pins = before.pinned.shape[1] > plan.pinned and bool(
+            (before.pinned >= before.seen[:, None]).any()
+        )
         self.evicted = False  # whether all but attention has been done ahead
         numbers = np.array((*before[:5], reached, known, lengths.cumsum() - reached, self.shifts[1]))
         stages: dict[Stage, int] = {}
@@ -263,7 +276,7 @@ class Chunk:
         after = np.array(
             [(each.seen, each.prompt, each.residual, each.due, each.phase) for each in self.cursors]
         )
-        self.after = Sequences(*after.T, before.pinned)  # type: ignore[call-arg]
+        self.after = Sequences(*after.T, *before[5:])  # type: ignore[call-arg]
 
     def _actions(self, stages: list[Stage], phases: list[int], count: int) -> Iterator[Schedule | Promotion]:
         """Phase by phase. A sequence that reads no token before it leaves one does so first."""
@@ -282,9 +295,8 @@ class Chunk:
                     if len(own) < steps:
                         own += [self._resting(index, phase)] * (steps - len(own))
                 table = np.array(list(zip(*walks, strict=True)), np.int32)
-                yield Schedule(
-                    phase, table, stages, self.known[members], self.before.pinned[members], self.ends
-                )
+                pinned = Pinned(self.before.pinned[members], self.before.passages[members])
+                yield Schedule(phase, table, stages, self.known[members], pinned, self.ends)
             if leaving and not early:
                 yield self._promotion(phase, members, leaving, phases)
 

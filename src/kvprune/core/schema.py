@@ -1,7 +1,7 @@
 """What a slot and a head hold. Allocation, copying, eviction, saving and byte counts all follow this."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Flag, auto
 from functools import cached_property
 from math import prod
@@ -41,8 +41,9 @@ _ALWAYS = (
     Field("positions", Place.PAGES, torch.int32),  # those of the exact tier are the same in every head
     Field("decay", Place.HEADS),  # the share of a score that survives each query
 )
-# Attention honours these two if a policy asks for them.
+# Attention honours these if a policy or a plan asks for them.
 EXPIRY = Field("expiry", Place.PAGES | Place.EXACT, torch.int32, initial=UNLIMITED)  # the first blind query
+EXACT_EXPIRY = EXPIRY._replace(place=Place.EXACT)
 PRIOR = Field("prior", Place.HEADS, initial=HIDDEN)  # added to the logit of the first exact slot
 
 
@@ -86,6 +87,12 @@ class Schema:
             self.exact_codec.fields(self.spec.dim, Place.EXACT),
         )
         return tuple(dict.fromkeys((*paged, *exact, *_ALWAYS, *self.extra)))
+
+    @cached_property
+    def expiring(self) -> "Schema":
+        """The same, with slots that can be hidden."""
+        others = (each for each in self.extra if each != EXACT_EXPIRY)
+        return self if EXPIRY in self.extra else replace(self, extra=(*others, EXPIRY))
 
     def at(self, place: Place) -> list[Field]:
         return [each for each in self.fields if each.place.value & place.value]

@@ -1,7 +1,7 @@
 """A model as the cache needs to know it, and how its keys depend on their positions."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,12 @@ class ModelSpec:
     endless: bool = False  # whether a sequence may pass that length, by being shifted back
     shares_keys: bool = False  # whether further layers attend to these layers' tokens
     name: str = "this model"  # for messages
+
+    @cached_property
+    def reach(self) -> int | None:
+        """The most tokens that a query sees in any layer."""
+        reaches = [each.reach for each in self.layers if each.reach]
+        return max(reaches) if len(reaches) == len(self.layers) else None
 
     def stock_bytes(self, tokens: int, windows: bool = True) -> int:
         """What an unpruned cache holds for one sequence, at 16 bits."""

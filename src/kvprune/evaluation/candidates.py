@@ -10,17 +10,23 @@ from kvprune.errors import KVPruneError
 from kvprune.policies.base import Policy
 from kvprune.policies.named import POLICIES, named_policy
 
+CACHE_OPTIONS = "storage", "reread", "pin"  # those that the cache takes, and not its policy
+
 
 @dataclass(frozen=True)
 class Candidate:
     name: str
     policy: Policy | None = None  # None is transformers' own cache
-    options: Mapping[str, Any] = field(default_factory=dict)  # those that were given, storage included
+    options: Mapping[str, Any] = field(default_factory=dict)  # as given, with `CACHE_OPTIONS`
 
     @property
     def label(self) -> str:
         """Everything but the budget, so that one label is one curve."""
         return " ".join([self.name, *(f"{name}={value}" for name, value in self.options.items())])
+
+    @property
+    def cache_options(self) -> dict[str, Any]:
+        return {name: self.options[name] for name in CACHE_OPTIONS if name in self.options}
 
     @property
     def budget(self) -> str | None:
@@ -50,7 +56,7 @@ def combine(
     for name in dict.fromkeys(name.lower() for name in names):
         if named_policy(name, None) is None:
             continue
-        known = {"storage", *(each.name for each in fields(POLICIES[name]))}
+        known = {*CACHE_OPTIONS, *(each.name for each in fields(POLICIES[name]))}
         own = {
             option: dict.fromkeys(values) for option, values in options.items() if option in known and values
         }
@@ -59,7 +65,7 @@ def combine(
         sizes = budgets or defaults.get(name, default_budgets)
         for *values, budget in product(*own.values(), dict.fromkeys(sizes)):
             given: dict[str, Any] = dict(zip(own, values, strict=True))
-            policy = named_policy(name, budget, **given | {"storage": None})
+            policy = named_policy(name, budget, **given | dict.fromkeys(CACHE_OPTIONS))
             found.append(Candidate(name, policy, given))
     for option in options:
         if options[option] and option not in used:

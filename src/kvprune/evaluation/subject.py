@@ -17,9 +17,11 @@ from torch import Tensor
 from transformers import DynamicCache
 
 from kvprune.api import PrunedCache
+from kvprune.core.reread import QUESTION
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.hf.architecture import describe
+from kvprune.hf.cache import plan_of
 from kvprune.hf.fingerprint import fingerprint_of
 from kvprune.hf.recurrent import state_bytes
 from kvprune.hf.versions import cache_argument
@@ -37,7 +39,7 @@ class Subject:
         self._blanks = [
             None
             if each.policy is None
-            else PrunedCache(model, each.policy, storage=each.options.get("storage"), backend=backend)
+            else PrunedCache(model, each.policy, backend=backend, **each.cache_options)
             for each in candidates
         ]
 
@@ -50,6 +52,14 @@ class Subject:
         if prompts:
             cache.expect(prompts)
         return cache
+
+    @staticmethod
+    def copy_of(cache: Any) -> Any:
+        """A stock cache replaces its tensors and never changes them, so a copy can share them."""
+        if type(cache) is not DynamicCache:
+            return copy.deepcopy(cache)
+        held = (getattr(layer, name, None) for layer in cache.layers for name in ("keys", "values"))
+        return copy.deepcopy(cache, {id(each): each for each in held if each is not None})
 
     @torch.no_grad()
     def read(
@@ -68,6 +78,27 @@ class Subject:
         if logits[..., 0].isnan().any():
             raise KVPruneError("The model's output is not a number. Try --dtype bfloat16 or float32.")
         return (logits if ids.ndim == 2 else logits[0]).float().log_softmax(-1)
+
+    def forced(self, cache: Any, question: Sequence[int], answer: Sequence[int]) -> Tensor:
+        """The log-probabilities before each token of an answer, if it is written after the question."""
+        if not _rereads(cache):
+            return self.read(cache, [*question, *answer[:-1]], len(answer))
+        first = self.ask(cache, question)
+        return torch.cat((first, *(self.write_on(cache, token) for token in answer[:-1])))
+
+    def ask(self, cache: Any, question: Sequence[int]) -> Tensor:
+        """Reads a question as generate() does. Returns [1, vocabulary] log-probabilities."""
+        if _rereads(cache):
+            if early := question[:-QUESTION]:
+                self.read(cache, early, last=1)
+            cache.reread(question)
+        return self.read(cache, question[-QUESTION:] if _rereads(cache) else question, last=1)
+
+    def write_on(self, cache: Any, token: int) -> Tensor:
+        """And then a token of the answer."""
+        if _rereads(cache):
+            cache.follow()
+        return self.read(cache, [token], last=1)
 
     def full_bytes(self, tokens: int) -> int:
         return self.architecture.dense_bytes(tokens, self.model.dtype) + self.recurrent_bytes
@@ -131,6 +162,10 @@ class Subject:
         return fingerprint_of(self.model).to_json()
 
 
+def _rereads(cache: Any) -> bool:
+    return isinstance(cache, PrunedCache) and bool(plan_of(cache).reread)
+
+
 def _digest(blank: PrunedCache, dtype: torch.dtype) -> str:
     """A saved cache holds its whole policy."""
     with TemporaryDirectory() as folder:
@@ -149,7 +184,7 @@ def _as_format_2(metadata: dict[str, str], dtype: torch.dtype) -> dict[str, str]
     plan: dict[str, Any] = {"storage": None, "exact": "bfloat16" if dtype == torch.bfloat16 else "float16"}
     plan |= json.loads(metadata["plan"])
     plan["setting"] |= {"summary": 0.0, "novelty": 0.0}
-    for name in ("open", "unrounded", "floor", "short_blocks"):
+    for name in ("open", "unrounded", "floor", "short_blocks", "reread", "pins"):
         plan.pop(name, None)
     kept = {name: text for name, text in metadata.items() if name != "checksum"}
     return kept | {"format_version": "2", "plan": json.dumps(plan)}

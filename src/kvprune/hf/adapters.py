@@ -1,8 +1,8 @@
 """What PEFT's adapters need from a cache: to be recognised again, and to be told where a chunk lies."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -60,18 +60,41 @@ def require_same(saved: Adapters, model: nn.Module, what: str) -> None:
         )
 
 
-@contextmanager
-def offsets_mapped(model: Any, mapped: Callable[[int, int], int]) -> Iterator[None]:
+def offsets_mapped(model: Any, mapped: Callable[[int, int], int]) -> AbstractContextManager[None]:
     """Activated LoRA counts back from a call's last column. `mapped(row, count)` counts from a chunk's."""
+
+    def change(arguments: dict[str, Any]) -> None:
+        if offsets := arguments.get("alora_offsets"):
+            arguments["alora_offsets"] = [
+                count and mapped(row, int(count)) for row, count in enumerate(offsets)
+            ]
+
+    activated = any(_is_activated(model, name) for name in vars(model).get("peft_config", ()))
+    return _arguments_changed(_tuned_layers(model) if activated else [], change)
+
+
+def rereading(model: Any, rows: Sequence[int]) -> AbstractContextManager[None]:
+    """For a pass over some rows' passages: each keeps its adapter, and lies before any invocation."""
+
+    def change(arguments: dict[str, Any]) -> None:
+        if names := arguments.get("adapter_names"):
+            arguments["adapter_names"] = [names[row] for row in rows]
+        if arguments.get("alora_offsets"):
+            arguments["alora_offsets"] = [None] * len(rows)
+
+    return _arguments_changed(_tuned_layers(model), change)
+
+
+@contextmanager
+def _arguments_changed(layers: list[Any], change: Callable[[dict[str, Any]], None]) -> Iterator[None]:
     thread = threading.get_ident()
 
-    def adjust(_: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
-        if threading.get_ident() == thread and (offsets := kwargs.get("alora_offsets")):
-            kwargs["alora_offsets"] = [count and mapped(row, int(count)) for row, count in enumerate(offsets)]
+    def hook(_: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
+        if threading.get_ident() == thread:
+            change(kwargs)
         return args, kwargs
 
     with ExitStack() as hooks:
-        if any(_is_activated(model, name) for name in vars(model).get("peft_config", ())):
-            for layer in _tuned_layers(model):  # these run after PEFT's own hooks, which give the offsets
-                hooks.enter_context(layer.register_forward_pre_hook(adjust, with_kwargs=True))
+        for layer in layers:  # these run after PEFT's own hooks, which give the arguments
+            hooks.enter_context(layer.register_forward_pre_hook(hook, with_kwargs=True))
         yield

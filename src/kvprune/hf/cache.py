@@ -10,6 +10,7 @@ from torch import Tensor
 from transformers import Cache
 
 from kvprune.core.cache import KVCache
+from kvprune.core.plan import Plan
 from kvprune.errors import KVPruneError, require_int
 from kvprune.hf import recurrent, routing, versions
 from kvprune.hf.state import State
@@ -145,6 +146,10 @@ def state_of(cache: CacheAdapter, owner: object) -> State:
     if cache._owner is not owner:
         raise KVPruneError("This cache was made for another model. Make one with PrunedCache(model, policy).")
     return cache._state
+
+
+def plan_of(cache: CacheAdapter) -> Plan:
+    return cache._core.plan
 
 
 def given_cache(arguments: dict[str, Any]) -> Any:

@@ -19,11 +19,16 @@ def longest(state: State, architecture: Architecture, real: np.ndarray, device: 
         return state.request.chunk
     if state.core.plan.dense_prefill and not state.columns:
         return width  # read whole, each layer is cut before the next one is filled
-    stretches, shortest = architecture.stretches_from, state.core.sequences.seen.min()
-    if stretches and shortest < (architecture.max_positions or 0) and state.columns + width > stretches:
-        return width  # a dynamic RoPE rotates all of a call by the length that it reaches
+    if stretches(state, architecture, width):
+        return width
     most = 512 if device.type == "cpu" else 2048
     return max(32, min(most, 4 * most // rows))
+
+
+def stretches(state: State, architecture: Architecture, width: int) -> bool:
+    """Whether a dynamic RoPE rotates all of a call by the length that it reaches. It must not be cut."""
+    start, shortest = architecture.stretches_from, state.core.sequences.seen.min()
+    return bool(start and shortest < (architecture.max_positions or 0) and state.columns + width > start)
 
 
 def chunk_end(

@@ -14,7 +14,7 @@ from kvprune.core.device import upload
 from kvprune.core.schedule import Chunk
 from kvprune.core.spec import shifted
 from kvprune.errors import KVPruneError
-from kvprune.hf import adapters, admission, chunking, columns, compiling, images, layers, routing
+from kvprune.hf import adapters, admission, chunking, columns, compiling, images, layers, reread, routing
 from kvprune.hf.architecture import Architecture
 from kvprune.hf.state import State
 
@@ -99,15 +99,13 @@ class Call:
         self.prompt_left = 0 if request is None else max(0, request.prompt_columns - state.columns)
         inputs = checked_input(arguments)
         self.device, self.given = inputs.device, self._real_tokens(arguments, *inputs.shape[:2])
-        self.real, self.tokens = (
-            self.given,
-            arguments.get("input_ids"),
-        )  # [rows, columns]: which are no padding
+        self.real, self.tokens = self.given, arguments.get("input_ids")  # `real` is false for padding
         # generate() continues from the last column, and a recurrence must not meet padding in mid-text.
         self.order = columns.left_padded(self.given) if self.prompt_left else None
         if self.order is not None:
             self.real = np.take_along_axis(self.given, self.order, 1)
             columns.select(arguments, self.order)
+        self.ordered = arguments.get("input_ids")  # the tokens as they are read
         self.known = self.real.sum(1) + (state.core.sequences.seen if state.columns else 0)
         if (longest := int(self.known.max())) > (target.architecture.max_positions or longest):
             admission.check_length(target.model, target.architecture, longest)
@@ -191,23 +189,39 @@ class Call:
             )
             if certain:
                 state.forget_recording()
+            rereader = None
+            if state.transcript is not None:
+                rereader = reread.Rereader(target.model, state, self.ordered, self.real, self.prompt_left)
             if width == 1:
+                if rereader:
+                    rereader.reach(0)
                 output = self._read_chunk(target, arguments, 0, 1, 1, state.recording and not certain)
             else:
-                output = columns.merged(self._prefill(target, arguments, keep, certain), self.order)
+                output = columns.merged(self._prefill(target, arguments, keep, certain, rereader), self.order)
+            if rereader:
+                rereader.finish()
             state.note(self.tokens, width)
         return output
 
-    def _prefill(self, target: Target, arguments: dict[str, Any], keep: int, certain: int) -> list[Any]:
+    def _prefill(
+        self,
+        target: Target,
+        arguments: dict[str, Any],
+        keep: int,
+        certain: int,
+        rereader: reread.Rereader | None,
+    ) -> list[Any]:
         state, width, done, outputs = self.state, self.real.shape[1], 0, []
         names = columns.per_token(arguments, self.real.shape)
         whole = [
             name for name in columns.indivisible(arguments, names) if self.media and name in target.parameters
         ]
         longest = width if whole else chunking.longest(state, target.architecture, self.real, self.device)
+        unbroken = bool(whole) or chunking.stretches(state, target.architecture, width)
         ends = None if self.two_way is None else self.two_way.ends
         while done < width:
-            furthest, part = min(done + longest, width, certain if done < certain else width), dict(arguments)
+            pause = rereader.reach(done, unbroken) if rereader else width
+            furthest, part = min(done + longest, pause, certain if done < certain else width), dict(arguments)
             end = chunking.chunk_end(state.core, self.real, self.known, ends, done, furthest)
             if end - done < width:
                 if whole:

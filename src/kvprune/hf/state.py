@@ -1,5 +1,6 @@
 """All that a pruned cache holds: the core's cache, and what only transformers' models need beside it."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,10 +13,12 @@ from torch import Tensor
 from kvprune.core.cache import KVCache
 from kvprune.core.device import upload
 from kvprune.core.journal import Journal
+from kvprune.core.reread import Text
 from kvprune.errors import KVPruneError
 from kvprune.hf import adapters, recurrent
 from kvprune.hf.layers import text_config
 from kvprune.hf.recurrent import CacheLayers
+from kvprune.hf.transcript import Transcript
 
 _DIGEST_BYTES = 8
 # The digest is a polynomial in this number, modulo 2**64. It is odd, so a step can be undone.
@@ -86,6 +89,7 @@ class State:
     core: KVCache
     config: Any  # the decoder's
     layers: CacheLayers
+    transcript: Transcript | None  # if passages can come back
     columns: int = 0  # tokens seen as transformers counts them, padding included
     digest: Digest | None = None  # None until something is read
     offsets: np.ndarray | None = None  # how far images have put each row's positions off its token count
@@ -100,7 +104,9 @@ class State:
     @classmethod
     def of(cls, model: Any, core: KVCache) -> "State":
         config = text_config(model)
-        return cls(core, config, CacheLayers.of(config))
+        return cls(
+            core, config, CacheLayers.of(config), Transcript.blank(model) if core.plan.reread else None
+        )
 
     @property
     def rows(self) -> int:
@@ -113,8 +119,8 @@ class State:
             *self.recorded,
             *([self.digest.sums] if self.digest else []),
         ]
-        return (
-            self.core.nbytes + sum(t.nbytes for t in tensors) + (self.journal.nbytes if self.journal else 0)
+        return sum(
+            each.nbytes for each in (self.core, self.journal, self.transcript, *tensors) if each is not None
         )
 
     def require_usable(self) -> None:
@@ -162,23 +168,26 @@ class State:
         if journal and columns and self.digest:
             with self.changing():
                 undone = np.concatenate(masks, 1)[:, -columns:].sum(1)
-                self.core, self.columns = (
-                    journal.rewound(self.core.sequences.seen - undone),
-                    self.columns - columns,
-                )
+                lengths = self.core.sequences.seen - undone
+                if self.transcript is not None:
+                    texts = self.transcript.texts(self.core)
+                    self.transcript = self.transcript.of(tuple(map(Text.up_to, texts, lengths.tolist())))
+                self.core, self.columns = journal.rewound(lengths), self.columns - columns
                 if sum(tokens.shape[1] for tokens in recorded) >= columns:
                     self.digest = self.digest.without(torch.cat(recorded, 1)[:, -columns:])
                 else:
                     self.digest = Digest.starting(self.rows, self.columns)
 
     def blank(self) -> "State":
-        return State(self.core.blank(), self.config, CacheLayers.of(self.config))
+        transcript = self.transcript and self.transcript.of(())
+        return State(self.core.blank(), self.config, CacheLayers.of(self.config), transcript)
 
     def clone(self) -> "State":
         self.require_usable()
         twin = replace(
             self, core=self.core.clone(), layers=self.layers.clone(), recording=False, request=None
         )
+        twin.transcript = copy.copy(self.transcript)
         twin.forget_recording()
         return twin
 
@@ -186,6 +195,9 @@ class State:
         """Keeps these rows, in this order."""
         with self.changing():
             self.forget_recording()
+            if self.transcript is not None:
+                texts = self.transcript.texts(self.core)
+                self.transcript = self.transcript.of(tuple(texts[row] for row in rows))
             self.core.select(rows)
             self.layers.replace(lambda _, state: state[upload(rows, state.device)])
             self.digest = self.digest and self.digest.picked(rows)
@@ -201,6 +213,9 @@ class State:
             ours, theirs = (each.known_digest().later_by(columns - each.columns) for each in both)
             self.digest, states = ours.beside(theirs), other.layers.tensors()
             self.layers.replace(lambda name, state: torch.cat((state, states[name])))
+            if self.transcript is not None and other.transcript is not None:
+                texts = self.transcript.texts(self.core) + other.transcript.texts(other.core)
+                self.transcript = self.transcript.of(texts)
             self.core.extend(other.core)
             self.columns = columns
 
@@ -213,6 +228,8 @@ class State:
     def to_tensors(self) -> dict[str, Tensor]:
         """What a saved cache holds beside the core's tensors."""
         tensors = {f"recurrent.{name}": state for name, state in self.layers.tensors().items()}
+        if self.transcript is not None and self.columns:
+            tensors |= self.transcript.to_tensors(self.core)
         if self.digest is not None:
             tensors |= {"digest.sums": self.digest.sums, "digest.start": torch.tensor(self.digest.start)}
         return tensors if self.offsets is None else tensors | {"offsets": torch.tensor(self.offsets)}
@@ -229,6 +246,7 @@ class State:
                 raise ValueError(f"{name} does not fit its rows")
             return tensors[name]
 
+        self.transcript = self.transcript and self.transcript.restored(self.core, tensors)
         has_digest = "digest.sums" in tensors
         self.digest = Digest(by_row("digest.sums", 1), by_row("digest.start").numpy()) if has_digest else None
         self.digest = self.known_digest()

@@ -1,6 +1,8 @@
 """Turning a policy into a plan, and writing a plan down so that a saved cache stands alone."""
 
+import operator
 from dataclasses import asdict, replace
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -8,8 +10,11 @@ from torch import Tensor
 
 from kvprune.budget import Amount, parse_budget
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled, Storage
+from kvprune.core.limits import Rule
 from kvprune.core.parts import Scorer
-from kvprune.core.plan import PLAIN_FLOOR, Plan, Rule
+from kvprune.core.pins import Spans, merged
+from kvprune.core.plan import PLAIN_FLOOR, Plan
+from kvprune.core.schema import UNLIMITED
 from kvprune.core.spec import ModelSpec
 from kvprune.errors import KVPruneError, require_int
 from kvprune.fingerprint import Fingerprint
@@ -36,6 +41,8 @@ def make_plan(
     policy: Policy,
     storage: str | None = None,
     measured: profiles.Profile | Gates | None = None,
+    reread: bool | int = False,
+    pins: Spans = (),
 ) -> Plan:
     """`measured` is the model's profile for Auto, or its gates for Learned."""
     budget, stored = (
@@ -43,6 +50,7 @@ def make_plan(
         storage_for(spec, policy, storage),
     )
     scorer, timing = _scorer_of(spec, policy), (policy.prefill == "dense", policy.every, policy.observed)
+    tiers: Any = {"reread": reread, "pins": pins}
     # What it or its class sets. For Auto and Learned, that replaces what was measured or chosen.
     sources = policy, *(each for each in type(policy).__mro__ if each not in Policy.__mro__)
     own: Any = {
@@ -55,7 +63,14 @@ def make_plan(
             replace(each, **own | {"sinks": max(each.sinks, policy.sinks)}) for each in measured.settings
         )
         plan = Plan(
-            spec, stored, scorer, budget, Rule(sinks=policy.sinks), *timing, policy.floor or PLAIN_FLOOR
+            spec,
+            stored,
+            scorer,
+            budget,
+            Rule(sinks=policy.sinks),
+            *timing,
+            policy.floor or PLAIN_FLOOR,
+            **tiers,
         )
         return AutoPlan.of(plan, replace(measured, settings=settings))
     if isinstance(policy, Learned):
@@ -63,8 +78,10 @@ def make_plan(
             raise KVPruneError("Learned needs the model's Gates here. Load them with Gates.load.")
         gates = replace(measured, first=max(measured.first, policy.sinks))
         at_the_cap = replace(Rule(alpha=0.98, recent=0.25), **own | {"sinks": gates.first})
-        return GatedPlan(spec, stored, _gated(spec, gates), budget, at_the_cap, *timing)
-    return Plan(spec, stored, scorer, budget, Rule(**own), timing[0], policy.every or 1, policy.observed)
+        return GatedPlan(spec, stored, _gated(spec, gates), budget, at_the_cap, *timing, **tiers)
+    return Plan(
+        spec, stored, scorer, budget, Rule(**own), timing[0], policy.every or 1, policy.observed, **tiers
+    )
 
 
 def check(spec: ModelSpec, policy: Policy, storage: str | None) -> None:
@@ -73,6 +90,28 @@ def check(spec: ModelSpec, policy: Policy, storage: str | None) -> None:
         raise KVPruneError(f'Expected a policy, such as kvprune.Auto("10x"); got {policy!r}.')
     storage_for(spec, policy, storage)
     _scorer_of(spec, policy)
+
+
+def checked_reread(reread: Any) -> bool | int:
+    if isinstance(reread, bool):
+        return reread
+    require_int("reread, which is True, False or a number of tokens,", reread, 0)
+    return int(reread) or False
+
+
+def spans_of(pin: Any) -> Spans:
+    """From a number of first tokens, or from pairs of a start and a stop."""
+    given = [(0, pin)] if isinstance(pin, Integral) else [] if pin is None else pin
+    try:
+        spans = [(operator.index(start), operator.index(stop)) for start, stop in given]
+    except (TypeError, ValueError):
+        spans = [(-1, 0)]
+    if pin is True or not all(0 <= start <= stop for start, stop in spans):
+        raise KVPruneError(
+            "pin takes a number of first tokens, such as 120, or spans that start at 0 or later and stop no "
+            f"sooner, such as [(0, 120), (900, 950)]; got {pin!r}."
+        )
+    return merged((min(start, UNLIMITED), min(stop, UNLIMITED)) for start, stop in spans)
 
 
 def storage_for(spec: ModelSpec, policy: Policy, storage: str | None) -> Storage:
@@ -130,6 +169,8 @@ def write_plan(plan: Plan) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "every": plan.every,
         "observed": plan.observed,
         "floor": plan.floor,
+        "reread": plan.reread,
+        "pins": plan.pins,
     }
     if isinstance(plan, AutoPlan):
         fields |= {"profile": profiles.to_json(plan.profile), "short_blocks": plan.short_blocks}
@@ -161,6 +202,7 @@ def read_plan(
     floor, dense = fields.get("floor", PLAIN_FLOOR), bool(fields["dense_prefill"])
     for name, number in (("every", every), ("observed", observed), ("floor", floor)):
         require_int(name, 1 if number is None else number, 1)
+    tiers: Any = {"reread": checked_reread(fields.get("reread", False)), "pins": spans_of(fields.get("pins"))}
     if "shipped_rule" in fields and (policy is None or type(policy).__name__ == fields["shipped_rule"]):
         policy = _SHIPPED_RULES[fields["shipped_rule"]](1.0)  # only its rank is used
     elif fields.get("rule") != (None if policy is None else type(policy).__name__):
@@ -173,9 +215,9 @@ def read_plan(
     if "gates" in fields:
         query, key, bias = (tensors[f"gates.{name}"] for name in ("query", "key", "bias"))
         scorer = _gated(spec, Gates(query, key, bias, **fields["gates"], fingerprint=model))
-        return GatedPlan(spec, storage, scorer, budget, rule, dense, every, observed)
+        return GatedPlan(spec, storage, scorer, budget, rule, dense, every, observed, **tiers)
     plain = Scorer() if policy is None else _scorer_of(spec, policy)
-    plan = Plan(spec, storage, plain, budget, rule, dense, every, observed, floor)
+    plan = Plan(spec, storage, plain, budget, rule, dense, every, observed, floor, **tiers)
     if "profile" not in fields:
         return plan
     return AutoPlan.of(

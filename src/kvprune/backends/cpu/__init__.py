@@ -13,8 +13,8 @@ from torch import Tensor
 from kvprune.core.device import full_precision
 from kvprune.core.evict import Candidates, Heads
 from kvprune.core.layer import LayerCache
+from kvprune.core.limits import Stage
 from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Backend, Tokens
-from kvprune.core.plan import Stage
 from kvprune.core.schedule import FIRST, LENGTH, SHIFT, Entry, Schedule, Step
 from kvprune.core.schema import Schema, Tensors
 from kvprune.core.spec import FRONT, Rope
@@ -126,7 +126,8 @@ class CpuBackend(Backend):
         worth: tuple[int, ...] = (),
     ) -> Any:
         """The kernel gets bare addresses, so each tensor and array must keep a name until it returns."""
-        bound, steps = layer.pages.memo.recall(_Bound, self, layer), schedule.memo.recall(_steps, schedule)
+        bound = layer.pages.memo.recall(_Bound, self, layer)
+        steps, _ = schedule.memo.recall(_steps, layer, schedule, by=layer.passages)
         call, workers = _Call(bound.address, ctypes.addressof(steps), tasks, *worth), torch.get_num_threads()
         if (steps.reach > bound.reach and self.rope) or (tasks & _EVICTS and schedule.stages != bound.stages):
             bound.update(self, schedule.limits(layer.index), schedule.stages, steps.reach)
@@ -246,13 +247,13 @@ def _note(layer: LayerCache, name: str) -> Any:
     )
 
 
-def _steps(schedule: Schedule) -> Any:
-    table, pinned, ends = schedule.table, schedule.pinned, schedule.ends
+def _steps(layer: LayerCache, schedule: Schedule) -> tuple[Any, np.ndarray]:
+    table, pinned, ends = schedule.table, layer.pinned_positions(schedule.pinned), schedule.ends
     assert table.flags.c_contiguous and pinned.flags.c_contiguous and table.dtype == pinned.dtype == np.int32
     assert ends is None or (ends.flags.c_contiguous and ends.dtype == np.int32)
     last = int((table[..., FIRST] + table[..., LENGTH] - table[..., SHIFT]).max())
     addresses = table.ctypes.data, pinned.ctypes.data, None if ends is None else ends.ctypes.data
-    return _Steps(*addresses, len(table), len(pinned), 1 << max(12, last.bit_length()))
+    return _Steps(*addresses, len(table), len(pinned), 1 << max(12, last.bit_length())), pinned
 
 
 @lru_cache(maxsize=16)

@@ -153,4 +153,6 @@ static void evict(const Head *head, float *scratch) {
     }
     *work(layer, COUNT, head->index) = kept;
     for (size slot = 0; all > count && slot < layer->exact_slots; slot++) layer->exact.scores[head->exact + slot] = 0;
+    for (size slot = layer->pinned; all > count && layer->exact.expiry && slot < layer->exact_slots; slot++)
+        layer->exact.expiry[head->exact + slot] = UNLIMITED;
 }

@@ -109,12 +109,12 @@ INLINE void attend_lanes(const Head *head, const Context *context, size first, i
     size count = MIN(context->count, context->paged + exact_through(head, last));
 
     multiply_keys(context, count, width, queries);
-    size unmasked = layer->window || layer->chunk || layer->pages.expiry ? 0 : context->paged;
+    size unmasked = layer->window || layer->chunk ? 0 : context->paged;
     for (size i = 0; i < count; i++) {
         UNROLLED for (int w = 0; w < width; w++) {
             wide logits = context->logits[i][w];
             if (call->softcap) logits = exp_wide_capped(logits, call->softcap);
-            if (i >= unmasked) {
+            if (i >= unmasked || context->expiry[i] != UNLIMITED) {
                 int position = context->positions[i];
                 if (i == context->paged && layer->prior) logits += layer->prior[head->index];
                 wide_int seen = (oldest[w] <= position) & (newest[w] >= position) & (own[w] < context->expiry[i]);

@@ -92,7 +92,8 @@ def _held(layer: LayerCache) -> Held:
 
 def _on_device(layer: LayerCache, step: Step, total: int, two_way: bool) -> tuple[Any, ...]:
     """Uploaded once for all layers of a kind."""
-    kind = layer.device, two_way, layer.columns, layer.spec.heads, layer.spec.window, layer.spec.chunk
+    spec = layer.spec
+    kind = layer.device, two_way, layer.pinned, layer.columns, spec.heads, spec.window, spec.chunk
     return step.memo.recall(_uploaded, layer, step, total, two_way, by=kind)
 
 

@@ -14,7 +14,7 @@ from kvprune.backends.triton import TritonBackend
 from kvprune.core.codecs import Frame
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Scorer, Tokens
-from kvprune.core.schedule import Entry, Schedule, Step
+from kvprune.core.schedule import Entry, Pinned, Schedule, Step
 from kvprune.core.schema import Place, Schema, Tensors
 from kvprune.errors import KVPruneWarning
 
@@ -146,7 +146,8 @@ def made_up_step(
         for index, (at, length) in enumerate(zip(done, lengths, strict=True))
     ]
     pinned = np.resize(np.array([RESIDUAL - 1, 0, -1], np.int32), (len(done), layer.pinned))
-    return Schedule(0, np.array([entries], np.int32), [], np.array(done), pinned, ends).steps[0]
+    held = Pinned(pinned, pinned[:, :0])
+    return Schedule(0, np.array([entries], np.int32), [], np.array(done), held, ends).steps[0]
 
 
 def made_up_tokens(variant: Variant, count: int) -> Tokens:

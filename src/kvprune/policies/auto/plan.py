@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from kvprune.core.plan import Plan, Size, Stage
+from kvprune.core.limits import Size, Stage
+from kvprune.core.plan import Plan
 from kvprune.core.schema import UNLIMITED
 from kvprune.errors import KVPruneError
 from kvprune.policies.auto.curves import FEWEST_SLOTS
@@ -25,6 +26,7 @@ _LAST_STAGE = 64
 # Past the trained length heads plan for this many times the budget: keeping more of a stream does not pay.
 _ENDLESS_STAGE = 8
 _LONGEST_BLOCK = 128
+_RECALL_COVERED, _FEWEST_LAYERS = 0.95, 12  # by the layers that hold passages
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,17 @@ class AutoPlan(Plan):
 
     def rules(self, layer: int) -> Sequence[Setting]:
         return self.profile.settings[self._first_heads[layer] : self._first_heads[layer + 1]]
+
+    @cached_property
+    def passage_layers(self) -> tuple[int, ...]:
+        """Only those that recall needs. Heads are measured one by one, so in a shallow model all count."""
+        layers = np.array(super().passage_layers)
+        costs = np.add.reduceat(self.profile.curves.recall[:, 0], self._first_heads[:-1])[layers]
+        order = np.argsort(-costs, kind="stable")
+        needed = (
+            (costs[order].cumsum() < _RECALL_COVERED * costs.sum()).sum() + 1 if costs.any() else len(costs)
+        )
+        return tuple(sorted(layers[order[: max(needed, len(layers) // 2, _FEWEST_LAYERS)]].tolist()))
 
     @property
     def _whole_pages(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kvprune.core.plan import Rule
+from kvprune.core.limits import Rule
 from kvprune.errors import KVPruneError, require_share
 from kvprune.files import PathLike, atomic_path, read_text
 from kvprune.fingerprint import Fingerprint

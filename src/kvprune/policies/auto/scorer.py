@@ -49,7 +49,7 @@ class AutoScorer(Scorer):
 
     def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors:
         """The bonuses, for a whole schedule at once. Their keys then count in each head's moments."""
-        by = layer.spec.heads, layer.device, layer.columns
+        by = layer.spec.heads, layer.device, layer.pinned, layer.columns
         heads, index, new, back, weights = schedule.memo.recall(_entering_keys, layer, schedule, by=by)
         codec, dim = layer.schema.exact_codec, layer.spec.dim
         names = [each.name for each in codec.fields(dim, Place.EXACT)]

@@ -12,8 +12,9 @@ from torch import Tensor
 from kvprune.core.device import full_precision, upload
 from kvprune.core.evict import Candidates, Heads, evict
 from kvprune.core.layer import LayerCache
+from kvprune.core.limits import Stage
 from kvprune.core.parts import Backend, Scorer, Tokens
-from kvprune.core.plan import Plan, Stage
+from kvprune.core.plan import Plan
 from kvprune.core.schedule import FIRST, FLUSHED, LENGTH, RESIDUAL, TOKEN, Entry, Schedule
 from kvprune.core.schema import EXPIRY, UNLIMITED, Field, Place, Tensors
 from kvprune.policies.learned.gates import Gates
@@ -28,6 +29,16 @@ class GatedPlan(Plan):
 
     def _page(self, slots: int) -> int:
         return min(super()._page(slots), _PAGE)
+
+    def lossless_until(self, prompt: int) -> int:
+        return 0  # only the device knows what the gates have dropped
+
+    def _unreserved(self, prompt: int) -> None:
+        """Passages can come back at any time."""
+
+    def surely_held(self, prompt: int, seen: int, residual: int) -> int:
+        assert isinstance(self.scorer, GatedScorer)
+        return max(super().surely_held(prompt, seen, residual), seen - self.scorer.gates.recent)
 
     def _wanted_every(self) -> int:
         return self.every or _EVERY
@@ -54,6 +65,8 @@ class GatedScorer(Scorer):
         assert tokens.hidden is not None
         with full_precision(layer.device):
             notes = self._apply(layer, schedule, tokens.hidden)
+        if tokens.notes is not None:
+            notes.expiry.clamp_(max=tokens.notes.expiry)
         output = backend.run(layer, schedule, tokens._replace(notes=notes), output)
         first, length = schedule.table[0, :, FIRST], schedule.table[..., LENGTH].sum(0)
         every, longest = max(_SWEEP_EVERY, len(self.gates.bias)), (first * (length > 0)).argmax()
@@ -84,6 +97,7 @@ class GatedScorer(Scorer):
             until.clamp_(max=expiry(keys, held, query[owner], bias[owner], asking[owner]))
         if layer.pinned + layer.columns:
             positions = layer.exact_positions(schedule.pinned, schedule.table[0, :, FLUSHED])
+            positions[:, layer.lasting] = -1  # which no gate drops
             held = upload(positions.repeat(heads, 0), device)
             layer.exact.expiry.clamp_(max=expiry(layer.exact.gate_keys, held, query, bias, asking))
         notes = Tensors(gate_keys=both[:, 1], expiry=asking.new_full((len(hidden), heads), UNLIMITED))

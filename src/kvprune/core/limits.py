@@ -1,0 +1,102 @@
+"""The numbers that a plan works out: a head's rule and size, a stage's limits, and re-reading's reserve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kvprune.budget import share_of
+from kvprune.core.schema import UNLIMITED
+from kvprune.errors import KVPruneError, require_int, require_share
+
+WAITING_IDS = 64  # that an engine may hold beyond their limit, on their way from the device
+_ID_BYTES = 4
+# The shares of a budget that ids may take: as a rule, and at most, which leaves a small one a few thousand.
+_IDS_SHARE, _MOST_IDS_SHARE, _FEW_IDS = 1 / 32, 1 / 4, 4096
+# Passages get a sixteenth of the bytes, within these numbers of tokens, and within a share of a small budget.
+_USUAL_ROOM, _MOST_ROOM, _ROOM_SHARE, _MOST_ROOM_SHARE = 96, 256, 0.6, 0.9
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How one head chooses what to evict; see `Policy`."""
+
+    alpha: float = 1.0
+    recent: float = 0.0
+    sinks: int = 0
+
+    def check(self) -> None:
+        """For one from a file. Raises a plain ValueError, which the file's reader explains."""
+        try:
+            require_int("sinks", self.sinks, 0)
+            require_share("alpha", self.alpha)
+            require_share("recent", self.recent)
+        except KVPruneError as error:
+            raise ValueError(str(error)) from None
+
+    def limits(self, slots: int, every: int = 1, first_exact: int = 0) -> tuple[int, int, int]:
+        """The most tokens that an eviction leaves in pages, and how many of the newest and the first stay."""
+        left = slots - every
+        sinks = min(self.sinks, left)
+        newest = min(share_of(self.recent, slots) - 1, left - max(sinks, first_exact))
+        return left - first_exact, max(0, newest), sinks
+
+
+class Size(NamedTuple):
+    slots: int  # for each head, or their mean
+    every: int  # tokens between evictions, which is the length of the residual window
+    page: int
+
+
+class Reserve(NamedTuple):
+    """What re-reading takes of a sequence's budget."""
+
+    passages: int = 0  # exact slots in every head
+    ids: int = 0
+
+    @classmethod
+    def within(cls, spare: float, token_bytes: int, reread: bool | int, ids: int | None) -> "Reserve":
+        """Of `spare` bytes, if a passage's token takes `token_bytes`. A fixed budget wants no set `ids`."""
+        wanted = ids or max(_FEW_IDS, spare * _IDS_SHARE / _ID_BYTES)
+        ids = int(min(spare * _MOST_IDS_SHARE / _ID_BYTES - WAITING_IDS, wanted, UNLIMITED))
+        fitting = (spare - text_bytes(ids)) / token_bytes
+        if reread is True:
+            room = min(max(_USUAL_ROOM, fitting / 16), _MOST_ROOM, fitting * _ROOM_SHARE) // 8 * 8
+        else:
+            room = min(reread, fitting * _MOST_ROOM_SHARE)
+        return cls(int(room), ids) if ids > 0 and room >= 1 else cls()
+
+
+def text_bytes(ids: int) -> int:
+    return _ID_BYTES * (ids + WAITING_IDS) if ids else 0
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The limits that hold for a sequence until it reaches the position `until`, where it evicts."""
+
+    limits: Sequence[np.ndarray]  # for each layer, [3, heads] int32: see `Rule.limits`
+    every: int
+    origin: int  # evictions fall on this position, and on every `every`-th before and after it
+    until: int
+    lossless: int  # evictions up to this position drop nothing within reach
+
+    def after(self, position: int) -> int:
+        """The first eviction after this position."""
+        return min(self.up_to(position) + self.every, self.until)
+
+    def up_to(self, position: int) -> int:
+        """The last eviction at or before this position."""
+        return position - (position - self.origin) % self.every
+
+
+def room_ahead(tokens: Any) -> Any:
+    """The slots that a head's pages take when they must grow to hold this many tokens."""
+    return tokens + tokens // 4 + 1
+
+
+def rounded_up(tokens: int) -> int:
+    """The slots that a residual window takes in an early phase. Its size then rarely changes."""
+    step = 1 << max(4, tokens.bit_length() - 3)
+    return -(-tokens // step) * step

@@ -1,0 +1,142 @@
+"""The text tier: a sequence's token ids, and which of its passages an engine should read again.
+
+The engine runs `Passages.tokens` through its model, with no cache, and hands the keys and values of the
+`stored` ones to `KVCache.bring_back`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kvprune.core import search
+from kvprune.core.cache import KVCache
+from kvprune.core.search import BLOCK, LONGEST_MATCH
+from kvprune.core.spec import shifted
+
+QUESTION = 48  # a prompt's last tokens, which are read after the passages have come back
+CUE = 128  # the most tokens that passages are matched with
+UNKNOWN = -1  # the id of an image's token, or of an embedding
+
+_LEAD_IN = 16  # tokens before a passage, which are read with it and not kept
+_QUOTED, _AFTER_A_QUOTE = 4, 5  # a cue's last tokens that make a quote, and the blocks that must follow it
+_SURELY_QUOTED, _AFTER_A_SURE_QUOTE = 8, 20  # in tokens; these come back before any others
+# A token that a head sees twice draws more attention. That helps an answer, and harms ordinary text. So it
+# lasts for this many tokens after a prompt, or for more after a short one, a quote or a chat's turn.
+_TWICE, _TWICE_IF_ASKED = 6, 24
+_BEHIND, _AHEAD = 8, 4  # tokens of a followed passage before the match's end, and the fewest after it
+_COPYING = 6  # matching tokens, with which an answer that reaches a passage's end is taken to go on
+_SURPRISE = 3.0  # of those that bring a new passage; see `search.surprise`
+_PAUSE = 12  # tokens after a followed passage, which bound the time that following can take
+
+
+class Text(NamedTuple):
+    ids: np.ndarray = np.zeros(0, np.int32)  # the newest. It is replaced, never changed.
+    end: int = 0  # the position after them
+    first: int = UNKNOWN  # the sequence's first token, on which models park spare attention
+    since: int = 0  # where the tokens start that may bring a new passage
+    following: int = -1  # the `end` at which an answer goes on
+
+    @property
+    def start(self) -> int:
+        return self.end - len(self.ids)
+
+    def then(self, ids: np.ndarray, limit: int) -> "Text":
+        """With these tokens added, and without the oldest beyond `limit`."""
+        end, ids, first = self.end + len(ids), ids[max(0, len(ids) - limit) :], ids[:1]
+        kept = np.concatenate((self.ids[max(0, len(self.ids) + len(ids) - limit) :], ids), dtype=np.int32)
+        return self._replace(ids=kept, end=end, first=self.first if self.end or not end else int(first[0]))
+
+    def up_to(self, end: int) -> "Text":
+        return self._replace(ids=self.ids[: max(0, end - self.start)].copy(), end=end)
+
+
+class Passages(NamedTuple):
+    sequence: int
+    slot: int  # they take the place of the passages from this slot on
+    tokens: np.ndarray
+    positions: np.ndarray  # of the tokens, in order
+    stored: np.ndarray  # which of the tokens are kept, the most wanted first
+    twice_until: int  # see `KVCache.bring_back`
+
+    def model_positions(self, shift: int, offset: int = 0) -> np.ndarray:
+        """Tokens that an endless stream has pushed to its front line up there, so that they keep an order."""
+        steps = np.arange(len(self.positions))
+        return np.maximum.accumulate((shifted(self.positions, shift) + offset - steps).clip(0)) + steps
+
+
+def for_question(
+    cache: KVCache, sequence: int, text: Text, cue: np.ndarray, turn_ends: Sequence[int] = ()
+) -> Passages | None:
+    """What matches the cue best, in the place of all earlier passages. `turn_ends` close a chat's turns."""
+    lost, cue = cache.lost(sequence), cue[-CUE:]
+    if not lost or not len(text.ids) or not len(cue) or not (room := cache.reserve(sequence).passages):
+        return None
+    worth, wanted = search.relevance(text.ids, cue, turn_ends), []
+    length, ends = search.longest_match(text.ids[:-1], cue)
+    if length >= _SURELY_QUOTED and len(ends) <= 2 and not np.isin(cue[-length:], turn_ends).any():
+        wanted.append(np.arange(-4, room if worth is None else _AFTER_A_SURE_QUOTE)[:, None] + ends)
+    if worth is not None:
+        for block in (ends[-_QUOTED:] // BLOCK).tolist() if length >= _QUOTED else ():
+            after = worth[block : block + _AFTER_A_QUOTE]
+            np.maximum(after, worth[max(0, block - 2) : block + 1].max(), out=after)
+        blocks = np.flatnonzero(worth)
+        wanted.append(blocks[np.argsort(-worth[blocks], kind="stable"), None] * BLOCK + np.arange(BLOCK))
+    if not wanted:
+        return None
+    positions = np.concatenate(wanted, axis=None)
+    first = np.sort(np.unique(positions, return_index=True)[1])
+    is_asked = len(cue) < CUE or length >= _SURELY_QUOTED or np.isin(cue, turn_ends).any()
+    twice = len(cue) - search.overlap(text.ids, cue) + (_TWICE_IF_ASKED if is_asked else _TWICE)
+    return _passages(cache, sequence, text, positions[first] + text.start, 0, room, twice)
+
+
+def for_answer(cache: KVCache, sequence: int, text: Text) -> tuple[Text, Passages | None]:
+    """Before each step. If the answer's last tokens stand earlier in the text, what comes next there."""
+    text = text._replace(since=text.since if text.following == text.end else text.end, following=text.end + 1)
+    length, ends = search.longest_match(text.ids[:-1], text.ids)
+    if length < 3 or not (lost := cache.lost(sequence)) or not (room := cache.reserve(sequence).passages):
+        return text, None
+    ends, passages = ends[-CUE:] + text.start, cache.sequences.passages[sequence]
+    copied = np.isin(ends - 1, passages) & (length >= _COPYING)
+    own = min(length, text.end - text.since)
+    if copied.any():
+        ends = ends[copied]
+    elif own < 3 or search.surprise(text.ids, text.ids[-own:]) < _SURPRISE:
+        return text, None
+    coming = ends[:, None] + np.arange(_AHEAD)
+    if not (_is_missing(text, coming, lost) & ~np.isin(coming, passages)).any(1).all():
+        return text, None
+    # The better half of the question's passages stays, until the answer is plainly a copy.
+    slot = 0 if length == LONGEST_MATCH else min(room // 2, int((passages >= 0).sum()))
+    wanted = ends[-1] - min(_BEHIND, room // 8) + np.arange(room)
+    twice = room if length == LONGEST_MATCH else length
+    found = _passages(cache, sequence, text, wanted[~np.isin(wanted, passages[:slot])], slot, room, twice)
+    return text._replace(since=text.end + _PAUSE), found
+
+
+def _is_missing(text: Text, positions: np.ndarray, lost: range) -> np.ndarray:
+    """Whether each can be read again, and is not surely held by every head."""
+    inside = (positions >= max(lost.start, text.start)) & (positions < lost.stop)
+    known = text.ids.take(positions - text.start, mode="clip") != UNKNOWN
+    return inside & known
+
+
+def _passages(
+    cache: KVCache, sequence: int, text: Text, wanted: np.ndarray, slot: int, room: int, twice: int
+) -> Passages | None:
+    wanted = wanted[_is_missing(text, wanted, cache.lost(sequence))][: room - slot]
+    if not len(wanted):
+        return None
+    positions = np.unique(wanted[:, None] - np.arange(_LEAD_IN + 1))
+    positions = np.append(0, positions[positions >= max(1, text.start)])
+    tokens = np.append(text.first, text.ids[positions[1:] - text.start])
+    tokens, positions = tokens[tokens != UNKNOWN], positions[tokens != UNKNOWN]
+    return Passages(sequence, slot, tokens, positions, np.searchsorted(positions, wanted), text.end + twice)
+
+
+def spans(positions: np.ndarray) -> list[tuple[int, int]]:
+    """The runs among some positions, each as its start and its stop. A negative one is none."""
+    ordered = np.unique(positions[positions >= 0])
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(ordered) else []
+    return [(int(run[0]), int(run[-1]) + 1) for run in runs]

@@ -1,0 +1,171 @@
+"""When passages come back in a model's calls, and running the model over them."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.core import reread
+from kvprune.core.device import Download, upload
+from kvprune.core.reread import Passages
+from kvprune.errors import KVPruneError
+from kvprune.hf import adapters, dense, layers
+from kvprune.hf.routing import AttentionCall
+from kvprune.hf.state import State
+from kvprune.hf.transcript import Transcript
+
+_MOST_TOKENS = 2048  # of one forward pass, over all its rows
+_SHORTEST_CUE = 8
+
+
+class Rereader:
+    """In one forward call: notes its tokens, and within generate() brings passages back in time."""
+
+    def __init__(
+        self, model: Any, state: State, tokens: Tensor | None, real: np.ndarray, prompt_left: int
+    ) -> None:
+        """The first `prompt_left` columns end a prompt."""
+        self.model, self.state, self.real, self.prompt_left = model, state, real, prompt_left
+        self.tokens = None if tokens is None else Download(tokens)
+        self.noted, self.asks_at, self.follows = 0, None, False
+        if (
+            state.request is None
+            or state.request.own_positions
+            or tokens is None
+            or not prompt_left + state.columns
+        ):
+            return
+        if prompt_left > 1 or (prompt_left and not self._goes_on()):
+            core, at = state.core, max(0, prompt_left - reread.QUESTION)
+            lengths = zip(
+                core.sequences.prompt.tolist(), core.sequences.seen + real[:, :at].sum(1), strict=True
+            )
+            if any(seen > core.plan.lossless_until(prompt) for prompt, seen in lengths):
+                self.asks_at = at
+        else:
+            self.follows = real.shape[1] == 1 and not state.recording
+
+    def _goes_on(self) -> bool:
+        """Whether the prompt is an answer that was cut short."""
+        return all(text.following == text.end for text in self._transcript.texts(self.state.core))
+
+    @property
+    def _transcript(self) -> Transcript:
+        assert self.state.transcript is not None
+        return self.state.transcript
+
+    def reach(self, column: int, unbroken: bool = False) -> int:
+        """Call this before each chunk. Returns the column at which the chunk should end, at the latest."""
+        if self.follows:
+            follow(self.model, self.state)
+        if self.asks_at is None:
+            return self.real.shape[1]
+        if column < self.asks_at and not unbroken:
+            return self.asks_at
+        assert self.tokens is not None
+        texts, ids = self._transcript.texts(self.state.core), self.tokens.result()[:, : self.prompt_left]
+        cues = [own[real] for own, real in zip(ids, self.real[:, : self.prompt_left], strict=True)]
+        # Too few new tokens are no question: it has been read already.
+        cues = [
+            cue if len(cue) >= _SHORTEST_CUE else np.append(text.ids[-reread.CUE :], cue)
+            for cue, text in zip(cues, texts, strict=True)
+        ]
+        self._note(column)
+        ask(self.model, self.state, cues)
+        self.asks_at = None
+        return self.real.shape[1]
+
+    def finish(self) -> None:
+        self._note(self.real.shape[1])
+
+    def _note(self, column: int) -> None:
+        real = self.real
+        if self.noted or column < real.shape[1]:
+            columns = np.arange(real.shape[1])
+            real = real & (columns >= self.noted) & (columns < column)
+        self._transcript.note(self.state.core, self.tokens, real)
+        self.noted = column
+
+
+def cues_of(given: Any, rows: int) -> list[np.ndarray]:
+    """One for each row, from what a user passes: token ids for all rows, or for each."""
+    try:
+        listed = given.tolist() if isinstance(given, Tensor | np.ndarray) else list(given)
+        nested = bool(listed) and np.ndim(listed[0]) > 0
+        cues = [
+            np.array([operator.index(token) for token in own], np.int64)
+            for own in (listed if nested else [listed])
+        ]
+    except (TypeError, OverflowError):
+        raise KVPruneError(
+            f"reread() takes token ids, such as tokenizer(question).input_ids; got {given!r:.60}."
+        ) from None
+    if len(cues) not in (1, rows):
+        raise KVPruneError(
+            f"The cache holds {rows} rows and got {len(cues)} cues. Give one, or one for each row."
+        )
+    return cues * (rows // len(cues))
+
+
+def ask(model: Any, state: State, cues: Sequence[np.ndarray]) -> list[Passages | None]:
+    """Brings back the passages that match each row's cue."""
+    core, transcript = state.core, state.transcript
+    assert transcript is not None
+    found = [
+        reread.for_question(core, row, text, transcript.known(cue), transcript.turn_ends)
+        for row, (text, cue) in enumerate(zip(transcript.texts(core), cues, strict=True))
+    ]
+    _read(model, state, found)
+    return found
+
+
+def follow(model: Any, state: State) -> list[Passages | None]:
+    """Before a step: where a row's answer repeats earlier text, brings back what comes next there."""
+    assert state.transcript is not None
+    texts = enumerate(state.transcript.texts(state.core))
+    moved, found = zip(*(reread.for_answer(state.core, row, text) for row, text in texts), strict=True)
+    _read(model, state, found)
+    state.transcript = state.transcript.of(moved)
+    return list(found)
+
+
+def _read(model: Any, state: State, wanted: Sequence[Passages | None]) -> None:
+    if not (found := [each for each in wanted if each is not None]):
+        return
+    state.forget_recording()  # a replay would lack the passages
+    at_once = max(1, _MOST_TOKENS // max(len(each.tokens) for each in found))
+    for first in range(0, len(found), at_once):
+        vectors = _vectors(model, state, group := found[first : first + at_once])
+        for row, each in enumerate(group):
+            stored = {device: upload(each.stored, device) for device in {own.device for own in vectors}}
+            own = [layer[row, stored[layer.device]] for layer in vectors]
+            state.core.bring_back(
+                each.sequence, each.slot, each.positions[each.stored], own, each.twice_until
+            )
+
+
+@torch.no_grad()
+def _vectors(model: Any, state: State, group: Sequence[Passages]) -> list[Tensor]:
+    """For each layer that holds passages, [rows, tokens, heads, 2, dim]."""
+    core, offsets = state.core, state.position_offsets()
+    # Rows are padded at their end with the latest position, as some RoPEs go by the highest that they see.
+    table = np.zeros((3, len(group), max(len(each.tokens) for each in group) + 1), np.int64)
+    for row, each in enumerate(group):
+        latest, shift = core.sequences.seen[each.sequence] - 1, core.shift(each.sequence)
+        own = each.tokens, each.model_positions(shift, offsets[each.sequence]), each.positions
+        table[:, row] = [[each.tokens[-1]], [latest - shift + offsets[each.sequence]], [latest]]
+        table[:, row, : len(each.tokens)] = own
+    (tokens, positions, counted), vectors = upload(table, layers.input_device(model)), []
+
+    def attend(call: AttentionCall) -> Tensor:
+        if not call.shared and call.layer in core.plan.passage_layers:
+            value = torch.nn.functional.pad(call.value, (0, call.key.shape[3] - call.value.shape[3]))
+            vectors.append(torch.stack((call.key.transpose(1, 2), value.transpose(1, 2)), 3))
+        return dense.dense_attention(call, counted)
+
+    with adapters.rereading(model, [each.sequence for each in group]):  # a hybrid's state starts blank
+        dense.run(layers.decoder_of(model), tokens, attend, positions)
+    return vectors
