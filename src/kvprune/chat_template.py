@@ -1,10 +1,12 @@
 """From messages to tokens, so that a control token which a user spells out stays text."""
 
 import json
+import operator
 import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 from jinja2 import TemplateError
@@ -68,6 +70,24 @@ class ChatTemplate:
             )
         except (TemplateError, TypeError, LookupError, RecursionError) as error:
             raise KVPruneError(f"The model's chat template refuses these messages: {error}") from None
+
+    def instructions(
+        self, messages: Sequence[Message], tools: Sequence[Message], tokens: Sequence[int]
+    ) -> int:
+        """How many of a chat's first tokens hold its leading system messages and its tools."""
+        leading = list(takewhile(lambda each: each.get("role") in ("system", "developer"), messages))
+        if not leading and not tools:
+            return 0
+        as_parts = all(isinstance(each.get("content"), list) for each in messages)
+        marker = {
+            "role": "user",
+            "content": [{"type": "text", "text": self._alias}] if as_parts else self._alias,
+        }
+        try:
+            start = self.tokenize(self.render([*leading, marker], tools).partition(self._alias)[0])
+        except KVPruneError:
+            return 0
+        return sum(takewhile(bool, map(operator.eq, start, tokens)))
 
     def quotes(self, rendered: str) -> bool:
         """Whether the text holds a placeholder."""

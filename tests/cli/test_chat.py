@@ -81,3 +81,20 @@ def test_ctrl_c_ends_the_answer_and_not_the_chat(chat, monkeypatch):
     finally:
         signal.signal(signal.SIGINT, before)
     assert [each["new_tokens"] for each in answers] == [2, 4]
+
+
+def test_the_system_message_is_pinned_unless_that_is_turned_off(chat, tokenizer, prompts):
+    options = ("--budget", 64, "--system", "Answer in French.")
+    (pinned,), (plain,) = (chat(*options, *more, stdin=b"Hello\n") for more in ([], ["--no-pin"]))
+    start = tokenizer.decode(prompts[0][: pinned["tokens_pinned"]])
+    assert "Answer in French." in start and "Hello" not in start and plain["tokens_pinned"] == 0
+
+
+def test_it_shows_what_was_read_again(command, tiny_chat_path, document, tmp_path):
+    (tmp_path / "document.txt").write_text(document, "utf-8")
+    options = ("--model", tiny_chat_path, "--no-pack", "-n", 1, "--file", tmp_path / "document.txt")
+    words = document[1000:].split("\n\n")[1].split()
+    stdin = " ".join(words[2:12]).encode()
+    _, _, errors = command("chat", *options, "--show-passages", stdin=stdin)
+    assert " read again" in errors and words[12] in errors.partition("[read again, ")[2]
+    assert "read again" not in command("chat", *options, "--show-passages", "--no-reread", stdin=stdin)[2]

@@ -43,9 +43,11 @@ def batch(
         answer = partial(answer_on_ray, capacity.ray_address)
     defaults = Defaults(max_new_tokens, temperature, seed)
     rows = read_rows(prompts, defaults, encoding)
-    # Auto's default budget was once 20%, and a job that began so goes on so.
-    former = replace(settings, policy=pruning.chosen("20%"))
-    summary = run(rows, output, settings, defaults, answer, former)
+    # A job that began under an earlier release's defaults goes on under them.
+    former = replace(settings, reread=bool(pruning.reread), pin=bool(pruning.pin))
+    summary = run(
+        rows, output, settings, defaults, answer, former, replace(former, policy=pruning.chosen("20%"))
+    )
     if as_json:
         print(json.dumps(asdict(summary)))
     else:

@@ -25,6 +25,8 @@ class ContextPruningOptions(o.PruningOptions):
             rich_help_panel="Pruning",
         ),
     ] = None
+    reread: o.Reread = None
+    pin: o.PinInstructions = None
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,15 @@ class CapacityOptions:
     def on_ray(self) -> bool:
         return self.replicas is not None or self.ray_address is not None
 
-    def settings(self, model: o.PackedModelOptions, pruning: o.PruningOptions, **others: Any) -> Settings:
+    def settings(
+        self, model: o.PackedModelOptions, pruning: ContextPruningOptions, **others: Any
+    ) -> Settings:
+        policy = pruning.for_writing()
         return Settings(
             **vars(model),
-            policy=pruning.for_writing(),
+            policy=policy,
+            reread=o.rereads(policy, pruning.reread),
+            pin=pruning.pin is not False,
             storage=pruning.storage,
             backend=pruning.backend,
             cache_memory=parse_memory(self.cache_memory),

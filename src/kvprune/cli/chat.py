@@ -37,6 +37,11 @@ def chat(
     as_json: o.Json = False,
     encoding: o.Encoding = None,
     compiled: o.Compile = False,
+    reread: o.Reread = None,
+    pin: o.PinInstructions = None,
+    show_passages: Annotated[
+        bool, Option("--show-passages", help="After each answer, print the text that was read again.")
+    ] = False,
     *,
     model: ChatModelOptions,
     pruning: o.PrefillPruningOptions,
@@ -59,11 +64,14 @@ def chat(
         raise KVPruneError(
             f"{model.model} has no chat template. Choose an instruct model, or use `kvprune generate`."
         )
-    session = Session(decoder, tokenizer, chosen, pruning.storage, pruning.backend)
+    session = Session(decoder, tokenizer, chosen, pruning.storage, pruning.backend, o.rereads(chosen, reread))
+    turns = _Turns(template, tokenizer, [{"role": "system", "content": system}] if system else [], document)
+    if pin is not False:
+        start = turns.before_first_message() or turns.first("")
+        session.pin(min(template.instructions(turns.opening, (), start), session.pinnable))
     if compiled:
         session.compile_step()
     torch.manual_seed(seed)
-    turns = _Turns(template, tokenizer, [{"role": "system", "content": system}] if system else [], document)
     if document:
         session.read(turns.before_first_message(), max_new_tokens)
     for index, message in enumerate(_messages(encoding)):
@@ -74,6 +82,12 @@ def chat(
             print(json.dumps(asdict(summary)), flush=True)
         else:
             print(f"[{summary}]", file=sys.stderr)
+        for start, end in summary.passages if show_passages else ():
+            text = tokenizer.decode(session.tokens[start:end])
+            print(
+                f"[read again, {start:,} to {end:,}: {json.dumps(text, ensure_ascii=False)}]",
+                file=sys.stderr,
+            )
 
 
 def _messages(encoding: str | None) -> Iterator[str]:

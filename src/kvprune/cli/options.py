@@ -6,8 +6,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from kvprune.budget import parse_budget
 from kvprune.errors import KVPruneError
 from kvprune.files import check_encoding
+from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
 from kvprune.policies.named import POLICIES, named_policy
 from kvprune.progress import announced
@@ -26,6 +28,8 @@ PRUNING_HELP = {
     "alpha": "a2sf: the decay of scores, 0 to 1.",
     "recent": "h2o, a2sf: the newest tokens' share of the budget.",
     "sinks": "window: first tokens that always stay.",
+    "reread": "Read evicted passages again when a question or an answer matches them.",
+    "pin": "First tokens that are never evicted, on top of the budget.",
     "prefill": "streaming, or dense to read the prompt unpruned and then cut once.",
 }
 
@@ -55,6 +59,18 @@ Compile = Annotated[
     bool,
     _model(
         "--compile", help="Compile the decode step with torch.compile. It takes a minute or more at first."
+    ),
+]
+Reread = Annotated[
+    bool | None,
+    Option(help=f"{PRUNING_HELP['reread']} On by default for auto with a factor.", rich_help_panel="Pruning"),
+]
+PinInstructions = Annotated[
+    bool | None,
+    Option(
+        help="Never evict the leading system messages and the tools, up to half a full context's budget, on "
+        "top of it. On by default.",
+        rich_help_panel="Pruning",
     ),
 ]
 Encoding = Annotated[
@@ -115,7 +131,7 @@ class PruningOptions:
 
     def chosen(self, default_budget: str | None = "20%") -> Policy | None:
         """None for --policy none. It needs no torch, so call it first: mistakes then show at once."""
-        settings = dict(vars(self))
+        settings = {name: given for name, given in vars(self).items() if name not in ("reread", "pin")}
         name, budget, _, backend = map(settings.pop, ("policy", "budget", "storage", "backend"))
         policy = named_policy(name, budget, default_budget, **settings)
         if policy is None and backend != "auto":
@@ -126,3 +142,10 @@ class PruningOptions:
 @dataclass(frozen=True)
 class PrefillPruningOptions(PruningOptions):
     prefill: Annotated[str | None, _pruning("prefill")] = None
+
+
+def rereads(policy: Policy | None, reread: bool | None) -> bool:
+    """What --reread, --no-reread or neither comes to. With no policy there is nothing to read again."""
+    if policy is None or reread is not None:
+        return policy is not None and bool(reread)
+    return isinstance(policy, Auto) and parse_budget(policy.budget).kind == "factor"

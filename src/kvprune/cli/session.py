@@ -17,9 +17,12 @@ from kvprune.errors import FewSlotsWarning, KVPruneError
 from kvprune.evaluation.sizes import factor_of
 from kvprune.hf import compiling, versions
 from kvprune.hf.architecture import describe
+from kvprune.hf.cache import plan_of
 from kvprune.hf.recurrent import state_bytes
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar
+
+_UNSTATED_CONTEXT = 2048
 
 
 class _Streamer(TextStreamer):
@@ -45,7 +48,13 @@ class _Streamer(TextStreamer):
 
 class Session:
     def __init__(
-        self, model: Any, tokenizer: Any, policy: Policy | None, storage: str | None, backend: str
+        self,
+        model: Any,
+        tokenizer: Any,
+        policy: Policy | None,
+        storage: str | None,
+        backend: str,
+        reread: bool = False,
     ) -> None:
         if policy is None and storage is not None:
             raise KVPruneError("--storage needs a policy. Leave it out with --policy none.")
@@ -54,11 +63,23 @@ class Session:
         self.cache = (
             DynamicCache(config=model.config)
             if policy is None
-            else PrunedCache(model, policy, storage=storage, backend=backend)
+            else PrunedCache(model, policy, storage=storage, backend=backend, reread=reread)
         )
         self.tokens: list[int] = []
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="replace")  # a model writes characters that a console may lack
+
+    @property
+    def pinnable(self) -> int:
+        """The most tokens to pin unasked."""
+        if not isinstance(self.cache, PrunedCache):
+            return 0
+        return plan_of(self.cache).pinnable(self.architecture.max_positions or _UNSTATED_CONTEXT)
+
+    def pin(self, count: int) -> None:
+        """The first tokens. An unpruned cache keeps them anyway."""
+        if isinstance(self.cache, PrunedCache):
+            self.cache.pin(0, count)
 
     def compile_step(self) -> None:
         """Compiles now, on a copy of the blank cache, so that the wait does not fall within an answer."""
@@ -153,8 +174,10 @@ class Session:
         kept = unpruned = sum(
             min(count, s.window or count) * s.heads for count, s in zip(in_reach, found.shapes, strict=True)
         )
+        pinned, passages = [], []
         if isinstance(self.cache, PrunedCache):
             held, kept = self.cache.nbytes, self.cache.kept
+            pinned, passages = self.cache.pinned(), self.cache.passages()
         start, first, *rest = streamer.times
         return Summary(
             text=streamer.text,
@@ -170,4 +193,6 @@ class Session:
             factor=factor_of(held, at_16_bits, recurrent),
             prompt_seconds=first - start,
             tokens_per_second=len(rest) / (rest[-1] - first) if rest else None,
+            tokens_pinned=sum(stop - start for start, stop in pinned),
+            passages=tuple(passages),
         )

@@ -20,9 +20,15 @@ class Summary:
     factor: float
     prompt_seconds: float
     tokens_per_second: float | None
+    tokens_pinned: int = 0
+    passages: tuple[tuple[int, int], ...] = ()  # the spans that were read again, and are held now
 
     def __str__(self) -> str:
         kept = f"{self.tokens_kept:,.0f} kept per head" if self.evicted else "nothing was evicted"
+        if self.tokens_pinned:
+            kept += f", {self.tokens_pinned:,} pinned"
+        if self.passages:
+            kept += f", {sum(stop - start for start, stop in self.passages):,} read again"
         size = format_bytes(self.cache_bytes - self.recurrent_bytes)
         if self.factor >= 1.05:
             size += (

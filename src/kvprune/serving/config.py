@@ -31,6 +31,8 @@ class Settings:
     generation_config: bool = False  # whether the model's sampling settings are the defaults
     max_pixels: int = MOST_PIXELS
     compiled: bool = False
+    reread: bool = False
+    pin: bool = True  # a chat's leading system messages, and its tools
 
 
 @dataclass(frozen=True)

@@ -70,13 +70,15 @@ class Prompter:
         try:
             if self._images is not None and has_images:
                 tokens, key, media = self._images.encode(messages, tools)
-                return replace(self._prompt(tokens, request, interactive), key=key, media=media)
+                prompt = replace(self._prompt(tokens, request, interactive), key=key, media=media)
+                return replace(prompt, pinned=self._template.instructions(messages, tools, tokens))
             tokens = self._template.encode(messages, tools)
         except KVPruneError as error:
             raise Refusal(str(error), "messages") from None
         self._check(tokens, request)
         ends = self._message_ends(messages, tools, np.array(tokens)) if interactive else ()
-        return self._prompt(tokens, request, interactive, ends)
+        pinned = self._template.instructions(messages, tools, tokens)
+        return replace(self._prompt(tokens, request, interactive, ends), pinned=pinned)
 
     def _message_ends(self, messages: list[Json], tools: list[Json], tokens: np.ndarray) -> tuple[int, ...]:
         """Of the first message, which other chats share, and of the last two, for an edit and a follow-up."""

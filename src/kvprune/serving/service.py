@@ -1,13 +1,16 @@
 """A loaded model with its limits: turns a request into sequences that are sure to fit, or refuses it."""
 
+from bisect import bisect_right
 from dataclasses import replace
 from typing import Any
 
 from kvprune import memory
 from kvprune.api import PrunedCache
 from kvprune.budget import format_bytes
+from kvprune.core.reread import QUESTION
 from kvprune.errors import KVPruneError
 from kvprune.hf.architecture import describe, layer_devices
+from kvprune.hf.cache import plan_of
 from kvprune.loading import load_model
 from kvprune.policies.window import Window
 from kvprune.progress import announced
@@ -52,10 +55,14 @@ class Service:
         self._prompter = Prompter(tokenizer, self._vocabulary, self.max_context, self.images)
         self._grammars = GrammarCompiler(tokenizer, self._vocabulary, self._end_tokens)
         policy = settings.policy or Window(self.max_context, sinks=0)
-        self._blank = PrunedCache(model, policy, storage=settings.storage, backend=settings.backend)
+        self._blank = PrunedCache(
+            model, policy, storage=settings.storage, backend=settings.backend, reread=settings.reread
+        )
+        self._plan = plan_of(self._blank)
         # A share is of the context, so a short prompt is not starved and any two caches can be joined.
         self._blank.expect([self.max_context])
         scheduler = Scheduler(self._cache_memory(model, settings), settings.max_queue)
+        self._most_pinned = self._pinnable(scheduler.memory) if settings.pin and settings.policy else 0
         self.engine = Engine(model, self._blank, scheduler, settings.reuse)
 
     @classmethod
@@ -87,7 +94,7 @@ class Service:
         sampling = replace(self._sampling, **request.sampling)
         if max(sampling.logit_bias, default=0) >= self._vocabulary:
             raise Refusal(f"This model's token ids run from 0 to {self._vocabulary - 1}.", "logit_bias")
-        prompts = self._prompter.prompts(request, interactive)
+        prompts = [self._planned(each) for each in self._prompter.prompts(request, interactive)]
         self._check_size(request, prompts)
         form = self._call_format(request)
         grammar = self._grammar(request, form)
@@ -96,6 +103,21 @@ class Service:
             sampler = Sampler(sampling, index % request.n, grammar and grammar.copy())
             sequences.append(self._sequence(request, index, prompts[index // request.n], sampler, form))
         return SequenceGroup(sequences, request.n)
+
+    def _planned(self, prompt: Prompt) -> Prompt:
+        """With what is pinned of it, and where its passages come back."""
+        at = len(prompt.tokens) - QUESTION
+        at = prompt.indivisible.stop if at in prompt.indivisible else at
+        asks = self._plan.reread and self._plan.lossless_until(self.max_context) < at < len(prompt.tokens)
+        return replace(prompt, pinned=min(prompt.pinned, self._most_pinned), asks_at=at if asks else None)
+
+    def _pinnable(self, limit: int) -> int:
+        """No more than leave room for one request, so that none is refused for them."""
+        spare, counts = limit - self._bytes_for(self.max_context), self._plan.pinnable(self.max_context)
+        return bisect_right(range(1, counts + 1), spare, key=self._pin_bytes)
+
+    def _pin_bytes(self, pinned: int) -> int:
+        return self._plan.pin_bytes(self.max_context, pinned)
 
     def _max_tokens(self, request: Request, prompt: Prompt) -> int:
         default = self.max_new_tokens if request.chat else _COMPLETION_TOKENS
@@ -136,6 +158,7 @@ class Service:
             parser=parser,
             echo=echo if isinstance(echo, str) else self._tokenizer.decode(echo),
             scores_prompt=request.echo and request.logprobs is not None,
+            pin_bytes=self._pin_bytes(prompt.pinned),
         )
 
     def _call_format(self, request: Request) -> CallFormat | None:

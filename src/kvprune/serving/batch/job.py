@@ -52,9 +52,9 @@ def answer_here(settings: Settings, rows: list[Row], defaults: Defaults) -> Gene
 
 
 def run(
-    rows: list[Row], output: Path, settings: Settings, defaults: Defaults, answer: Answerer, former: Settings
+    rows: list[Row], output: Path, settings: Settings, defaults: Defaults, answer: Answerer, *former: Settings
 ) -> Summary:
-    """`former` is what the same command meant to an earlier release, which may have begun the job."""
+    """`former` is what the same command meant to earlier releases, one of which may have begun the job."""
     start = time.monotonic()
     check_writable(output)
     partial = output.with_name(f"{output.name}.partial")
@@ -66,8 +66,7 @@ def run(
     from kvprune.serving.batch.partial_output import PartialOutput
 
     progress = PartialOutput(partial)
-    if progress.is_of(_identity(rows, former, defaults)):
-        settings = former
+    settings = next((each for each in former if progress.is_of(_identity(rows, each, defaults))), settings)
     job = _identity(rows, settings, defaults)
     progress.require(job, contents(settings))
     left = [row for row in rows if row.number not in progress.records]
@@ -119,4 +118,6 @@ def _identity(rows: list[Row], settings: Settings, defaults: Defaults) -> dict[s
         "--max-new-tokens": defaults.max_tokens,
         "--temperature": defaults.temperature,
         "--seed": defaults.seed,
+        "--reread": settings.reread or None,  # None is what a file from before these two says
+        "--pin": (settings.pin and settings.policy is not None) or None,
     }

@@ -35,13 +35,16 @@ class PartialOutput:
                 continue  # cut short by a crash, so its row is answered again
 
     def is_of(self, job: dict[str, Any]) -> bool:
-        return self._header.get("job") == job
+        return bool(self._header) and not self._changed(job)
+
+    def _changed(self, job: dict[str, Any]) -> list[str]:
+        return [name for name, value in job.items() if self._header["job"].get(name) != value]
 
     def require(self, job: dict[str, Any], contents: dict[str, str]) -> None:
         """These two decide the answers. Another job's file is refused and left as it is."""
         if not self._path.exists():
             self._header = {"job": job, "contents": contents}
-        elif changed := [name for name, value in job.items() if self._header["job"].get(name) != value]:
+        elif changed := self._changed(job):
             raise KVPruneError(
                 f"{self._path} holds answers from a run with another {changed[0]}. Run the same command to "
                 "resume it, delete that file to start again, or choose another --output."

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kvprune.api import PrunedCache
+from kvprune.core.reread import CUE
 from kvprune.serving.engine.prefix_cache import PrefixCache, Snapshot, shared_length
 from kvprune.serving.engine.sequence import Prompt, Sequence
 
@@ -24,6 +25,8 @@ class Prefill:
         # The log-probabilities of a prompt need all of it read, and so does a sequence whose cache was lost.
         self._scoring = sequence.scores_prompt and not sequence.new_tokens
         self._prefixes = None if self._scoring or sequence.new_tokens else prefixes
+        # Passages chosen by a prompt's last tokens would flatter the log-probabilities of those.
+        self._asks_at = None if sequence.scores_prompt else sequence.prompt.asks_at
         self._logits: Tensor | None = None
         self._stops: list[int] = []  # where to take snapshots
         found = self._find()
@@ -42,7 +45,9 @@ class Prefill:
         found = self._find()
         self.cache = copy.deepcopy(found.cache if found else blank)
         self._done = 0
-        if found:
+        if not found:
+            self.cache.pin(0, prompt.pinned)
+        else:
             self._done = self.sequence.cached_tokens = found.length
             self._logits = found.logits
         if self._prefixes is not None:
@@ -55,7 +60,9 @@ class Prefill:
             return self._logits
         sequence, prompt, start = self.sequence, self.sequence.prompt, self._done
         length = min(chunk, self.left, _LONGEST_SCORED if self._scoring else chunk)
-        end = min([start + length, *(stop for stop in self._stops if stop > start)])
+        if start == self._asks_at:
+            self.cache.reread(prompt.tokens[-CUE:])
+        end = min([start + length, *(stop for stop in (*self._stops, self._asks_at or 0) if stop > start)])
         self._done = prompt.indivisible.stop if end in prompt.indivisible else end
         inputs = _image_inputs(prompt, start, self._done, model)
         inputs["input_ids"] = torch.tensor([sequence.tokens[start : self._done]], device=model.device)
@@ -66,7 +73,7 @@ class Prefill:
             sequence.logprobs += sequence.scorer(logits[: len(following)], following)
         last = None if self.left else logits[-1].float().cpu()
         if self._prefixes is not None and self._done in self._stops:
-            self._prefixes.keep(prompt.salt, prompt.key[: self._done], self.cache, logits=last)
+            self._prefixes.keep(prompt.scope, prompt.key[: self._done], self.cache, logits=last)
         return last
 
 
@@ -86,12 +93,18 @@ def _image_inputs(prompt: Prompt, start: int, end: int, model: Any) -> dict[str,
 def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt]) -> list[int]:
     """Where requests are likely to fork from this prompt, and where some are seen to."""
     whole = len(prompt.tokens)
-    seen = {shared_length(prompt.key, other.key) for other in others if other.salt == prompt.salt}
+    seen = {shared_length(prompt.key, other.key) for other in others if other.scope == prompt.scope}
+    forks, repeated = set(prompt.forks), prompt.continued or whole in seen
+    if prompt.asks_at is not None:
+        # What follows depends on the question. This is a little earlier, so that a shorter one can use it.
+        latest = max(done, prompt.asks_at - WORTH_A_SNAPSHOT // 2)
+        seen = {min(length, latest) for length in (*seen, *[whole] * prompt.continued)}
+        forks = {length for length in forks if length < latest}
     worthy = sorted(length for length in seen if length >= done + WORTH_A_SNAPSHOT)[:_MOST_SEEN_FORKS]
     lengths = [done]
     after_images = [prompt.media.end] if prompt.media and prompt.continued else []
-    for length in sorted({*prompt.forks, *worthy, *after_images}.difference(prompt.indivisible)):
+    for length in sorted({*forks, *worthy, *after_images}.difference(prompt.indivisible)):
         # A fork that is only likely must save twice as much.
         if length - lengths[-1] >= WORTH_A_SNAPSHOT * (1 if length in {*seen, *after_images} else 2):
             lengths.append(length)
-    return lengths[1:] + ([whole] if prompt.continued or whole in seen else [])
+    return lengths[1:] + ([whole] if repeated else [])

@@ -19,6 +19,13 @@ class Snapshot:
     logits: Tensor | None  # after its last token, if a prompt ended there
     nbytes: int
 
+    def serves(self, prompt: Prompt) -> bool:
+        """Whether a prompt that begins with its tokens gets the answer that it would without it."""
+        if self.length == len(prompt.tokens):
+            return self.logits is not None
+        in_time = prompt.asks_at is None or self.length <= prompt.asks_at
+        return in_time and not self.cache.passages() and self.length not in prompt.indivisible
+
 
 class PrefixCache:
     """A pruned cache cannot be rewound, so a snapshot serves only prompts that begin with all of it."""
@@ -35,12 +42,9 @@ class PrefixCache:
         """The longest snapshot that a prompt can start from."""
         wanted = prompt.key.tobytes()
         usable = (
-            (salt, key)
-            for (salt, key), each in self._snapshots.items()
-            if salt == prompt.salt
-            and wanted.startswith(key)
-            and (key != wanted or each.logits is not None)
-            and each.length not in prompt.indivisible
+            (scope, key)
+            for (scope, key), each in self._snapshots.items()
+            if scope == prompt.scope and wanted.startswith(key) and each.serves(prompt)
         )
         if (best := max(usable, key=lambda name: len(name[1]), default=None)) is None:
             return None
@@ -49,14 +53,14 @@ class PrefixCache:
 
     def keep(
         self,
-        salt: str,
+        scope: str,
         key: np.ndarray,
         cache: PrunedCache,
         row: int | None = None,
         logits: Tensor | None = None,
     ) -> None:
         """Keeps a copy of `cache`, or of one of its rows, which has read `key`."""
-        name = salt, key.tobytes()
+        name = scope, key.tobytes()
         if (known := self._snapshots.pop(name, None)) is not None:
             self._snapshots[name] = known
             if logits is None or known.logits is not None:
@@ -68,7 +72,7 @@ class PrefixCache:
             kept.batch_select_indices([row])
             kept.trim()
         logits = None if logits is None else logits.clone()
-        nbytes = kept.nbytes + key.nbytes + len(salt) + (0 if logits is None else logits.nbytes)
+        nbytes = kept.nbytes + key.nbytes + len(scope) + (0 if logits is None else logits.nbytes)
         if nbytes <= self.room:
             self._snapshots[name] = Snapshot(len(key), kept, logits, nbytes)
             self._evict(nbytes - (known.nbytes if known else 0))

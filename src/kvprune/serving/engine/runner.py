@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from kvprune.api import PrunedCache
+from kvprune.hf.cache import plan_of
 from kvprune.serving.engine.prefill import WORTH_A_SNAPSHOT, Prefill
 from kvprune.serving.engine.prefix_cache import PrefixCache
 from kvprune.serving.engine.scheduler import Scheduler
-from kvprune.serving.engine.sequence import Prompt, Sequence, Update
+from kvprune.serving.engine.sequence import Prompt, Sequence, Update, most_bytes
 from kvprune.serving.refusal import Refusal
 
 _log = logging.getLogger("kvprune")
@@ -29,6 +30,7 @@ class Engine:
         self.chunk = 256 if model.device.type == "cpu" else 2048
         self.cache_bytes = 0  # held by running sequences after the latest step
         self._model, self._blank, self.reuse = model, blank, reuse
+        self._rereads = bool(plan_of(blank).reread)
         self._decoder = model  # for decode steps, which may be compiled
         self._prefills: list[Prefill] = []
         self._decoding: list[Sequence] = []  # in the order of the batch's rows
@@ -57,11 +59,13 @@ class Engine:
 
         Without CUDA graphs, which would be recorded anew whenever a row joins or leaves.
         """
-        self._decoder, cache = torch.compile(self._model), copy.deepcopy(self._blank)
-        self._model(torch.zeros((1, 2), dtype=torch.long, device=self._model.device), cache=cache)
-        for rows in (1, 1, 2):  # early transformers compiles again for a cache's second length
-            cache.batch_repeat_interleave(rows)
-            self._next_logits([[0]] * rows, cache)
+        self._decoder = torch.compile(self._model)
+        for pinned in (0, 2):  # on a GPU, pinned tokens give the kernel another argument
+            (cache := copy.deepcopy(self._blank)).pin(0, pinned)
+            self._model(torch.zeros((1, 2), dtype=torch.long, device=self._model.device), cache=cache)
+            for rows in (1, 1, 2):  # early transformers compiles again for a cache's second length
+                cache.batch_repeat_interleave(rows)
+                self._next_logits([[0]] * rows, cache)
 
     def _queue(self, sequences: list[Sequence]) -> None:
         self._prefills += [Prefill(each, self.prefixes if self.reuse else None) for each in sequences]
@@ -69,12 +73,13 @@ class Engine:
     def _fit(self) -> None:
         """Leaves to the snapshots whatever the sequences that have started can never need."""
         started = [each for each in self._prefills if each.cache is not None]
-        room = self.scheduler.memory - sum(each.sequence.cache_bytes for each in started)
+        room = self.scheduler.memory - sum(most_bytes([each.sequence]) for each in started)
         batch = 0 if self._batch is None else self._batch.nbytes
         if self._batch is not None and batch > room:  # it holds the pages of rows that have left
             self._batch.trim()
             batch = self._batch.nbytes
-        self.prefixes.resize(room - max(batch, sum(each.cache_bytes for each in self._decoding)))
+        joined = self.scheduler.memory - most_bytes([*self._decoding, *(each.sequence for each in started)])
+        self.prefixes.resize(min(room - batch, joined))
         self.cache_bytes = batch + sum(each.cache.nbytes for each in started if each.cache is not None)
 
     def _prefill(self) -> list[Update]:
@@ -123,6 +128,8 @@ class Engine:
         if self._batch is None:
             return []
         try:
+            if self._rereads:
+                self._batch.follow()
             logits = self._next_logits([each.tokens[-1:] for each in self._decoding], self._batch)
         except Exception:
             self._recover()
@@ -151,9 +158,10 @@ class Engine:
     def _leave(self, batch: PrunedCache, rows: list[Sequence], leaving: set[Sequence]) -> None:
         for row, sequence in enumerate(rows):
             prompt, answered = sequence.prompt, sequence.finish_reason is not None
-            if self.reuse and answered and prompt.continued and sequence.new_tokens > WORTH_A_SNAPSHOT:
+            wanted = self.reuse and answered and prompt.continued and sequence.new_tokens > WORTH_A_SNAPSHOT
+            if wanted and not batch.passages(row):  # which the next turn would not have brought back
                 read = sequence.tokens[len(prompt.tokens) : -1]  # its last token was never read
-                self.prefixes.keep(prompt.salt, np.concatenate((prompt.key, read)), batch, row)
+                self.prefixes.keep(prompt.scope, np.concatenate((prompt.key, read)), batch, row)
         if self._decoding:
             batch.batch_select_indices([row for row, each in enumerate(rows) if each not in leaving])
         else:
@@ -162,8 +170,9 @@ class Engine:
     def _recover(self) -> None:
         """The batch's cache is lost, so each sequence reads its tokens again, alone: only a culprit fails.
 
-        A cache does not depend on how its tokens were cut into calls, so the answers go on unchanged.
-        Reading ends in a new token, so even a fault that returns at every step cannot loop for ever.
+        A cache does not depend on how its tokens were cut into calls, so the answers go on unchanged, but
+        for the passages that had followed them. Reading ends in a new token, so even a fault that returns
+        at every step cannot loop for ever.
         """
         _log.exception("A step failed. Its %d requests are read again.", len(self._decoding))
         sequences, self._decoding, self._batch = self._decoding, [], None

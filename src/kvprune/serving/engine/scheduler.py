@@ -4,7 +4,7 @@ import threading
 from collections import deque
 
 from kvprune.serving.config import MOST_RUNNING
-from kvprune.serving.engine.sequence import Sequence, SequenceGroup
+from kvprune.serving.engine.sequence import Sequence, SequenceGroup, most_bytes
 from kvprune.serving.refusal import Refusal
 
 
@@ -13,10 +13,14 @@ class Scheduler:
         self.memory, self.max_queue = memory, max_queue
         self.reserved = 0  # bytes
         self.headroom = 0  # bytes left to snapshots, unless a sequence could not run at all without them
-        self.running = 0  # sequences
+        self._running: set[Sequence] = set()
         self._waiting: dict[SequenceGroup, deque[Sequence]] = {}  # in order of arrival
         self._admitted: list[Sequence] = []  # not yet collected by the engine
         self._lock = threading.Lock()
+
+    @property
+    def running(self) -> int:
+        return len(self._running)
 
     @property
     def waiting(self) -> int:
@@ -51,13 +55,13 @@ class Scheduler:
 
     def release(self, sequence: Sequence) -> None:
         with self._lock:
-            self.reserved -= sequence.cache_bytes
-            self.running -= 1
+            self._running.remove(sequence)
+            self.reserved = most_bytes(self._running)
             self._admit()
 
     def _fits(self, sequence: Sequence) -> bool:
-        room = self.memory - self.reserved - (self.headroom if self.running else 0)
-        return self.running < MOST_RUNNING and sequence.cache_bytes <= room
+        room = self.memory - (self.headroom if self.running else 0)
+        return self.running < MOST_RUNNING and most_bytes([*self._running, sequence]) <= room
 
     def _admit(self) -> None:
         # Nobody overtakes, or a stream of small requests would shut a large one out.
@@ -65,7 +69,7 @@ class Scheduler:
             while sequences:
                 if not self._fits(sequences[0]):
                     return
-                self.reserved += sequences[0].cache_bytes
-                self.running += 1
+                self._running.add(sequences[0])
+                self.reserved = most_bytes(self._running)
                 self._admitted.append(sequences.popleft())
             del self._waiting[group]

@@ -32,6 +32,13 @@ class Prompt:
         False  # whether a later request is likely to begin with the prompt, or with its answer too
     )
     media: Media | None = None
+    pinned: int = 0  # its first tokens
+    asks_at: int | None = None  # the length at which passages come back, if any can
+
+    @property
+    def scope(self) -> str:
+        """Prompts share a snapshot only if this is equal."""
+        return f"{self.pinned} {self.salt}"
 
     @property
     def indivisible(self) -> range:
@@ -44,7 +51,7 @@ class Sequence:
     index: int  # among its request's choices
     prompt: Prompt
     max_tokens: int
-    cache_bytes: int  # the most that its row ever holds
+    cache_bytes: int  # the most that its row ever holds, but for pinned tokens
     sampler: Sampler
     detokenizer: Detokenizer
     end_tokens: Collection[int]
@@ -52,6 +59,7 @@ class Sequence:
     parser: CallParser | None = None
     echo: str = ""
     scores_prompt: bool = False
+    pin_bytes: int = 0  # what its pinned tokens add to a row, and so to every row of its batch
 
     tokens: list[int] = field(init=False)  # the prompt, and then what was written
     cached_tokens: int = 0
@@ -110,6 +118,12 @@ class Sequence:
     def fail(self, error: Refusal | None = None) -> "Update":
         self.error = error or Refusal.failure()
         return Update(self, "", [], [], last=True)
+
+
+def most_bytes(sequences: Collection[Sequence]) -> int:
+    """That a batch of them ever holds."""
+    pinned = max((each.pin_bytes for each in sequences), default=0)
+    return sum(each.cache_bytes for each in sequences) + pinned * len(sequences)
 
 
 class Update(NamedTuple):
