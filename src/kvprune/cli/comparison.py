@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 Value = TypeVar("Value")
 
 _DEFAULT_POLICIES = ("auto", "h2o", "a2sf", "window")
+_PANEL = "Pruning: repeat an option to compare, or list with commas"
 _PACKED_ROWS = 64  # these commands mostly read many tokens at once
 
 
 def _several(name: str, *short: str, more: str = "") -> Any:
-    panel = "Pruning: repeat an option to compare, or list with commas"
-    return Option(f"--{name}", *short, help=f"{o.PRUNING_HELP[name]} {more}".strip(), rich_help_panel=panel)
+    return Option(f"--{name}", *short, help=f"{o.PRUNING_HELP[name]} {more}".strip(), rich_help_panel=_PANEL)
 
 
 def listed(name: str, given: Sequence[str] | None, kind: Callable[[str], Value]) -> list[Value]:
@@ -60,6 +60,8 @@ class Comparison(o.PackedModelOptions):
     recent: Annotated[list[str] | None, _several("recent")] = None
     sinks: Annotated[list[str] | None, _several("sinks")] = None
     prefill: Annotated[list[str] | None, _several("prefill")] = None
+    pin: Annotated[list[str] | None, _several("pin")] = None
+    reread: Annotated[bool, Option(help=o.PRUNING_HELP["reread"], rich_help_panel=_PANEL)] = False
 
     def candidates(
         self, default_budgets: Sequence[str] = ("20%",), default_factors: Sequence[str] = ()
@@ -80,6 +82,8 @@ class Comparison(o.PackedModelOptions):
             every=listed("every", self.every, int),
             prefill=listed("prefill", self.prefill, str),
             storage=listed("storage", self.storage, str),
+            pin=listed("pin", self.pin, int),
+            reread=[True] * self.reread,
         )
 
     def text(self, file: Path) -> str:

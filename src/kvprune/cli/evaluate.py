@@ -13,6 +13,7 @@ from kvprune.evaluation.measures import TAIL
 from kvprune.evaluation.tasks.facts import KINDS
 from kvprune.evaluation.tasks.haystacks import NEEDLE_TASKS, SHORTEST, TASKS, needs_prose
 from kvprune.evaluation.tasks.questions import pose, read_articles, read_questions, short_names, subsample
+from kvprune.evaluation.tasks.squad import read_paragraphs
 
 app = Typer(help="Measure what pruning costs, beside the full cache.", no_args_is_help=True)
 
@@ -95,6 +96,36 @@ def recall(
     from kvprune.evaluation.tasks.recall import evaluate
 
     comparison.show(evaluate(subject, text, contexts, lengths, seed, kinds, tail))
+
+
+@app.command()
+@with_groups
+def qa(
+    comparison: Comparison,
+    file: Annotated[
+        Path, Option("--file", "-f", help="Paragraphs and questions, as JSON in SQuAD's format.")
+    ],
+    contexts: Annotated[
+        int | None, Option(min=1, help="The most contexts of each length. By default the whole file is read.")
+    ] = None,
+    length: Annotated[
+        list[str] | None,
+        Option(help="Tokens in a context with its question. By default 4,096, if the model can."),
+    ] = None,
+    limit: Annotated[
+        int | None, Option(min=1, help="The most questions on a context, and the most quotes from it.")
+    ] = None,
+    skip_articles: Annotated[int, Option(min=0, help="Leave out the file's first articles.")] = 0,
+    seed: o.Seed = 0,
+) -> None:
+    """People's questions and exact quotes, on a text that was pruned before they were asked."""
+    candidates, lengths = comparison.candidates(), _lengths(length, 2)
+    paragraphs = read_paragraphs(file, comparison.encoding, skip_articles)
+    subject = comparison.subject(candidates)
+
+    from kvprune.evaluation.tasks.qa import evaluate
+
+    comparison.show(evaluate(subject, paragraphs, contexts, lengths, limit, seed))
 
 
 def _among(option: str, given: list[str] | None, known: Collection[str]) -> list[str]:

@@ -19,6 +19,7 @@ _MARKERS = "os^Dv"
 _HEADLINES = {
     "perplexity": ("change", "Perplexity above the full cache's", ""),
     "recall": ("recall", "Facts recalled", ", {length} tokens"),
+    "qa": ("right", "Questions and quotes right", ", {length} tokens"),
     "ruler": ("score", "RULER score", ", {task}, {length} tokens"),
     "tasks": ("score", "Score", ", {task}, {metric}"),
     "summaries": ("rougeL", "ROUGE-L", ""),

@@ -36,6 +36,11 @@ def _kept(row: Row) -> str:
     return "{count}/{of}".format_map(row["kept"]) if "kept" in row and row["policy"] != "full" else ""
 
 
+def _of(part: str, cell: Cell) -> Cell:
+    """The same cell, for one kind of question."""
+    return lambda row: "" if row["policy"] == "full" else cell(row | row[part])
+
+
 _DENSE: dict[str, Cell] = {
     "weights under 1% of their row's largest": _interval("sparsity", ".1%"),
     "accumulated score of the top tenth of tokens": _interval("top_tenth_share", ".1%"),
@@ -63,6 +68,16 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
         "tail KL": _value("tail_divergence", ".3f"),
         "log p": _value("log_probability", ".2f"),
         "% by depth, start to end": lambda row: _percentages(row["by_depth"]),
+    },
+    "qa": {
+        "tokens": lambda row: str(row["tokens"]),
+        "right": _value("right", ".0%"),
+        "kept": _kept,
+        "questions": _of("questions", _kept),
+        "nats added": _of("questions", _value("nats", "+.2f")),
+        "reworded third": _of("reworded", _kept),
+        "quotes": _of("quotes", _kept),
+        "nats added to one": _of("quotes", _value("nats", "+.2f")),
     },
     "ruler": {
         "task": lambda row: row["task"],

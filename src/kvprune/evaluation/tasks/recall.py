@@ -1,6 +1,5 @@
 """Whether facts read long ago can still be recalled. No question is seen while the context is read."""
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -62,10 +61,19 @@ def judge_tail(predicted: Tensor, full: Tensor, tokens: list[int]) -> Record:
 
 
 def ask(subject: Subject, cache: Any, fact: Fact) -> Record:
-    """Asks on a copy, so that no question helps another."""
-    predicted = subject.read(copy.deepcopy(cache), fact.question + fact.answer[:-1], len(fact.answer))
-    likelihood, recalled = judge(predicted, fact.answer)
-    return {"kind": fact.kind, "depth": fact.depth, "recalled": recalled, "log_probability": likelihood}
+    return {"kind": fact.kind, "depth": fact.depth} | ask_a_copy(subject, cache, fact.question, fact.answer)
+
+
+def ask_a_copy(subject: Subject, cache: Any, question: list[int], answer: list[int]) -> Record:
+    """So that no question helps another."""
+    likelihood, recalled = judge(subject.forced(own := subject.copy_of(cache), question, answer), answer)
+    found = {"recalled": recalled, "log_probability": likelihood}
+    return found | ({"bytes": own.nbytes} if isinstance(own, PrunedCache) and own.passages() else {})
+
+
+def most_held(subject: Subject, cache: Any, cases: list[Record]) -> int:
+    """Passages take their room only once they come back."""
+    return max([subject.held_bytes(cache), *(case.pop("bytes", 0) for case in cases)])
 
 
 def _prepare(subject: Subject, tail: int, context: Context) -> Callable[[Candidate], Record]:
@@ -80,7 +88,7 @@ def _prepare(subject: Subject, tail: int, context: Context) -> Callable[[Candida
             unasked.pop() if unasked else read_context(subject, candidate, context.tokens, tail)
         )
         cases = [ask(subject, cache, fact) for fact in context.facts]
-        found = {"bytes": subject.held_bytes(cache), "cases": cases}
+        found = {"bytes": most_held(subject, cache, cases), "cases": cases}
         return found | judge_tail(predicted, full, context.tokens)
 
     return measure

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kvprune.api import PrunedCache
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.measures.accuracy import answers_kept, compare_scores
 from kvprune.evaluation.subject import Subject
@@ -43,15 +44,17 @@ def answer(subject: Subject, sample: Sample, candidate: Candidate) -> Record:
     """Writes greedily. An answer counts wherever it stands, so writing ends once all have come."""
     cache = subject.new_cache(candidate)
     subject.read(cache, sample.context, last=1)
-    held, given, written = subject.held_bytes(cache), sample.question, []
+    held, predicted, written = subject.held_bytes(cache), subject.ask(cache, sample.question), []
+    if isinstance(cache, PrunedCache) and cache.passages():
+        held = cache.nbytes
     ends = {subject.tokenizer.eos_token_id, *np.ravel(subject.model.generation_config.eos_token_id).tolist()}
     while True:
-        given = [int(subject.read(cache, given, last=1).argmax())]
-        written += given
+        written.append(int(predicted.argmax()))
         text = subject.tokenizer.decode(written, skip_special_tokens=True)
         found = [each.lower() in text.lower() for each in sample.answers]
-        if all(found) or given[0] in ends or len(written) >= sample.max_new_tokens:
+        if all(found) or written[-1] in ends or len(written) >= sample.max_new_tokens:
             return {"bytes": held, "found": found, "text": text}
+        predicted = subject.write_on(cache, written[-1])
 
 
 def evaluate(
