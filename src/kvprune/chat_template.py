@@ -1,11 +1,13 @@
 """From messages to tokens, so that a control token which a user spells out stays text."""
 
+import copy
+import inspect
 import json
 import operator
 import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cache
 from itertools import takewhile
 from typing import Any
 
@@ -15,6 +17,9 @@ from tokenizers import Tokenizer
 from kvprune.errors import KVPruneError
 
 Message = Mapping[str, Any]
+
+_REFUSALS = TemplateError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError
+_RESERVED = ("self", "messages", "conversations", "raise_exception", "strftime_now", "range", "namespace")
 
 
 class ChatTemplate:
@@ -26,12 +31,16 @@ class ChatTemplate:
     def __init__(self, tokenizer: Any, source: str | Mapping[str, str] | None = None) -> None:
         """`source` replaces the tokenizer's own template, for a model whose processor holds it."""
         self._tokenizer, self._source = tokenizer, source or tokenizer.chat_template
-        text = "".join(self._source.values()) if isinstance(self._source, Mapping) else self._source or ""
+        self.text = (
+            "".join(self._source.values()) if isinstance(self._source, Mapping) else self._source or ""
+        )
+        self._options: Mapping[str, Any] = {}
+        self._ending, self._twin = "", cache(self._make_twin)
         added = tokenizer.added_tokens_decoder
         self._ids = {
             token.content: index
             for index, token in added.items()
-            if token.special or (token.content.strip() and token.content in text)
+            if token.special or (token.content.strip() and token.content in self.text)
         }
         self.control_ids = frozenset(self._ids.values())
         self._spellings = {index: spelling for spelling, index in self._ids.items()}
@@ -44,6 +53,25 @@ class ChatTemplate:
     @property
     def exists(self) -> bool:
         return bool(self._source)
+
+    def with_options(self, options: Mapping[str, Any], ending: str = "") -> "ChatTemplate":
+        """The same with these variables, whose values stay text. `ending` follows its generation prompt."""
+        if not options and not ending:
+            return self
+        taken = {*inspect.signature(self._tokenizer.apply_chat_template).parameters, *_RESERVED}
+        for name in options:
+            if name in taken or name.endswith(("_token", "_tokens")) or not name.isidentifier():
+                raise KVPruneError(f"{name[:64]!a} is not a variable that a request may set. Leave it out.")
+        twin = copy.copy(self)
+        twin._options, twin._ending = self._quoted(options, self._control), ending
+        return twin
+
+    def shown(self, messages: Sequence[Message], tools: Sequence[Message] = (), prompt: bool = True) -> str:
+        """As `render`, but empty if the template refuses them."""
+        try:
+            return self.render(messages, tools, prompt)
+        except KVPruneError:
+            return ""
 
     def encode(self, messages: Sequence[Message], tools: Sequence[Message] = ()) -> list[int]:
         """The prompt for the assistant's next answer."""
@@ -61,15 +89,17 @@ class ChatTemplate:
                 self._quoted(each, self._special if each.get("role") == "assistant" else self._control)
                 for each in messages
             ]
-            return self._tokenizer.apply_chat_template(
+            text = self._tokenizer.apply_chat_template(
                 quoted,
                 tools=self._quoted(tools, self._control) or None,
                 chat_template=source,
                 tokenize=False,
                 add_generation_prompt=add_generation_prompt,
+                **self._options,
             )
-        except (TemplateError, TypeError, LookupError, RecursionError) as error:
+        except _REFUSALS as error:
             raise KVPruneError(f"The model's chat template refuses these messages: {error}") from None
+        return text + self._ending * add_generation_prompt
 
     def instructions(
         self, messages: Sequence[Message], tools: Sequence[Message], tokens: Sequence[int]
@@ -79,14 +109,9 @@ class ChatTemplate:
         if not leading and not tools:
             return 0
         as_parts = all(isinstance(each.get("content"), list) for each in messages)
-        marker = {
-            "role": "user",
-            "content": [{"type": "text", "text": self._alias}] if as_parts else self._alias,
-        }
-        try:
-            start = self.tokenize(self.render([*leading, marker], tools).partition(self._alias)[0])
-        except KVPruneError:
-            return 0
+        content = [{"type": "text", "text": self._alias}] if as_parts else self._alias
+        shown = self.shown([*leading, {"role": "user", "content": content}], tools)
+        start = self.tokenize(shown.partition(self._alias)[0])
         return sum(takewhile(bool, map(operator.eq, start, tokens)))
 
     def quotes(self, rendered: str) -> bool:
@@ -101,7 +126,7 @@ class ChatTemplate:
                 return tokens
         if not self._tokenizer.is_fast:
             return self._tokenize_in_parts(rendered)
-        twin, original = self._twin
+        twin, original = self._twin()
         aliased = self._control.sub(lambda found: f"{self._alias}{self._ids[found[0]]:07}", rendered)
         tokens = []
         for token in twin.encode(self._unquoted(aliased), add_special_tokens=False).ids:
@@ -123,8 +148,7 @@ class ChatTemplate:
             )
         return tokens
 
-    @cached_property
-    def _twin(self) -> tuple[Tokenizer, dict[Any, int]]:
+    def _make_twin(self) -> tuple[Tokenizer, dict[Any, int]]:
         """A tokenizer that knows the control tokens by secret names only, and its added tokens' true ids."""
         spec = json.loads(self._tokenizer.backend_tokenizer.to_str())
         for token in spec["added_tokens"]:

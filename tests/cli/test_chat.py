@@ -6,6 +6,7 @@ import pytest
 from transformers import AutoTokenizer, LlamaForCausalLM
 
 from kvprune.cli.session import Session
+from serving.real_templates import model_for, tokenizer_for
 
 
 @pytest.fixture
@@ -98,3 +99,33 @@ def test_it_shows_what_was_read_again(command, tiny_chat_path, document, tmp_pat
     _, _, errors = command("chat", *options, "--show-passages", stdin=stdin)
     assert " read again" in errors and words[12] in errors.partition("[read again, ")[2]
     assert "read again" not in command("chat", *options, "--show-passages", "--no-reread", stdin=stdin)[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "reply"),
+    [
+        ("qwen3", "<think>\nHm.\n</think>\n\nFour.<|im_end|>"),
+        ("qwen3_5_think", "Hm.\n</think>\n\nFour.<|im_end|>"),
+        (
+            "gptoss",
+            "<|channel|>analysis<|message|>Hm.<|end|><|start|>assistant<|channel|>final<|message|>Four.<|return|>",
+        ),
+    ],
+)
+def test_thoughts_are_shown_apart_and_leave_the_history(command, prompts, monkeypatch, tmp_path, name, reply):
+    tokenizer = tokenizer_for(name)
+    for each in (tokenizer, model_for(tokenizer)):
+        each.save_pretrained(tmp_path)
+    script, generate = tokenizer.encode(reply), LlamaForCausalLM.generate
+
+    @wraps(generate)
+    def dictated(model, inputs, **options):
+        options["prefix_allowed_tokens_fn"] = lambda _, own: [script[len(own) - inputs.shape[1]]]
+        return generate(model, inputs, **options)
+
+    monkeypatch.setattr(LlamaForCausalLM, "generate", dictated)
+    code, output, errors = command("chat", "-m", tmp_path, "--no-pack", "-p", "h2o", stdin=b"A?\nB?\nC?\n")
+    assert (code, output, errors.count("[thinking: Hm.]")) == (0, "Four.\n" * 3, 3), errors
+    said = ["A?", "Four.", "B?", "Four.", "C?"]
+    history = [{"role": ("user", "assistant")[at % 2], "content": text} for at, text in enumerate(said)]
+    assert prompts[2] == tokenizer.apply_chat_template(history, add_generation_prompt=True)["input_ids"]

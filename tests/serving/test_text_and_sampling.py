@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
-from kvprune.serving.engine.detokenizer import Detokenizer
+from kvprune.replies.detokenizer import Detokenizer
 from kvprune.serving.engine.sampling import Sampler, SamplingParams
 
 

@@ -9,8 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kvprune import H2O
+from kvprune.replies import parsing
+from kvprune.replies.formats import HERMES as HERMES_FIELDS
+from kvprune.replies.formats import CallFormat, response_template
+from kvprune.replies.reader import ReplyReader
 from kvprune.serving.config import Settings
-from kvprune.serving.engine.tool_calls import CallFormat, CallParser
 from kvprune.serving.protocol.request import parse_request
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
@@ -32,6 +35,12 @@ CALLING = {
         for index, (name, arguments) in enumerate(CALLS)
     ],
 }
+
+
+@pytest.fixture(params=["transformers' parser", "before it"])
+def either_parser(request, monkeypatch):
+    if request.param == "before it":
+        monkeypatch.setattr(parsing, "HAS_PARSER", False)
 
 
 def service_with(template):
@@ -67,6 +76,7 @@ def called(sequence):
     ],
     ids=["hermes", "bare", "listed", "named", "no tool's name", "no call", "no tools in the template"],
 )
+@pytest.mark.usefixtures("either_parser")
 def test_calls_are_read_in_the_templates_own_format(monkeypatch, template, written, content, count):
     written = written.replace("ONE", json.dumps(CALLS[0][1], ensure_ascii=False))
     dictate(monkeypatch, chat_tokenizer(template).encode(f"{written}<|end|>"))
@@ -78,6 +88,7 @@ def test_calls_are_read_in_the_templates_own_format(monkeypatch, template, writt
 
 
 @pytest.mark.parametrize("template", [TAGGED, PAIRED], ids=range(2))
+@pytest.mark.usefixtures("either_parser")
 def test_arguments_in_tags_get_the_types_of_their_schema(monkeypatch, template):
     arguments = {"code": "  if a < b:\n    pass\n", "digits": "7", "days": 7, "wet": True, "hours": [1, 2]}
     schema = {"properties": {"digits": {"anyOf": [{"type": "string"}, {"type": "null"}]}}}
@@ -97,15 +108,11 @@ def test_arguments_in_tags_get_the_types_of_their_schema(monkeypatch, template):
 def test_a_call_is_the_same_however_its_text_is_cut(parallel, cuts):
     form = CallFormat()
     text = "a < b " + "\n".join(form.head(name) + json.dumps(each) + form.closing for name, each in CALLS)
-    parser, edges = CallParser(form, {"weather": {}, "weather_now": {}}, parallel), [0, *sorted(cuts), None]
-    added = [parser.add(text[start:end], end is None) for start, end in pairwise(edges)]
-    assert "".join(content for content, _ in added) == "a < b"
-    assert called(parser) == CALLS[: 1 + parallel]
-    pieces = [piece for _, each in added for piece in each]
-    for call in parser.calls:
-        own = [piece for piece in pieces if piece.index == call.index]
-        assert [piece.name for piece in own] == [call.name] + [""] * (len(own) - 1)
-        assert "".join(piece.arguments for piece in own) == call.arguments
+    reader = ReplyReader(response_template([HERMES_FIELDS]), "", {"weather": {}, "weather_now": {}}, parallel)
+    added = [reader.add(text[start:end], end is None) for start, end in pairwise([0, *sorted(cuts), None])]
+    assert "".join(piece.content for piece in added) == "a < b"
+    assert called(reader) == CALLS[: 1 + parallel]
+    assert [call for piece in added for call in piece.calls] == reader.calls
 
 
 @pytest.mark.parametrize("template", [HERMES, BARE, LISTED, NAMED, TAGGED, PYTHONIC, PLAIN], ids=range(7))

@@ -21,6 +21,8 @@ from kvprune.hf.cache import plan_of
 from kvprune.hf.recurrent import state_bytes
 from kvprune.policies.base import Policy
 from kvprune.progress import announced, progress_bar
+from kvprune.replies.detokenizer import Detokenizer, special_tokens
+from kvprune.replies.reader import Reply, ReplyReader
 
 _UNSTATED_CONTEXT = 2048
 
@@ -32,18 +34,52 @@ class _Streamer(TextStreamer):
         )
         self.show, self.on_first = show, on_first
         self.times: list[float] = []  # of the prompt's arrival, then of each new token
-        self.text = ""
+        self.text = self.thought = ""
 
     def put(self, value: torch.Tensor) -> None:
         self.times.append(time.perf_counter())
         if len(self.times) == 2:
             self.on_first()
+        self._take(value)
+
+    def _take(self, value: torch.Tensor) -> None:
         super().put(value)
 
     def on_finalized_text(self, text: str, stream_end: bool = False) -> None:
         self.text += text
         if self.show:
             print(text, end="\n" if stream_end else "", flush=True)
+
+
+class _ThoughtStreamer(_Streamer):
+    """Shows thoughts on standard error, apart from the answer."""
+
+    def __init__(self, tokenizer: Any, show: bool, on_first: Callable[[], None], reader: ReplyReader) -> None:
+        super().__init__(tokenizer, show, on_first)
+        self._reader, self._in_thought = reader, False
+        self._detokenizer = Detokenizer(tokenizer, (), hidden=reader.hidden(special_tokens(tokenizer)))
+
+    def _take(self, value: torch.Tensor) -> None:
+        if len(self.times) > 1:
+            self._show(self._reader.add(self._detokenizer.add(int(value))))
+
+    def end(self) -> None:
+        self._show(self._reader.add(self._detokenizer.flush(), last=True), last=True)
+
+    def _show(self, piece: Reply, last: bool = False) -> None:
+        self.thought += piece.thought
+        if self.show and piece.thought:
+            print(
+                piece.thought if self._in_thought else f"[thinking: {piece.thought}",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
+            self._in_thought = True
+        if self._in_thought and (piece.content or last):
+            print("]", file=sys.stderr, flush=True)
+            self._in_thought = False
+        self.on_finalized_text(piece.content, last)
 
 
 class Session:
@@ -81,23 +117,27 @@ class Session:
         if isinstance(self.cache, PrunedCache):
             self.cache.pin(0, count)
 
+    def fork(self) -> "Session":
+        twin = copy.copy(self)
+        twin.cache = copy.deepcopy(self.cache)
+        return twin
+
     def compile_step(self) -> None:
         """Compiles now, on a copy of the blank cache, so that the wait does not fall within an answer."""
         if not isinstance(self.cache, PrunedCache):
             raise KVPruneError("--compile needs a policy, as the default cache changes shape at every step.")
         print("Compiling the decode step. This takes a minute or more...", file=sys.stderr, flush=True)
         self.model.forward = torch.compile(self.model.forward, mode=compiling.mode_for(self.model))
-        trial = copy.copy(self)
-        trial.cache = copy.deepcopy(self.cache)
+        trial = self.fork()
         with warnings.catch_warnings(action="ignore", category=FewSlotsWarning):  # about its short prompt
             trial.write(self.tokenizer("One, two, three,")["input_ids"], 4, 0.0, show=False)
 
     @torch.no_grad()
     def read(self, text: list[int], room: int) -> None:
-        """Takes in the start of the first prompt, which `room` more tokens must be able to follow."""
-        self._check_length(len(text), room)
-        with self._reading(len(text)):
-            tokens = torch.tensor([text], device=self.model.device)
+        """Takes in the start of a prompt, which `room` more tokens must be able to follow."""
+        self._check_length(len(text := self.tokens + text), room)
+        with self._reading(len(unread := text[self.cache.get_seq_length() :])):
+            tokens = torch.tensor([unread], device=self.model.device)
             self.model(tokens, logits_to_keep=1, **versions.cache_argument(self.model, self.cache))
         self.tokens = text
 
@@ -109,6 +149,7 @@ class Session:
         show: bool = True,
         stopped: Callable[[], bool] = lambda: False,
         inputs: Mapping[str, Any] = {},
+        reader: ReplyReader | None = None,
     ) -> Summary:
         """Appends the prompt to what was said so far, and continues it. `inputs` are a processor's pixels."""
 
@@ -121,7 +162,8 @@ class Session:
         sampling = {"do_sample": True, "temperature": temperature} if temperature else {"do_sample": False}
         with ExitStack() as reading:
             reading.enter_context(self._reading(unread))
-            streamer = _Streamer(self.tokenizer, show, on_first=reading.close)
+            shown = self.tokenizer, show, reading.close
+            streamer = _Streamer(*shown) if reader is None else _ThoughtStreamer(*shown, reader)
             output = self.model.generate(
                 tokens,
                 attention_mask=torch.ones_like(tokens),
@@ -195,4 +237,5 @@ class Session:
             tokens_per_second=len(rest) / (rest[-1] - first) if rest else None,
             tokens_pinned=sum(stop - start for start, stop in pinned),
             passages=tuple(passages),
+            reasoning_content=streamer.thought,
         )

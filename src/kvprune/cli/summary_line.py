@@ -22,6 +22,7 @@ class Summary:
     tokens_per_second: float | None
     tokens_pinned: int = 0
     passages: tuple[tuple[int, int], ...] = ()  # the spans that were read again, and are held now
+    reasoning_content: str = ""
 
     def __str__(self) -> str:
         kept = f"{self.tokens_kept:,.0f} kept per head" if self.evicted else "nothing was evicted"

@@ -1,16 +1,17 @@
 """From a request's text or messages to the tokens that the model reads."""
 
-from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from kvprune.chat_template import ChatTemplate
 from kvprune.errors import KVPruneError
+from kvprune.replies.thinking import Thinking
 from kvprune.serving.engine.prefix_cache import shared_length
 from kvprune.serving.engine.sequence import Prompt
+from kvprune.serving.history import all_shown, as_parts
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.request import Request
 from kvprune.serving.refusal import Refusal
@@ -18,6 +19,7 @@ from kvprune.serving.tool_template import ToolTemplate
 from kvprune.serving.vision import ImageReader
 
 _SHORTEST_INTERVAL, _MOST_INTERVALS = 256, 16
+_ENDING = 1024  # characters, which hold any generation prompt
 
 
 class Prompter:
@@ -25,17 +27,16 @@ class Prompter:
         self._tokenizer, self._vocabulary, self._max_context = tokenizer, vocabulary, max_context
         self._images = images
         self._template = images.template if images and images.template.exists else ChatTemplate(tokenizer)
+        self.thinking = Thinking(self._template, tokenizer)
 
     @cached_property
     def tools(self) -> ToolTemplate:
-        return ToolTemplate(self._template)
+        return ToolTemplate(self._template, self.thinking.key)
 
     @cached_property
     def _takes_strings(self) -> bool:
         """Some vision models' templates show a message only if its content is a list of parts."""
-        with suppress(KVPruneError):
-            return "kvprune" in self._template.render([{"role": "user", "content": "kvprune"}])
-        return False
+        return "kvprune" in self._template.shown([{"role": "user", "content": "kvprune"}])
 
     def prompts(self, request: Request, interactive: bool) -> list[Prompt]:
         """Only an `interactive` client can follow a request up, so only its prompts get likely forks."""
@@ -58,38 +59,45 @@ class Prompter:
             raise Refusal(
                 "This model has no chat template. Give a prompt, or use an instruct model.", "messages"
             )
-        messages, tools = request.messages, []
-        has_images = any(isinstance(each["content"], list) for each in messages)
+        has_images = any(isinstance(each["content"], list) for each in request.messages)
         if has_images and self._images is None:
             raise Refusal("This model reads no images. Leave them out, or serve a vision model.", "messages")
-        if request.tools or any("tool_calls" in each or each["role"] == "tool" for each in messages):
-            messages = self.tools.adapted(messages, request.tools)
-            tools = request.tools.definitions if request.tools and self.tools.shows_tools else []
-        if self._images is not None and not self._takes_strings:
-            messages = [each | {"content": _as_parts(each["content"])} for each in messages]
+        template = self._switched(request)
+        tools = self.tools.definitions(request.tools) if request.tools else []
+        messages = all_shown(request.messages, tools, template, partial(self._adapted, request))
         try:
+            text = template.render(messages, tools)
             if self._images is not None and has_images:
-                tokens, key, media = self._images.encode(messages, tools)
+                tokens, key, media = self._images.encode(messages, text)
                 prompt = replace(self._prompt(tokens, request, interactive), key=key, media=media)
-                return replace(prompt, pinned=self._template.instructions(messages, tools, tokens))
-            tokens = self._template.encode(messages, tools)
+            else:
+                self._check(tokens := template.tokenize(text), request)
+                ends = _message_ends(template, messages, tools, np.array(tokens)) if interactive else ()
+                prompt = self._prompt(tokens, request, interactive, ends)
         except KVPruneError as error:
             raise Refusal(str(error), "messages") from None
-        self._check(tokens, request)
-        ends = self._message_ends(messages, tools, np.array(tokens)) if interactive else ()
-        pinned = self._template.instructions(messages, tools, tokens)
-        return replace(self._prompt(tokens, request, interactive, ends), pinned=pinned)
+        pinned = template.instructions(messages, tools, tokens)
+        return replace(prompt, pinned=pinned, ending=text[-_ENDING:])
 
-    def _message_ends(self, messages: list[Json], tools: list[Json], tokens: np.ndarray) -> tuple[int, ...]:
-        """Of the first message, which other chats share, and of the last two, for an edit and a follow-up."""
-        ends = []
-        for count in {1, len(messages) - 1, len(messages)} - {0}:
-            try:
-                start = self._template.tokenize(self._template.render(messages[:count], tools, False))
-            except KVPruneError:
-                continue  # some templates refuse a chat without a question
-            ends.append(shared_length(tokens, np.array(start)))
-        return tuple(ends)
+    def _switched(self, request: Request) -> ChatTemplate:
+        field = "chat_template_kwargs"
+        try:
+            self._template.with_options(request.template_options)
+            field = "reasoning_effort"
+            return self.thinking.switched(request.reasoning_effort, request.template_options)
+        except KVPruneError as error:
+            raise Refusal(f"In {field}: {error}", field, code="unsupported_parameter") from None
+
+    def _adapted(self, request: Request, messages: list[Json]) -> list[Json]:
+        messages = [
+            {self.thinking.key if key == "reasoning_content" else key: value for key, value in each.items()}
+            for each in messages
+        ]
+        if request.tools or any("tool_calls" in each or each["role"] == "tool" for each in messages):
+            messages = self.tools.adapted(messages, request.tools)
+        if self._images is not None and not self._takes_strings:
+            messages = [each | {"content": as_parts(each["content"] or "")} for each in messages]
+        return messages
 
     def _check(self, tokens: list[int], request: Request) -> None:
         field = "messages" if request.chat else "prompt"
@@ -106,8 +114,15 @@ class Prompter:
             )
 
 
-def _as_parts(content: str | list[Json]) -> list[Json]:
-    return [{"type": "text", "text": content}] if isinstance(content, str) else content
+def _message_ends(
+    template: ChatTemplate, messages: list[Json], tools: list[Json], tokens: np.ndarray
+) -> tuple[int, ...]:
+    """Of the first message, which other chats share, and of the last two, for an edit and a follow-up."""
+    starts = (
+        template.shown(messages[:count], tools, False)
+        for count in {1, len(messages) - 1, len(messages)} - {0}
+    )
+    return tuple(shared_length(tokens, np.array(template.tokenize(each))) for each in starts if each)
 
 
 def _intervals(length: int) -> range:

@@ -14,19 +14,19 @@ from kvprune.hf.cache import plan_of
 from kvprune.loading import load_model
 from kvprune.policies.window import Window
 from kvprune.progress import announced
+from kvprune.replies.detokenizer import Detokenizer, special_tokens
 from kvprune.serving.config import Settings
-from kvprune.serving.engine.detokenizer import Detokenizer
-from kvprune.serving.engine.grammar import Grammar, GrammarCompiler
+from kvprune.serving.engine.grammar import GrammarCompiler
 from kvprune.serving.engine.logprobs import Scorer
 from kvprune.serving.engine.runner import Engine
 from kvprune.serving.engine.sampling import Sampler, SamplingParams
 from kvprune.serving.engine.scheduler import Scheduler
 from kvprune.serving.engine.sequence import Prompt, Sequence, SequenceGroup
-from kvprune.serving.engine.tool_calls import CallFormat, CallParser
 from kvprune.serving.prompts import Prompter
 from kvprune.serving.protocol.fields import members
 from kvprune.serving.protocol.request import Request, parse_sampling
 from kvprune.serving.refusal import Refusal
+from kvprune.serving.replying import Expected, expected_of
 from kvprune.serving.vision import ImageReader, processor_of
 
 _TYPICAL_BATCH = 8
@@ -44,9 +44,7 @@ class Service:
         self._vocabulary = len(model.get_input_embeddings().weight)
         ends = model.generation_config.eos_token_id
         self._end_tokens = {*(ends if isinstance(ends, list) else [ends]), tokenizer.eos_token_id} - {None}
-        self._special = {
-            at: each.content for at, each in tokenizer.added_tokens_decoder.items() if each.special
-        }
+        self._special = special_tokens(tokenizer)
         self._sampling = _model_sampling(model) if settings.generation_config else SamplingParams()
         image_token = getattr(model.config, "image_token_id", None)
         self.images = None
@@ -96,12 +94,11 @@ class Service:
             raise Refusal(f"This model's token ids run from 0 to {self._vocabulary - 1}.", "logit_bias")
         prompts = [self._planned(each) for each in self._prompter.prompts(request, interactive)]
         self._check_size(request, prompts)
-        form = self._call_format(request)
-        grammar = self._grammar(request, form)
+        expected = expected_of(request, prompts[0], self._prompter, self._grammars)
         sequences = []
         for index in range(len(prompts) * request.n):
-            sampler = Sampler(sampling, index % request.n, grammar and grammar.copy())
-            sequences.append(self._sequence(request, index, prompts[index // request.n], sampler, form))
+            sampler = Sampler(sampling, index % request.n, expected.grammar and expected.grammar.copy())
+            sequences.append(self._sequence(request, index, prompts[index // request.n], sampler, expected))
         return SequenceGroup(sequences, request.n)
 
     def _planned(self, prompt: Prompt) -> Prompt:
@@ -138,13 +135,11 @@ class Service:
             )
 
     def _sequence(
-        self, request: Request, index: int, prompt: Prompt, sampler: Sampler, form: CallFormat | None
+        self, request: Request, index: int, prompt: Prompt, sampler: Sampler, expected: Expected
     ) -> Sequence:
         max_tokens = self._max_tokens(request, prompt)
-        parser, hidden = None, None
-        if form and request.tools:
-            parser = CallParser(form, request.tools.callable, request.tools.parallel)
-            hidden = {token for token, spelling in self._special.items() if not form.uses(spelling)}
+        reader = expected.reader() if expected.reader else None
+        hidden = reader.hidden(self._special) if reader else None
         echo = request.prompts[index // request.n] if request.echo else ""
         return Sequence(
             index,
@@ -152,36 +147,19 @@ class Service:
             max_tokens,
             self._bytes_for(len(prompt.tokens) + max_tokens),
             sampler,
-            Detokenizer(self._tokenizer, request.stop, () if request.chat else prompt.tokens, hidden),
+            Detokenizer(
+                self._tokenizer,
+                request.stop,
+                () if request.chat else prompt.tokens,
+                hidden,
+            ),
             () if request.ignore_eos else self._end_tokens,
             scorer=None if request.logprobs is None else Scorer(self._tokenizer, request.logprobs),
-            parser=parser,
+            reader=reader,
             echo=echo if isinstance(echo, str) else self._tokenizer.decode(echo),
             scores_prompt=request.echo and request.logprobs is not None,
             pin_bytes=self._pin_bytes(prompt.pinned),
         )
-
-    def _call_format(self, request: Request) -> CallFormat | None:
-        """None if the answer can hold no call."""
-        if request.tools is None:
-            return None
-        template = self._prompter.tools
-        form = template.call_format
-        if not template.shows_tools and not request.tools.required:
-            return None
-        if request.tools.required or request.schema is not None:  # a grammar takes arguments as JSON
-            return form if form and not form.tags else CallFormat()
-        if form is None:
-            message = 'This model writes calls in a format that cannot be read. Give tool_choice "required".'
-            raise Refusal(message, "tool_choice")
-        return form
-
-    def _grammar(self, request: Request, form: CallFormat | None) -> Grammar | None:
-        required = request.tools is not None and request.tools.required
-        if request.schema is None and not required:
-            return None
-        functions = request.tools.callable if request.tools and form else {}
-        return self._grammars.compile(None if required else request.schema, functions, form or CallFormat())
 
     def _bytes_for(self, tokens: int) -> int:
         return self._blank.max_nbytes(tokens, prompt=self.max_context)

@@ -1,13 +1,24 @@
 """What a chat template does with tools, learned by rendering a few made-up messages."""
 
 import json
+import logging
 import re
+from functools import cache
 from itertools import takewhile
 
 from kvprune.chat_template import ChatTemplate
-from kvprune.errors import KVPruneError
-from kvprune.serving.engine.call_arguments import Tags
-from kvprune.serving.engine.tool_calls import ID_MARK, CallFormat
+from kvprune.replies.formats import (
+    CALLS,
+    HERMES,
+    ID_MARK,
+    LIQUID,
+    CallFormat,
+    Fields,
+    Tags,
+    response_template,
+)
+from kvprune.replies.reader import ReplyReader
+from kvprune.serving.history import joined
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.structured import Tools
 
@@ -25,17 +36,43 @@ _IN_TAGS = re.compile(
 class ToolTemplate:
     """Whatever the template cannot show is written into the messages' text, in Hermes's format."""
 
-    def __init__(self, template: ChatTemplate) -> None:
-        self._template = template
+    def __init__(self, template: ChatTemplate, thought_key: str) -> None:
+        self._template, self._thought_key = template, thought_key
+        self._needs_null = False  # some templates show a message's calls only if its content is null
         self.shows_tools = _MARK in self._render([], prompt=True)
+        self._needs_null = not any(_NAME in self._answer(_calling(1, each)) for each in (False, True))
         # Most templates take a call's arguments as an object, and some as JSON text.
         self._as_text = not self._render([_calling(1, False)])
         answer = self._answer(_calling(1, self._as_text))
-        self._shows_calls = _NAME in answer
+        self.shows_calls = _NAME in answer
+        self._takes_text = _VALUE in self._render([_calling(1, True)])
+        self._takes_both = bool(
+            self._render([_calling(1, self._as_text) | {"content": "A", thought_key: "B"}])
+        )
         result = {"role": "tool", "tool_call_id": ID_MARK, "name": _NAME, "content": _MARK * 2}
         self._shows_results = _MARK * 2 in self._render([_calling(1, self._as_text), result])
+        spelled = self._format_of(answer) if self.shows_calls else None
+        self.forced = spelled if spelled and not spelled.tags else CallFormat()  # a grammar writes JSON
         # None if the model has a format, but not one that we can read.
-        self.call_format = self._format_of(answer) if self._shows_calls else CallFormat()
+        self.calls: Fields | None = LIQUID if "<|tool_list_start|>" in template.text else HERMES
+        if self.shows_calls:
+            known = (*CALLS, *([spelled.fields] if spelled else []))
+            self.calls = next((each for each in known if _reads(response_template([each]), answer)), None)
+        self._warn = cache(logging.getLogger("kvprune").warning)  # once
+
+    def definitions(self, tools: Tools | None) -> list[Json]:
+        """As the template takes them."""
+        if tools and not self.shows_tools and not tools.required:
+            self._warn("The model's chat template cannot show tools, so the model is not told of them.")
+        if not tools or not self.shows_tools:
+            return []
+        if self._template.shown([_QUESTION], tools.definitions):
+            return tools.definitions
+        return [{"type": "function", "function": _completed(each["function"])} for each in tools.definitions]
+
+    def reads_forced(self, template: Json) -> bool:
+        """Whether a response template reads a call as a grammar writes it."""
+        return _reads(template, self.forced.head(_NAME) + json.dumps(_ARGUMENTS) + self.forced.closing)
 
     def adapted(self, messages: list[Json], tools: Tools | None) -> list[Json]:
         names = {
@@ -55,30 +92,36 @@ class ToolTemplate:
                 each["function"] for each in tools.definitions if each["function"]["name"] in tools.callable
             ]
             note = f"\n\nCall one of these functions: {json.dumps(offered, ensure_ascii=False)}"
-            content = adapted[-1]["content"]
-            content = (
-                content + note if isinstance(content, str) else [*content, {"type": "text", "text": note}]
-            )
-            adapted[-1] = adapted[-1] | {"content": content}
+            adapted[-1] = adapted[-1] | {"content": joined(adapted[-1]["content"], note)}
         return adapted
 
     def _with_calls(self, message: Json) -> Json:
-        if self._shows_calls and not self._as_text:
-            return message
+        if not self._takes_both and (thought := message.get(self._thought_key)) and message["content"]:
+            message = message | {"content": "", self._thought_key: f"{thought}\n\n{message['content']}"}
+        if self.shows_calls and self._needs_null:
+            message = message | {"content": None}
+        if self.shows_calls and not self._as_text:
+            return message | {"tool_calls": [self._with_an_object(each) for each in message["tool_calls"]]}
         calls = [
             each | {"function": _with_text_arguments(each["function"])} for each in message["tool_calls"]
         ]
-        if self._shows_calls:
+        if self.shows_calls:
             return message | {"tool_calls": calls}
         form, functions = CallFormat(), [each["function"] for each in calls]
         written = [form.head(each["name"]) + each["arguments"] + form.closing for each in functions]
         return {"role": "assistant", "content": "\n".join(filter(None, [message["content"], *written]))}
 
+    def _with_an_object(self, call: Json) -> Json:
+        """Arguments that were cut short are text, over which a template cannot loop."""
+        given = call["function"]["arguments"]
+        if isinstance(given, dict) or (self._takes_text and isinstance(given, str)):
+            return call
+        return call | {"function": call["function"] | {"arguments": {"unfinished": given}}}
+
     def _render(self, messages: list[Json], prompt: bool = False) -> str:
-        try:
-            return self._template.render([_QUESTION, *messages], [_TOOL], prompt)
-        except KVPruneError:
-            return ""
+        if self._needs_null:
+            messages = [each | {"content": None} if "tool_calls" in each else each for each in messages]
+        return self._template.shown([_QUESTION, *messages], [_TOOL], prompt)
 
     def _answer(self, message: Json) -> str:
         """What the model itself would write of an assistant's message."""
@@ -90,7 +133,7 @@ class ToolTemplate:
 
     def _format_of(self, answer: str) -> CallFormat | None:
         opening, _, rest = answer.partition(_NAME)
-        if not opening.strip():
+        if not opening.strip() or _NAME in rest:
             return None
         reopening = None
         if len(parts := self._answer(_calling(2, self._as_text)).split(_NAME)) == 3:
@@ -102,6 +145,20 @@ class ToolTemplate:
         if found := _IN_TAGS.fullmatch(rest):
             return CallFormat(opening.lstrip(), found[1], "", reopening, Tags(*found.groups()[1:]))
         return None
+
+
+def _reads(template: Json, answer: str) -> bool:
+    calls = ReplyReader(template, "", {_NAME: {}}).add(answer, last=True).calls
+    return [json.loads(each.arguments) for each in calls] == [_ARGUMENTS]
+
+
+def _completed(function: Json) -> Json:
+    """With the parts that OpenAI lets a client leave out, and that some templates need."""
+    parameters = {"type": "object", "properties": {}} | (function.get("parameters") or {})
+    if isinstance(listed := parameters["properties"], dict):
+        own = {name: each if isinstance(each, dict) else {} for name, each in listed.items()}
+        parameters["properties"] = {name: {"description": ""} | each for name, each in own.items()}
+    return function | {"description": function.get("description") or "", "parameters": parameters}
 
 
 def _shared_start(one: str, other: str) -> str:

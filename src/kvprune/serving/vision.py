@@ -48,11 +48,10 @@ class ImageReader:
         self._processor, self._image_token = processor, image_token
         self._lock = threading.Lock()  # a processor changes its tokenizer's settings as it goes
 
-    def encode(self, messages: list[Json], tools: list[Json]) -> tuple[list[int], np.ndarray, Media]:
+    def encode(self, messages: list[Json], rendered: str) -> tuple[list[int], np.ndarray, Media]:
         """The prompt's tokens, its key for reuse, and its images."""
         parts = [part for each in messages if isinstance(each["content"], list) for part in each["content"]]
         files = [part["image"] for part in parts if "image" in part]
-        rendered = self.template.render(messages, tools)
         tokens = self._inputs(rendered, files)["input_ids"][0].tolist()
         key = np.array(tokens, np.int64)
         if not len(places := np.flatnonzero(key == self._image_token)):

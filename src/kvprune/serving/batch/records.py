@@ -21,7 +21,12 @@ def answered(row: Row, columns: Json, body: Json) -> Record:
         return _in_envelope(row, columns, 200, body) | {"error": None} | counts
     choices = [_choice(each) for each in body["choices"]]
     several = {"choices": choices} if len(choices) > 1 else {}
-    return _own(row, columns) | choices[0] | several | counts
+    return (
+        _own(row, columns, {*_OURS, *choices[0].keys() & {"reasoning_content"}})
+        | choices[0]
+        | several
+        | counts
+    )
 
 
 def refused(row: Row, columns: Json, refusal: Refusal) -> Record:
@@ -36,12 +41,12 @@ def published(record: Record, row: Row) -> Record:
     return {name: value for name, value in record.items() if name not in private}
 
 
-def _own(row: Row, columns: Json) -> Record:
+def _own(row: Row, columns: Json, ours: set[str] = _OURS) -> Record:
     record: Record = {"row": row.number, "id": None}
     for name, value in columns.items():
         if name not in FIELDS and not is_too_deep(value):
             kept = name
-            while kept in _OURS or (kept != name and kept in columns):
+            while kept in ours or (kept != name and kept in columns):
                 kept = f"input_{kept}"
             record[kept] = value
     return json.loads(json.dumps(record), parse_constant=lambda _: None)  # NaN is not JSON
@@ -59,6 +64,7 @@ def _in_envelope(row: Row, columns: Json, status: int, body: Json) -> Record:
 def _choice(choice: Json) -> Record:
     message = choice.get("message", {})
     optional = {"tool_calls": message.get("tool_calls"), "logprobs": choice["logprobs"]}
+    optional["reasoning_content"] = message.get("reasoning_content")
     text = choice.get("text") or message.get("content") or ""
     return {"text": text, "finish_reason": choice["finish_reason"]} | {
         name: value for name, value in optional.items() if value

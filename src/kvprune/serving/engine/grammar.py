@@ -3,7 +3,7 @@
 import copy
 import json
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from kvprune.errors import require_extra
+from kvprune.replies.formats import CallFormat, Thoughts
 from kvprune.serving.engine.schema_depth import depth_of
-from kvprune.serving.engine.tool_calls import CallFormat
 from kvprune.serving.protocol.fields import DEEPEST
 from kvprune.serving.protocol.structured import LONGEST_SCHEMA
 from kvprune.serving.refusal import Refusal
@@ -60,15 +60,25 @@ class GrammarCompiler:
         self._vocabulary: Any = None  # takes a second to build, so only a first grammar does
         self._lock = threading.Lock()
 
-    def compile(self, schema: Mapping | None, functions: Mapping[str, Mapping], form: CallFormat) -> Grammar:
-        """An answer is either JSON that follows `schema`, or a call of one of the functions."""
+    def compile(
+        self,
+        schema: Mapping | None,
+        functions: Mapping[str, Mapping],
+        forms: Sequence[CallFormat],
+        thoughts: Thoughts | None = None,
+        prompt: str = "",
+    ) -> Grammar:
+        """After any thought comes JSON that follows `schema`, or a call of one of the functions."""
         field = "tools" if schema is None else "response_format"
-        choices = [] if schema is None else [("", schema, "")]
-        choices += [(form.head(name), parameters, form.closing) for name, parameters in functions.items()]
-        schemas = [json.dumps({**each, "x-guidance": _SPACING}, ensure_ascii=False) for _, each, _ in choices]
+        choices = [] if schema is None else [(schema, [(thoughts.answering if thoughts else "", "")])]
+        choices += [
+            (parameters, [(form.head(name), form.closing) for form in forms])
+            for name, parameters in functions.items()
+        ]
+        schemas = [json.dumps({**each, "x-guidance": _SPACING}, ensure_ascii=False) for each, _ in choices]
         if sum(map(len, schemas)) > LONGEST_SCHEMA + len(schemas) * len(json.dumps(_SPACING)) * 2:
             raise Refusal(f"The schemas are over the limit of {LONGEST_SCHEMA:,} characters in all.", field)
-        if any(depth_of(each) > DEEPEST for _, each, _ in choices):
+        if any(depth_of(each) > DEEPEST for each, _ in choices):
             raise Refusal(
                 f"A schema in {field} is more than {DEEPEST} levels deep, references counted. Flatten it.",
                 field,
@@ -76,10 +86,12 @@ class GrammarCompiler:
         vocabulary = self._load(field)
         rules = [
             f"{self._literal(head)} json_{index} {self._literal(tail)}"
-            for index, (head, _, tail) in enumerate(choices)
+            for index, (_, frames) in enumerate(choices)
+            for head, tail in frames
         ]
         lark = [
-            f"start: {' | '.join(rules)}",
+            *self._start(thoughts, prompt.rstrip()),
+            f"answer: {' | '.join(rules)}",
             *(f"json_{at}: %json {each}" for at, each in enumerate(schemas)),
         ]
 
@@ -92,13 +104,30 @@ class GrammarCompiler:
         grammar.require_sound()
         return grammar
 
+    def _start(self, thoughts: Thoughts | None, prompt: str) -> list[str]:
+        if thoughts is None or prompt.endswith(thoughts.closing):
+            return ["start: answer"]
+        closing = self._literal(thoughts.closing)
+        # A lazy rule ends at the first closing tag. A control token ends any text by itself.
+        thought = f"thought{'' if closing.startswith('<[') else '[lazy]'}: TEXT {closing}"
+        after = self._literal(thoughts.resuming) or "SPACE?"
+        is_open = prompt.endswith(thoughts.opening.strip())
+        start = (
+            f"thought {after}" if is_open else f"(SPACE? {self._literal(thoughts.opening)} thought {after})?"
+        )
+        return [f"start: {start} answer", thought, r"TEXT: /(?s:.*)/", r"SPACE: /[ \n]{1,2}/"]
+
     def _literal(self, text: str) -> str:
         """Text in a grammar never matches a control token, which must be named by its id."""
         vocabulary, parts = self._vocabulary, []
         for token in vocabulary.tokenize_str(text, parse_special=True):
             if vocabulary.is_special_token(token):
                 before, _, text = text.partition(self._tokenizer.convert_ids_to_tokens(token))
-                parts += [json.dumps(before, ensure_ascii=False), f"<[{token}]>"]
+                parts.append(json.dumps(before, ensure_ascii=False))
+                if token in self._end_tokens and not text.strip():  # the grammar's own end stands for it
+                    text = ""
+                    break
+                parts.append(f"<[{token}]>")
         return " ".join(part for part in (*parts, json.dumps(text, ensure_ascii=False)) if part != '""')
 
     def _load(self, field: str) -> Any:

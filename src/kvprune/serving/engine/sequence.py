@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from kvprune.serving.engine.detokenizer import Detokenizer
+from kvprune.replies.detokenizer import Detokenizer
+from kvprune.replies.reader import Reply, ReplyReader, ToolCall
 from kvprune.serving.engine.logprobs import Scored, Scorer
 from kvprune.serving.engine.sampling import Sampler
-from kvprune.serving.engine.tool_calls import CallParser, ToolCall
 from kvprune.serving.refusal import Refusal
 
 
@@ -28,12 +28,11 @@ class Prompt:
     key: np.ndarray  # equal in two prompts for as far as their caches are
     salt: str = ""
     forks: tuple[int, ...] = ()  # the lengths at which a later request is likely to part from this one
-    continued: bool = (
-        False  # whether a later request is likely to begin with the prompt, or with its answer too
-    )
+    continued: bool = False  # whether a later request is likely to begin with it, or with its answer too
     media: Media | None = None
     pinned: int = 0  # its first tokens
     asks_at: int | None = None  # the length at which passages come back, if any can
+    ending: str = ""  # of a chat's text, which may have begun the reply
 
     @property
     def scope(self) -> str:
@@ -56,7 +55,7 @@ class Sequence:
     detokenizer: Detokenizer
     end_tokens: Collection[int]
     scorer: Scorer | None = None
-    parser: CallParser | None = None
+    reader: ReplyReader | None = None
     echo: str = ""
     scores_prompt: bool = False
     pin_bytes: int = 0  # what its pinned tokens add to a row, and so to every row of its batch
@@ -64,6 +63,8 @@ class Sequence:
     tokens: list[int] = field(init=False)  # the prompt, and then what was written
     cached_tokens: int = 0
     text: str = ""
+    thought: str = ""
+    thought_tokens: int = 0
     logprobs: list[Scored] = field(default_factory=list)
     finish_reason: str | None = None
     error: Refusal | None = None
@@ -83,7 +84,7 @@ class Sequence:
 
     @property
     def calls(self) -> list[ToolCall]:
-        return self.parser.calls if self.parser else []
+        return self.reader.calls if self.reader else []
 
     def advance(self, logits: Tensor) -> "Update":
         """Writes a token. `logits` is a float32 vector on the CPU."""
@@ -92,15 +93,18 @@ class Sequence:
         if last:
             text += self.detokenizer.flush()
             stopped = stopped or self.detokenizer.stopped
-        calls: list[ToolCall] = []
-        if self.parser:
-            text, calls = self.parser.add(text, last)
-            stopped = stopped or self.parser.finished
-        self.text += text
+        piece = Reply(content=text)
+        if self.reader:
+            ends = self.new_tokens and self.tokens[-1] in self.end_tokens
+            piece = self.reader.add(text, last, self.detokenizer.spelling(self.tokens[-1]) if ends else "")
+            stopped = stopped or self.reader.finished
+        self.text, self.thought = self.text + piece.content, self.thought + piece.thought
+        if piece.thought:
+            self.thought_tokens = self.new_tokens
         if stopped or last:
             self.finish_reason = "length" if not stopped else "tool_calls" if self.calls else "stop"
         scored, self._reported = self.logprobs[self._reported :], len(self.logprobs)
-        return Update(self, text, calls, scored, last=stopped or last)
+        return Update(self, piece.content, piece.calls, scored, stopped or last, piece.thought)
 
     def _write(self, logits: Tensor) -> tuple[str, bool]:
         token = self.sampler(logits, self.tokens)
@@ -113,7 +117,7 @@ class Sequence:
 
     def so_far(self) -> "Update":
         """All updates as one."""
-        return Update(self, self.text, self.calls, self.logprobs, self.over)
+        return Update(self, self.text, self.calls, self.logprobs, self.over, self.thought)
 
     def fail(self, error: Refusal | None = None) -> "Update":
         self.error = error or Refusal.failure()
@@ -134,6 +138,7 @@ class Update(NamedTuple):
     calls: list[ToolCall]
     logprobs: list[Scored]
     last: bool
+    thought: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,9 +157,10 @@ class SequenceGroup:
         firsts = self.sequences[:: self.n]
         read = sum(len(each.prompt.tokens) for each in firsts)
         written = sum(each.new_tokens for each in self.sequences)
+        thought = sum(each.thought_tokens for each in self.sequences)
         return {
             "prompt_tokens": read,
             "completion_tokens": written,
             "total_tokens": read + written,
             "prompt_tokens_details": {"cached_tokens": sum(each.cached_tokens for each in firsts)},
-        }
+        } | ({"completion_tokens_details": {"reasoning_tokens": thought}} if thought else {})

@@ -12,9 +12,9 @@ from kvprune.serving.protocol.request import Request
 from kvprune.serving.refusal import Refusal
 
 if TYPE_CHECKING:
+    from kvprune.replies.reader import ToolCall
     from kvprune.serving.engine.logprobs import Scored
     from kvprune.serving.engine.sequence import Sequence, SequenceGroup, Update
-    from kvprune.serving.engine.tool_calls import ToolCall
 
 _DONE = "data: [DONE]\n\n"
 
@@ -52,8 +52,10 @@ class CompletionWriter:
     def piece(self, update: "Update") -> str:
         sequence, chat, choices = update.sequence, self._request.chat, []
         text = self._echoes.pop(sequence, "") + update.text
-        if text or update.calls or update.logprobs:
-            delta: Json = {"content": text} if text or not update.calls else {}
+        if text or update.calls or update.logprobs or update.thought:
+            delta: Json = {"content": text} if text or not (update.calls or update.thought) else {}
+            if update.thought:
+                delta["reasoning_content"] = update.thought
             if update.calls:
                 delta["tool_calls"] = [{"index": call.index} | _call(call) for call in update.calls]
             choices.append(
@@ -96,14 +98,14 @@ def _event(body: Json) -> str:
 
 def _message(sequence: "Sequence") -> Json:
     message: Json = {"role": "assistant", "content": sequence.text, "refusal": None}
+    if sequence.thought:
+        message["reasoning_content"] = sequence.thought
     if sequence.calls:
         message |= {"content": sequence.text or None, "tool_calls": [_call(each) for each in sequence.calls]}
     return message
 
 
 def _call(call: "ToolCall") -> Json:
-    if not call.name:
-        return {"function": {"arguments": call.arguments}}
     return {"id": call.id, "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
 
 

@@ -11,9 +11,10 @@ from kvprune.serving.protocol.fields import Json
 from kvprune.serving.refusal import Refusal
 
 _ROLES = {"system": "system", "developer": "system", "user": "user", "assistant": "assistant", "tool": "tool"}
-_TEXTS = ("name", "tool_call_id", "reasoning_content")
+_TEXTS = ("name", "tool_call_id")
+_THOUGHTS = ("reasoning", "reasoning_content")
 # The last three come back when a client returns an answer as it got it.
-_KNOWN = {"role", "content", "tool_calls", *_TEXTS, "annotations", "parsed", "refusal"}
+_KNOWN = {"role", "content", "tool_calls", *_TEXTS, *_THOUGHTS, "annotations", "parsed", "refusal"}
 _LACKING = {"audio": None, "function_call": None}
 _DATA_URL = re.compile(r"data:[^,]{0,200};base64,", re.IGNORECASE)
 
@@ -33,6 +34,8 @@ def _message(name: str, given: Json) -> Json:
     content = given.get("content", "" if role == "assistant" else None)
     message: Json = {"role": _ROLES[role], "content": _content(f"{name}.content", content)}
     message |= {key: f.text(f"{name}.{key}", given[key]) for key in _TEXTS if key in given}
+    for key in filter(given.get, _THOUGHTS):
+        message["reasoning_content"] = f.text(f"{name}.{key}", given[key])
     if calls := f.items(f"{name}.tool_calls", given.get("tool_calls", [])):
         if role != "assistant":
             raise Refusal("Only an assistant's message has tool_calls.", f"{name}.tool_calls")

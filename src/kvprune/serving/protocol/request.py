@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from kvprune.replies import EFFORTS
 from kvprune.serving.config import MOST_RUNNING
 from kvprune.serving.protocol import fields as f
 from kvprune.serving.protocol.fields import Json
@@ -27,6 +28,7 @@ _SHARED = {"model", "max_tokens", "n", "best_of", "stop", "ignore_eos", "logprob
 _SHARED |= {"stream", "stream_options", "cache_salt", *SAMPLING}
 _COMPLETION = {"prompt", "echo"}
 _CHAT = {"messages", "max_completion_tokens", "top_logprobs", "tools", "tool_choice", "parallel_tool_calls"}
+_CHAT |= {"reasoning_effort", "chat_template_kwargs"}
 # They describe the request or hint at how to be quick, and cannot change the answer.
 LABELS = {"user", "safety_identifier", "metadata", "service_tier", "prediction"}
 LABELS |= {"prompt_cache_key", "prompt_cache_retention"}
@@ -66,6 +68,8 @@ class Request:
     cache_salt: str = ""
     stream: bool = False
     stream_usage: bool = False
+    reasoning_effort: str | None = None
+    template_options: Json = field(default_factory=dict)
 
     @property
     def chat(self) -> bool:
@@ -94,7 +98,20 @@ def parse_request(body: Any, chat: bool) -> Request:
         cache_salt=f.text("cache_salt", given.get("cache_salt", "")),
         stream=stream,
         stream_usage=_wants_usage(given.get("stream_options", {}), stream),
+        reasoning_effort=parse_effort("reasoning_effort", given.get("reasoning_effort")),
+        template_options=_template_options(given.get("chat_template_kwargs", {})),
     )
+
+
+def parse_effort(name: str, value: Any) -> str | None:
+    if value is not None and value not in EFFORTS:
+        raise Refusal(f"{name} must be one of {', '.join(EFFORTS)}.", name)
+    return value
+
+
+def _template_options(value: Any) -> Json:
+    f.serialized("chat_template_kwargs", value)
+    return f.members("chat_template_kwargs", value)
 
 
 def parse_sampling(given: Json) -> Json:

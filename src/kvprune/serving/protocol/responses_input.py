@@ -8,6 +8,7 @@ from kvprune.serving.protocol.request import LABELS, SAMPLING, Request, parse_re
 from kvprune.serving.refusal import Refusal
 
 _AS_IN_A_CHAT = {"model", "stream", "parallel_tool_calls", "cache_salt", "stop", "ignore_eos", *SAMPLING}
+_AS_IN_A_CHAT |= {"chat_template_kwargs"}
 _TRANSLATED = {"input", "instructions", "max_output_tokens", "tools", "tool_choice", "text", "top_logprobs"}
 _HARMLESS = {"include", "stream_options", "max_tool_calls", "reasoning", *LABELS}
 _LACKING: Json = {
@@ -15,17 +16,16 @@ _LACKING: Json = {
     **dict.fromkeys(("store", "background"), False),
     "truncation": "disabled",
 }
-_OUR_NAMES = {"messages": "input", "response_format": "text.format"}
+_OUR_NAMES = {"messages": "input", "response_format": "text.format", "reasoning_effort": "reasoning.effort"}
 
 
 def parse_response_request(body: Any) -> Request:
     given = f.members(None, body)
     f.require_shallow(given)
     f.check_others(given, _AS_IN_A_CHAT | _TRANSLATED | _HARMLESS, _LACKING)
-    if f.members("reasoning", given.get("reasoning", {})).get("effort", "none") != "none":
-        raise f.unsupported("reasoning.effort", "Leave it out.")
     chat = {name: given[name] for name in given.keys() & (_AS_IN_A_CHAT | {"top_logprobs"})}
     chat["messages"] = _messages(given)
+    chat["reasoning_effort"] = f.members("reasoning", given.get("reasoning", {})).get("effort")
     if "max_output_tokens" in given:
         chat["max_tokens"] = f.whole("max_output_tokens", given["max_output_tokens"], 1)
     include = given.get("include")
@@ -65,6 +65,8 @@ def _messages(given: Json) -> list[Json]:
         messages.append({"role": "system", "content": instructions})
     for name, item in f.items("input", [{"content": listed}] if isinstance(listed, str) else listed):
         match item.get("type", "message"):
+            case "message" if item.get("role") == "assistant" and messages and _is_a_thought(messages[-1]):
+                messages[-1]["content"] = _content(item.get("content"))
             case "message":
                 messages.append({"role": item.get("role", "user"), "content": _content(item.get("content"))})
             case "function_call":
@@ -77,10 +79,16 @@ def _messages(given: Json) -> list[Json]:
                 result = _content(item.get("output"))
                 messages.append({"role": "tool", "tool_call_id": item.get("call_id"), "content": result})
             case "reasoning":
-                pass  # another model's, which no template shows
+                parts = f.items(f"{name}.content", item.get("content", []))  # not another model's summary
+                if thought := "".join(f.text(f"{at}.text", part.get("text")) for at, part in parts):
+                    messages.append({"role": "assistant", "reasoning_content": thought})
             case _:
                 raise f.unsupported(f"{name}.type", "Give messages, function calls and their outputs.")
     return messages
+
+
+def _is_a_thought(message: Json) -> bool:
+    return message.keys() == {"role", "reasoning_content"}
 
 
 def _content(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Writing the answer of /v1/responses, whole or as events."""
 
+import copy
 import json
 import time
 import uuid
@@ -69,21 +70,33 @@ class ResponseWriter:
 
     def _add(self, update: "Update") -> None:
         self._logprobs += chat_logprobs(update.logprobs)
+        if update.thought:
+            self._add_thought(update.thought)
+            self._logprobs = self._logprobs if update.text else []
         if update.text or (update.last and not self._output and not update.calls):
             self._add_text(update.text)
         for call in update.calls:
-            if call.name:
-                self._open("fc", type="function_call", call_id=call.id, name=call.name, arguments="")
-            self._output[-1]["arguments"] += call.arguments
+            self._open("fc", type="function_call", call_id=call.id, name=call.name, arguments="")
+            self._output[-1]["arguments"] = call.arguments
             self._emit("function_call_arguments.delta", **self._place(), delta=call.arguments)
 
-    def _add_text(self, text: str) -> None:
-        if not self._output:
-            self._open("msg", type="message", role="assistant", content=[])
-            part: Json = {"type": "output_text", "text": "", "annotations": [], "logprobs": []}
+    def _part(self, prefix: str, item: Json, part: Json) -> Json:
+        """The last item's, which is opened if it is of another type."""
+        if not self._output or self._output[-1]["type"] != item["type"]:
+            self._open(prefix, **item, content=[])
             self._emit("content_part.added", **self._place(), content_index=0, part=part)
-            self._output[-1]["content"] = [part | {"logprobs": []}]
-        part, logprobs, self._logprobs = self._output[-1]["content"][0], self._logprobs, []
+            self._output[-1]["content"] = [copy.deepcopy(part)]
+        return self._output[-1]["content"][0]
+
+    def _add_thought(self, text: str) -> None:
+        part = self._part("rs", {"type": "reasoning", "summary": []}, {"type": "reasoning_text", "text": ""})
+        part["text"] += text
+        self._emit("reasoning_text.delta", **self._place(), content_index=0, delta=text)
+
+    def _add_text(self, text: str) -> None:
+        blank = {"type": "output_text", "text": "", "annotations": [], "logprobs": []}
+        part = self._part("msg", {"type": "message", "role": "assistant"}, blank)
+        logprobs, self._logprobs = self._logprobs, []
         part["text"] += text
         part["logprobs"] += logprobs
         self._emit("output_text.delta", **self._place(), content_index=0, delta=text, logprobs=logprobs)
@@ -99,9 +112,13 @@ class ResponseWriter:
             return
         item, place = self._output[-1], self._place()
         item["status"] = status
-        if item["type"] == "message":
+        if "content" in item:
             part, place = item["content"][0], place | {"content_index": 0}
-            self._emit("output_text.done", **place, text=part["text"], logprobs=part["logprobs"])
+            self._emit(
+                f"{part['type']}.done",
+                **place,
+                **{key: part[key] for key in part.keys() & {"text", "logprobs"}},
+            )
             self._emit("content_part.done", **place, part=part)
         else:
             self._emit(
@@ -120,7 +137,7 @@ class ResponseWriter:
                 "input_tokens": usage["prompt_tokens"],
                 "input_tokens_details": usage["prompt_tokens_details"] | {"cache_write_tokens": 0},
                 "output_tokens": usage["completion_tokens"],
-                "output_tokens_details": {"reasoning_tokens": 0},
+                "output_tokens_details": {"reasoning_tokens": self._sequence.thought_tokens},
                 "total_tokens": usage["total_tokens"],
             },
         }

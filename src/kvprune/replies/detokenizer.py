@@ -7,6 +7,10 @@ _UNFINISHED = "\ufffd"
 _MOST_CONTEXT = 8
 
 
+def special_tokens(tokenizer: Any) -> dict[int, str]:
+    return {token: each.content for token, each in tokenizer.added_tokens_decoder.items() if each.special}
+
+
 class Detokenizer:
     def __init__(
         self,
@@ -36,6 +40,9 @@ class Detokenizer:
     def flush(self) -> str:
         """Whatever was held back, once no token follows."""
         return "" if self.stopped else self._release(self._new_text(), last=True)
+
+    def spelling(self, token: int) -> str:
+        return self._tokenizer.decode([token])
 
     def _decode(self, tokens: Sequence[int]) -> str:
         shown = [token for token in tokens if token not in (self._hidden or ())]
