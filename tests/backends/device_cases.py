@@ -110,6 +110,19 @@ def test_the_default_from_its_first_use(family, is_default, tmp_path, monkeypatc
     assert found.tolist() == again.tolist() == expected.tolist()
 
 
+def test_passages_and_pins_equal_the_cpus():
+    host, text = tiny_model("llama", num_hidden_layers=1), random_tokens(1, 140)
+
+    def run(model):
+        cache = PrunedCache(model, H2O(64, every=16), backend="torch", reread=True, pin=5)
+        prompt = torch.cat((text, text[:, 20:36]), 1).to(model.device)
+        return model.generate(prompt, cache=cache, max_new_tokens=3).tolist(), cache.passages(), kept(cache)
+
+    expected = run(host)
+    with as_default(True):
+        assert run(moved(host)) == expected and expected[1]
+
+
 def test_a_model_that_is_spread_over_two_devices(llama, tmp_path):
     spread, tokens = copy.deepcopy(llama), random_tokens(1, 40)
     last = spread.model.layers[1].to(DEVICE)

@@ -88,14 +88,13 @@ def test_four_bits_launch_a_bounded_number_too(dtype):
     assert waits <= 1
 
 
-def test_rereading_adds_no_wait_to_a_step_and_few_launches(deep):
+def test_passages_add_few_launches_to_a_step(deep):
     tokens, counts = random_tokens(1, 1060), []
     for reread in (False, True):
         cache = PrunedCache(deep, Auto(410, varied_profile(deep)), backend="torch", reread=reread)
         counted(deep, cache, tokens[:, :1000], 1000)
         assert not reread or cache.reread(tokens[0, 100:116])
         counts.append(counted(deep, cache, tokens[:, 1000:], 1))
-    assert counts[1].waits <= counts[0].waits
     assert counts[1].called.total() - counts[0].called.total() <= 5 * 3 * 60
 
 

@@ -136,6 +136,16 @@ def test_while_everything_fits_it_equals_stock_and_reads_nothing_again(llama, na
     assert cache.nbytes <= cache.max_nbytes(112, 106)
 
 
+@pytest.mark.parametrize(("rest", "layers"), [(0.01, 12), (0.1, 24)])
+def test_auto_holds_passages_in_half_the_layers_only_if_recall_hardly_needs_the_rest(rest, layers):
+    model = tiny_model("llama", num_hidden_layers=24)
+    profile = varied_profile(model)
+    recall = np.ones_like(profile.curves.recall) * np.tile([1, 1, rest, rest], 12)[:, None]
+    profile = replace(profile, curves=replace(profile.curves, recall=recall))
+    chosen = PrunedCache(model, Auto("10x", profile), reread=True)._core.plan.passage_layers
+    assert chosen == tuple(range(0, 24, 24 // layers))
+
+
 def test_what_matches_nothing_leaves_the_passages_as_they_are():
     model = tiny_model("llama", vocab_size=200)
     read(model, cache := PrunedCache(model, H2O(96), reread=True), TEXT)

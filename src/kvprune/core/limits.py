@@ -15,7 +15,7 @@ _ID_BYTES = 4
 # The shares of a budget that ids may take: as a rule, and at most, which leaves a small one a few thousand.
 _IDS_SHARE, _MOST_IDS_SHARE, _FEW_IDS = 1 / 32, 1 / 4, 4096
 # Passages get a sixteenth of the bytes, within these numbers of tokens, and within a share of a small budget.
-_USUAL_ROOM, _MOST_ROOM, _ROOM_SHARE, _MOST_ROOM_SHARE = 96, 256, 0.6, 0.9
+_USUAL_ROOM, _MOST_ROOM, _MOST_ROOM_SHARE = 96, 256, 0.9
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,15 @@ class Reserve(NamedTuple):
     ids: int = 0
 
     @classmethod
-    def within(cls, spare: float, token_bytes: int, reread: bool | int, ids: int | None) -> "Reserve":
+    def within(
+        cls, spare: float, token_bytes: int, reread: bool | int, ids: int | None, share: float
+    ) -> "Reserve":
         """Of `spare` bytes, if a passage's token takes `token_bytes`. A fixed budget wants no set `ids`."""
         wanted = ids or max(_FEW_IDS, spare * _IDS_SHARE / _ID_BYTES)
         ids = int(min(spare * _MOST_IDS_SHARE / _ID_BYTES - WAITING_IDS, wanted, UNLIMITED))
         fitting = (spare - text_bytes(ids)) / token_bytes
         if reread is True:
-            room = min(max(_USUAL_ROOM, fitting / 16), _MOST_ROOM, fitting * _ROOM_SHARE) // 8 * 8
+            room = min(max(_USUAL_ROOM, fitting / 16), _MOST_ROOM, fitting * share) // 8 * 8
         else:
             room = min(reread, fitting * _MOST_ROOM_SHARE)
         return cls(int(room), ids) if ids > 0 and room >= 1 else cls()

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Plan:
     floor: int = PLAIN_FLOOR  # a factor's bytes are never fewer than the stock cache's for this many tokens
     reread: bool | int = False  # whether passages come back, or their room in tokens
     pins: tuple[tuple[int, int], ...] = ()  # the spans that every sequence pins
+    passage_share: ClassVar[float] = 0.6  # the most of a small budget that passages take unasked
     _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -218,7 +219,8 @@ class Plan:
                 room,
                 key=lambda count: self._bytes(0, count) + self._text_bytes(count),
             )
-            longest = min(max(fitting, 0 if allowed else FIRST_TOKENS[0]), size.slots, stage.until)
+            fewest = 0 if allowed else FIRST_TOKENS[0] - 8 * bool(self.reread)  # which makes up for the ids
+            longest = min(max(fitting, fewest), size.slots, stage.until)
             return max(stage.after(self.first_exact), stage.up_to(longest))
 
         def peak(count: int) -> int:  # a layer with a sliding window holds less just after an eviction
@@ -302,7 +304,7 @@ class Plan:
                 return Reserve()
             spare = max(0, self._budget_bytes(tokens) - self._bytes_at(self._sized(self.fewest_slots, None)))
             ids = room_ahead(max(tokens, self.floor)) + _EXACT_BLOCK if self._grows else None
-            return Reserve.within(spare, self._passage_bytes, self.reread, ids)
+            return Reserve.within(spare, self._passage_bytes, self.reread, ids, self.passage_share)
 
         return self._remembered((Reserve, tokens), reserve) if self.reread else Reserve()
 

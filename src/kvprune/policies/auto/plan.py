@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class AutoPlan(Plan):
     profile: Profile = field(kw_only=True)
     # At small budgets. False for a cache of format 2, which goes on as it was.
     short_blocks: bool = field(kw_only=True)
+    passage_share: ClassVar[float] = 0.4  # less than elsewhere, as its heads make more of their slots
 
     @classmethod
     def of(cls, plain: Plan, profile: Profile, short_blocks: bool = True) -> "AutoPlan":
@@ -59,14 +60,12 @@ class AutoPlan(Plan):
 
     @cached_property
     def passage_layers(self) -> tuple[int, ...]:
-        """Only those that recall needs. Heads are measured one by one, so in a shallow model all count."""
-        layers = np.array(super().passage_layers)
+        """Half of a deep model's, if recall hardly needs the others."""
+        layers = np.array(every := super().passage_layers)
         costs = np.add.reduceat(self.profile.curves.recall[:, 0], self._first_heads[:-1])[layers]
-        order = np.argsort(-costs, kind="stable")
-        needed = (
-            (costs[order].cumsum() < _RECALL_COVERED * costs.sum()).sum() + 1 if costs.any() else len(costs)
-        )
-        return tuple(sorted(layers[order[: max(needed, len(layers) // 2, _FEWEST_LAYERS)]].tolist()))
+        half = np.argsort(-costs, kind="stable")[: len(layers) // 2]
+        is_enough = len(half) >= _FEWEST_LAYERS and costs[half].sum() > _RECALL_COVERED * costs.sum()
+        return tuple(sorted(layers[half].tolist())) if is_enough else every
 
     @property
     def _whole_pages(self) -> bool:
