@@ -38,11 +38,15 @@ def all_shown(
     ]
     arrangements: list[Callable[[list[Json]], list[Json]]] = [list, _with_one_system, _without_system]
     missing: list[int] = []
-    for arrange in arrangements[: 3 if any(each["role"] == "system" for each in messages) else 1]:
+    systems = [at for at, each in enumerate(messages) if each["role"] == "system"]
+    for arrange in arrangements[: 3 if systems else 1]:
         if shown := template.shown(adapted(arrange(marked)), tools):
             found = {each[:7] for each in shown.split(mark)[1:]}
             if not (missing := [at for at in marks if f"{at:07}" not in found]):
                 return adapted(arrange(messages))
+        elif len(systems) == 1 and systems[0] and template.shown(adapted(_with_one_system(messages)), tools):
+            name = f"messages[{systems[0]}]"  # with none to join, it would change how the chat began
+            raise Refusal(f"The model's chat template refuses {name}. Put the system message first.", name)
     if not missing:
         return adapted(messages)  # the template will say why it refuses them
     name = f"messages[{missing[0]}]"
