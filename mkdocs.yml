@@ -8,6 +8,7 @@ theme:
 nav:
   - Home: index.md
   - Usage: usage.md
+  - Re-reading and pinning: rereading.md
   - Models: models.md
   - Auto: auto.md
   - Calibration: calibration.md
@@ -17,6 +18,7 @@ nav:
   - Evaluation: evaluation.md
   - Results: results.md
   - Serving: serving.md
+  - Thoughts, tools and JSON: replies.md
   - Internals: internals.md
   - API reference: api.md
 

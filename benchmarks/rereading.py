@@ -68,9 +68,10 @@ def answers(given, model, tokenizer):
                 own | {"cases": [next(ours) if case["recalled"] else case for case in theirs["cases"]]}
             )
         found = qa.summary(contexts, records, full)
-        factor = subject.architecture.dense_bytes(len(contexts[0].tokens), torch.float16) / found["bytes"]
+        tokens = len(contexts[0].tokens)
+        factor = subject.architecture.dense_bytes(tokens, torch.float16) / found["bytes"]
         share = shown_as(found["kept"]["share"], ".0%")
-        print(f"{candidate.label}: {factor:.1f}x on {len(contexts)} contexts; kept {share}")
+        print(f"{candidate.label}: {factor:.1f}x of {tokens} tokens, {len(contexts)} times; kept {share}")
         for name in ("questions", "reworded", "quotes"):
             asked, kept, nats = map(found[name].get, ("asked", "kept", "nats"))
             added = shown_as(nats, "+.2f") if kept["of"] > 1 else "?"

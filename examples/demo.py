@@ -1,4 +1,4 @@
-"""SmolLM2 reads a handbook once, then answers questions on its first page, with three caches side by side."""
+"""SmolLM2 reads a handbook once, then answers questions and ends quotes, with four caches side by side."""
 
 import copy
 import time
@@ -17,6 +17,12 @@ QUESTIONS = (
     "What is the code for the front door?",
     "Where is the key to the generator shed kept?",
 )
+QUOTES = (
+    "Terns defend their ground by diving at the highest point of an intruder,",
+    "Write the figures in pencil, since ink runs in the rain,",
+    "Use a red torch at night, because",
+)
+BUDGET = "14x"  # a shorter text leaves less to save
 
 
 class Stopwatch:
@@ -41,19 +47,20 @@ def column_for(model, tokenizer, cache, document: str) -> list[str]:
     model.generate(**known, cache=cache, max_new_tokens=1)
     reading = time.perf_counter() - start
 
+    prompts = [chat.replace(PLACE, question) for question in QUESTIONS]
+    prompts += [chat.replace(PLACE, "Quote one sentence of the handbook.") + start for start in QUOTES]
     answers, steps, seconds = [], 0, 0.0
-    for question in QUESTIONS:
-        inputs, watch = tokenizer(chat.replace(PLACE, question), return_tensors="pt"), Stopwatch()
-        output = model.generate(
-            **inputs, cache=copy.deepcopy(cache), max_new_tokens=NEW_TOKENS, streamer=watch
-        )
-        answers.append(tokenizer.decode(output[0, inputs.input_ids.shape[1] :], skip_special_tokens=True))
+    for prompt in prompts:
+        inputs, watch, own = tokenizer(prompt, return_tensors="pt"), Stopwatch(), copy.deepcopy(cache)
+        output = model.generate(**inputs, cache=own, max_new_tokens=NEW_TOKENS, streamer=watch)
+        answer = tokenizer.decode(output[0, inputs.input_ids.shape[1] :], skip_special_tokens=True)
+        answers.append(answer.strip().partition(". ")[0].partition("\n")[0])
         steps, seconds = steps + len(watch.times) - 2, seconds + watch.times[-1] - watch.times[1]
 
     if isinstance(cache, kvprune.PrunedCache):
-        size = f"{cache.nbytes / 1e6:.1f} MB"
+        size = f"{own.nbytes / 1e6:.1f} MB"
     else:
-        numbers = sum(layer.keys.numel() + layer.values.numel() for layer in cache.layers)
+        numbers = sum(layer.keys.numel() + layer.values.numel() for layer in own.layers)
         size = f"{numbers * model.dtype.itemsize / 1e6:.1f} MB; {numbers * 2 / 1e6:.1f} MB at 16 bits"
     read = f"{known.input_ids.shape[1]:,} tokens in {reading:.1f} s"
     return [*answers, size, read, f"{steps / seconds:.0f} tokens/s"]
@@ -69,11 +76,12 @@ def main() -> None:
     tokenizer = AutoTokenizer.from_pretrained(MODEL)
     kvprune.pack_weights(model)
     document = Path(__file__).with_name("handbook.txt").read_text(encoding="utf-8").strip()
+    whole = kvprune.Window(len(tokenizer(document).input_ids) + 128, every=32)
     caches = {
         "full cache": DynamicCache(config=model.config),
-        'Auto("10x")': kvprune.PrunedCache(model, kvprune.Auto("10x")),
-        # At four bits, like Auto, so that it keeps as many tokens as these bytes can hold.
-        'Window("10x")': kvprune.PrunedCache(model, kvprune.Window("10x", every=32), storage="int4"),
+        "four bits, no eviction": kvprune.PrunedCache(model, whole, storage="int4"),
+        BUDGET: kvprune.PrunedCache(model, kvprune.Auto(BUDGET)),
+        f"{BUDGET}, re-reading": kvprune.PrunedCache(model, kvprune.Auto(BUDGET), reread=True),
     }
     columns, warm_up = [], tokenizer("The first call compiles a kernel, untimed.", return_tensors="pt")
     for name, cache in caches.items():
@@ -82,7 +90,8 @@ def main() -> None:
         columns.append(column_for(model, tokenizer, cache, document))
 
     table = Table("", *caches, show_lines=True)
-    for cells in zip([*QUESTIONS, "Memory", "Reading", "Writing"], *columns, strict=True):
+    asked = [*QUESTIONS, *(f"{start} ..." for start in QUOTES)]
+    for cells in zip([*asked, "Memory", "Reading", "Writing"], *columns, strict=True):
         table.add_row(*map(Text, cells))
     console.print(table)
     console.print("Your own document: kvprune chat --file DOCUMENT", highlight=False)
