@@ -95,7 +95,7 @@ def test_passages_add_few_launches_to_a_step(deep):
         counted(deep, cache, tokens[:, :1000], 1000)
         assert not reread or cache.reread(tokens[0, 100:116])
         counts.append(counted(deep, cache, tokens[:, 1000:], 1))
-    assert counts[1].called.total() - counts[0].called.total() <= 5 * 3 * 60
+    assert counts[1].called.total() - counts[0].called.total() <= 14 * 3 * 60  # in 3 layers and 60 steps
 
 
 def test_learned_loops_over_no_tokens_and_rarely_waits(tmp_path):

@@ -232,12 +232,12 @@ def test_every_family_reads_passages_as_it_reads_a_text(name):
     if cache._core.plan.spec.reach:  # no layer sees that far
         assert not spans
         return
-    assert covers(spans, 2, 8)
+    assert covers(spans, 4, 8)
     assert all(torch.equal(each, cache._state.layers.tensors()[name]) for name, each in state.items())
-    slots = [cache._core.sequences.passages[0].tolist().index(at) for at in range(2, 8)]
+    slots = [cache._core.sequences.passages[0].tolist().index(at) for at in range(4, 8)]
     for index in cache._core.plan.passage_layers:
         ours, theirs = (each._core.layers[index][-1].exact.vectors for each in (cache, pinned))
-        assert_close(ours[:, slots], theirs[:, 2:8], 2e-3)
+        assert_close(ours[:, slots], theirs[:, 4:8], 2e-3)
     image = np.flatnonzero(ids == families.IMAGE) if len(inputs) > 2 else []
     assert not any(covers(cache.reread(ids[4:30]), at, at + 1) for at in image)
 

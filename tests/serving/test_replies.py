@@ -5,7 +5,7 @@ import json
 import logging
 import operator
 import re
-from itertools import product, takewhile
+from itertools import takewhile
 
 import openai.types.responses
 import pytest
@@ -36,6 +36,8 @@ CALLS = [
     ("weather", {"city": "Århus, a < b }", "version": "3.10", "days": [1, 2], "wet": True}),
     ("weather_now", {}),
 ]
+# They name tool_calls, but show none in any message that transformers passes on.
+NEVER_RENDERED = ("mistral_v2", "lfm2_v3", "deepseekv3_v3", "deepseek_r1_distill_v2")
 QUESTION = [{"role": "user", "content": "Rain?"}]
 THOUGHT, THINKING = "Let me see.\nIt may rain.", {"enable_thinking": True, "thinking": True}
 
@@ -92,7 +94,7 @@ def replies(tokenizer):
         ("", CALLS),
         ("One moment.", CALLS[:1]),
     ):
-        for spell, empty in product((dict, json.dumps), ("", None)):
+        for spell in (dict, json.dumps):
             listed = [
                 {
                     "id": f"call0000{at}",
@@ -102,7 +104,7 @@ def replies(tokenizer):
                 for at, (name, given) in enumerate(calls)
             ]
             message = (
-                {"role": "assistant", "content": content or empty}
+                {"role": "assistant", "content": content}
                 | thoughts
                 | ({"tool_calls": listed} if calls else {})
             )
@@ -122,7 +124,7 @@ def replies(tokenizer):
 def test_a_reply_that_a_template_renders_comes_back_as_the_same_message(name):
     tokenizer, body = tokenizer_for(name), {"tools": TOOLS, "chat_template_kwargs": THINKING}
     service, found = service_for(tokenizer), list(replies(tokenizer))
-    assert found or "tool_calls" not in tokenizer.chat_template or name in ("mistral_v2", "lfm2_v3")
+    assert found or "tool_calls" not in tokenizer.chat_template or name in NEVER_RENDERED
     blank = found and prepared(service, **body).reader
     for text, expected in found:
         assert read(name, text, tokenizer=tokenizer, **body) == expected, text

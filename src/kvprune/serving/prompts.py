@@ -96,7 +96,7 @@ class Prompter:
         if request.tools or any("tool_calls" in each or each["role"] == "tool" for each in messages):
             messages = self.tools.adapted(messages, request.tools)
         if self._images is not None and not self._takes_strings:
-            messages = [each | {"content": as_parts(each["content"] or "")} for each in messages]
+            messages = [each | {"content": as_parts(each["content"])} for each in messages]
         return messages
 
     def _check(self, tokens: list[int], request: Request) -> None:

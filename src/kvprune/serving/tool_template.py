@@ -38,9 +38,7 @@ class ToolTemplate:
 
     def __init__(self, template: ChatTemplate, thought_key: str) -> None:
         self._template, self._thought_key = template, thought_key
-        self._needs_null = False  # some templates show a message's calls only if its content is null
         self.shows_tools = _MARK in self._render([], prompt=True)
-        self._needs_null = not any(_NAME in self._answer(_calling(1, each)) for each in (False, True))
         # Most templates take a call's arguments as an object, and some as JSON text.
         self._as_text = not self._render([_calling(1, False)])
         answer = self._answer(_calling(1, self._as_text))
@@ -98,8 +96,6 @@ class ToolTemplate:
     def _with_calls(self, message: Json) -> Json:
         if not self._takes_both and (thought := message.get(self._thought_key)) and message["content"]:
             message = message | {"content": "", self._thought_key: f"{thought}\n\n{message['content']}"}
-        if self.shows_calls and self._needs_null:
-            message = message | {"content": None}
         if self.shows_calls and not self._as_text:
             return message | {"tool_calls": [self._with_an_object(each) for each in message["tool_calls"]]}
         calls = [
@@ -119,8 +115,6 @@ class ToolTemplate:
         return call | {"function": call["function"] | {"arguments": {"unfinished": given}}}
 
     def _render(self, messages: list[Json], prompt: bool = False) -> str:
-        if self._needs_null:
-            messages = [each | {"content": None} if "tool_calls" in each else each for each in messages]
         return self._template.shown([_QUESTION, *messages], [_TOOL], prompt)
 
     def _answer(self, message: Json) -> str:
