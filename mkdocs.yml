@@ -17,6 +17,7 @@ nav:
   - GPU: gpu.md
   - Evaluation: evaluation.md
   - Results: results.md
+  - Public data: data.md
   - Serving: serving.md
   - Thoughts, tools and JSON: replies.md
   - Internals: internals.md
