@@ -199,6 +199,20 @@ def test_beams_and_drafts_get_the_questions_passages(llama, default, options):
     assert text.end == cache.get_seq_length() and text.ids[:236].tolist() == output[0, :236].tolist()
 
 
+@pytest.mark.parametrize("name", ["auto", "h2o"])
+def test_after_a_dense_prefill_passages_come_back_for_the_answer(llama, name):
+    policy = H2O(112, prefill="dense") if name == "h2o" else Auto(112, varied_profile(llama), prefill="dense")
+    generate(llama, cache := PrunedCache(llama, policy, reread=True), asking(60), new=1)
+    assert covers(cache.passages(), 76, 84) and cache.nbytes <= cache.max_nbytes(236)
+
+
+def test_positions_that_only_count_the_tokens_change_nothing(llama, default):
+    caches = [PrunedCache(llama, default, reread=True) for _ in range(2)]
+    plain = generate(llama, caches[0], asking(60))
+    assert_close(generate(llama, caches[1], asking(60), position_ids=torch.arange(236)[None]), plain, 0)
+    assert caches[0].passages() == caches[1].passages() != []
+
+
 def test_embeddings_are_skipped(llama):
     cache = PrunedCache(llama, H2O(96), reread=True)
     with torch.no_grad():

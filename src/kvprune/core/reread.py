@@ -117,7 +117,7 @@ def for_answer(cache: KVCache, sequence: int, text: Text) -> tuple[Text, Passage
 
 def _is_missing(text: Text, positions: np.ndarray, lost: range) -> np.ndarray:
     """Whether each can be read again, and is not surely held by every head."""
-    inside = (positions >= max(lost.start, text.start)) & (positions < lost.stop)
+    inside = (positions >= max(lost.start, text.start)) & (positions < min(lost.stop, text.end))
     known = text.ids.take(positions - text.start, mode="clip") != UNKNOWN
     return inside & known
 

@@ -33,7 +33,7 @@ def generate(target: Target, stock: Callable[..., Any], state: State, arguments:
     request = Request(
         prompt_columns=_admit(target, state, arguments),
         chunk=option(model, arguments, "prefill_chunk_size"),
-        own_positions=arguments.get("position_ids") is not None,
+        own_positions=_are_own(arguments.get("position_ids"), arguments.get("attention_mask")),
         speculative=any(option(model, arguments, name) is not None for name in _SPECULATIVE),
         step=_compiled(target, arguments),
     )
@@ -45,6 +45,16 @@ def generate(target: Target, stock: Callable[..., Any], state: State, arguments:
         return stock(**arguments)
     finally:
         _end(state, request, was_recording)
+
+
+def _are_own(positions: Tensor | None, mask: Tensor | None) -> bool:
+    """Whether these are other positions than a count of each row's tokens."""
+    if positions is None:
+        return False
+    real = torch.ones_like(positions).bool().cpu() if mask is None else mask.bool().cpu()
+    if positions.ndim != 2 or real.ndim != 2 or positions.shape[1] != real.shape[1]:
+        return True
+    return bool(((positions.cpu() != real.cumsum(1) - 1) & real).any())
 
 
 def _compiled(target: Target, arguments: dict[str, Any]) -> Callable[..., Any] | None:
@@ -87,9 +97,7 @@ def join(target: Target, state: State, config: Any, prepared: dict[str, Any], mo
     mask, positions = prepared.get("attention_mask"), prepared.get("position_ids")
     if mask is None:  # generate() drops a mask of ones
         mask = torch.ones(prepared["position_ids"].shape[-2:], dtype=torch.long)
-    own_positions = False
-    if positions is not None and positions.ndim == 2:
-        own_positions = bool(((positions.cpu() != mask.cpu().cumsum(1) - 1) & mask.cpu().bool()).any())
+    own_positions = positions is not None and positions.ndim == 2 and _are_own(positions, mask)
     mask = mask[:: max(config.num_beams or 1, config.num_return_sequences or 1)]
     arguments = {"input_ids": mask.long(), "attention_mask": mask, "generation_config": config}
     request = Request(

@@ -31,6 +31,7 @@ class Rereader:
         self.model, self.state, self.real, self.prompt_left = model, state, real, prompt_left
         self.tokens = None if tokens is None else Download(tokens)
         self.noted, self.asks_at, self.follows = 0, None, False
+        self.asks_last = False  # a dense prefill loses nothing before its end, so passages come back there
         if (
             state.request is None
             or state.request.own_positions
@@ -45,6 +46,8 @@ class Rereader:
             )
             if any(seen > core.plan.lossless_until(prompt) for prompt, seen in lengths):
                 self.asks_at = at
+            elif core.plan.dense_prefill and not state.columns and not state.recording:
+                self.asks_at, self.asks_last = at, True
         else:
             self.follows = real.shape[1] == 1 and not state.recording
 
@@ -61,10 +64,14 @@ class Rereader:
         """Call this before each chunk. Returns the column at which the chunk should end, at the latest."""
         if self.follows:
             follow(self.model, self.state)
-        if self.asks_at is None:
-            return self.real.shape[1]
-        if column < self.asks_at and not unbroken:
-            return self.asks_at
+        if self.asks_at is not None and not self.asks_last:
+            if column < self.asks_at and not unbroken:
+                return self.asks_at
+            self._ask(column)
+        return self.real.shape[1]
+
+    def _ask(self, column: int) -> None:
+        """Searches the text up to this column."""
         assert self.tokens is not None
         texts, ids = self._transcript.texts(self.state.core), self.tokens.result()[:, : self.prompt_left]
         cues = [own[real] for own, real in zip(ids, self.real[:, : self.prompt_left], strict=True)]
@@ -76,9 +83,10 @@ class Rereader:
         self._note(column)
         ask(self.model, self.state, cues)
         self.asks_at = None
-        return self.real.shape[1]
 
     def finish(self) -> None:
+        if self.asks_at is not None and self.asks_last:
+            self._ask(self.asks_at)
         self._note(self.real.shape[1])
 
     def _note(self, column: int) -> None:
