@@ -21,7 +21,7 @@ def test_a_model_is_loaded_where_it_will_run(tiny_chat_path, llama, monkeypatch,
     asked = {}
     monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
-    monkeypatch.setattr(loading, "_loader", lambda *_: AutoModelForCausalLM)
+    monkeypatch.setattr(loading, "_weightless", lambda *_: (AutoModelForCausalLM, None))
     monkeypatch.setattr(
         AutoModelForCausalLM, "from_pretrained", lambda _, **given: asked.update(given) or llama
     )

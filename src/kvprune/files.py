@@ -164,6 +164,13 @@ def _documents_in(file: Path, encoding: str | None) -> Iterator[str]:
         yield text
 
 
+def check_output(path: Path, option: str, source: Path) -> None:
+    """For a file that is made from another."""
+    check_writable(path)
+    if path.exists() and path.samefile(source):
+        raise KVPruneError(f"{option} would overwrite the text {source}. Name another file.")
+
+
 def check_writable(path: PathLike) -> None:
     """Fail now, not after a long job, if the result could not be written."""
     target = Path(path)

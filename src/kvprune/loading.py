@@ -25,20 +25,13 @@ def load_model(
 
     `pack_for` is the batch size to pack the weights for, if any. With `images`, the model must take them.
     """
-    if dtype not in _DTYPES:
-        raise KVPruneError(f"--dtype must be one of {', '.join(_DTYPES)}; got {dtype!r}.")
-    target = _device(device)
+    asked, target = _dtype(dtype), _device(device)
     several = device == "auto" and target.type == "cuda" and torch.cuda.device_count() > 1
     # Most CPUs compute 16-bit floats far more slowly than 32-bit ones.
-    kind = torch.float32 if dtype == "auto" and target.type == "cpu" else _DTYPES[dtype]
-    path = Path(name).expanduser()
-    if not path.exists() and (path.is_absolute() or name.startswith((".", "~")) or name.endswith(".gguf")):
-        raise KVPruneError(
-            f"The model {name} does not exist. Give a folder, a GGUF file or a Hugging Face name."
-        )
-    source, extra = (str(path.parent), {"gguf_file": path.name}) if path.is_file() else (name, {})
+    kind = torch.float32 if dtype == "auto" and target.type == "cpu" else asked
+    source, extra = _source(name)
     with _explained(name):
-        loader = _loader(AutoConfig.from_pretrained(source, **extra), name, images)
+        loader, _ = _weightless(AutoConfig.from_pretrained(source, **extra), name, images)
         formats: dict[str, Any] = extra or {"use_safetensors": True}  # never a pickle
         # Quantised models choose their kernels by where they are loaded, so they cannot be moved there later.
         model = loader.from_pretrained(
@@ -46,11 +39,36 @@ def load_model(
         )
         tokenizer = _with_template(AutoTokenizer.from_pretrained(source, **extra), source)
     if extra:
-        model.name_or_path = str(path)  # transformers notes only the folder
+        model.name_or_path = str(Path(name).expanduser())  # transformers notes only the folder
     model.eval()
     if pack_for:
         pack_weights(model, pack_for)
     return model, tokenizer
+
+
+def load_weightless(name: str, dtype: str = "auto") -> Any:
+    """A supported decoder on the meta device, from its configuration alone."""
+    asked, (source, extra) = _dtype(dtype), _source(name)
+    with _explained(name):
+        config = AutoConfig.from_pretrained(source, **extra)
+        declared = config.dtype or config.get_text_config(decoder=True).dtype or torch.float32
+        return _weightless(config, name, images=False)[1].to(declared if asked == "auto" else asked).eval()
+
+
+def _dtype(name: str) -> Any:
+    if name not in _DTYPES:
+        raise KVPruneError(f"--dtype must be one of {', '.join(_DTYPES)}; got {name!r}.")
+    return _DTYPES[name]
+
+
+def _source(name: str) -> tuple[str, dict[str, Any]]:
+    """The arguments of `from_pretrained`."""
+    path = Path(name).expanduser()
+    if not path.exists() and (path.is_absolute() or name.startswith((".", "~")) or name.endswith(".gguf")):
+        raise KVPruneError(
+            f"The model {name} does not exist. Give a folder, a GGUF file or a Hugging Face name."
+        )
+    return (str(path.parent), {"gguf_file": path.name}) if path.is_file() else (name, {})
 
 
 def load_processor(name: str) -> Any:
@@ -91,8 +109,8 @@ def _explained(name: str) -> Iterator[None]:
         ) from None
 
 
-def _loader(config: Any, name: str, images: bool) -> Any:
-    """Checks a weightless copy, so that nobody downloads gigabytes only to be refused."""
+def _weightless(config: Any, name: str, images: bool) -> tuple[Any, Any]:
+    """Its loader and a copy without weights, so that nobody downloads gigabytes only to be refused."""
     if config.is_encoder_decoder:
         raise KVPruneError(
             f"{name} is an encoder-decoder, which is not supported. Use a decoder, such as GPT-2 or Llama."
@@ -107,8 +125,8 @@ def _loader(config: Any, name: str, images: bool) -> Any:
         )
     loader = AutoModelForCausalLM if writes and not images else AutoModelForImageTextToText
     with torch.device("meta"), warnings.catch_warnings(action="ignore"):
-        describe(loader.from_config(config))
-    return loader
+        describe(model := loader.from_config(config))
+    return loader, model
 
 
 def one_device(name: str) -> str:

@@ -3,6 +3,7 @@ import torch
 
 import kvprune
 from kvprune.evaluation.measures import perplexity
+from kvprune.evaluation.sweep import smallest_within
 from kvprune.evaluation.windows import windows_of
 from support import ROOT, varied_profile
 
@@ -58,7 +59,7 @@ def test_the_smallest_budget_within_the_tolerance_is_named():
         return {"label": label, "budget": str(size), "bytes": size, "factor": 100 / size, "change": change}
 
     rows = [row("a", 40, 0, 0.01), row("a", 30, 0.01, 0.03), row("a", 10, 0.2, 0.3), row("b", 20, 0, 0.01)]
-    found = perplexity.smallest_within([*rows, row("c", 5, 0.5, 0.6)], 0.02)
+    found = smallest_within([*rows, row("c", 5, 0.5, 0.6)], 0.02)
     assert [(each["label"], each["bytes"], each["interval_within"]) for each in found] == [
         ("b", 20, True),
         ("a", 30, False),

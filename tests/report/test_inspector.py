@@ -1,33 +1,15 @@
-import shutil
-
 import pytest
 import torch
-from playwright.sync_api import sync_playwright
 from transformers import AutoModelForCausalLM
 
 import kvprune
 from families import build
 from support import random_gates
 
-MARKUP = '</script><script>window.ran = 1</script><img src=x onerror="window.ran = 1">'
-MARKUP += " <!-- &amp; {{ 7 * 7 }} é 日本 🙂\n"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if (chromium := shutil.which("chromium")) is None:
-        pytest.skip("needs the system package chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
 
 @pytest.fixture
-def opened(browser, command, tiny_chat_path, tmp_path):
-    """Inspects a text and opens its page, which must fetch nothing and raise nothing."""
-    page, surprises = browser.new_page(offline=True), []
-    page.set_default_timeout(120_000)
-    page.on("pageerror", lambda error: surprises.append(error))
-    page.on("request", lambda request: request.url.endswith("page.html") or surprises.append(request.url))
+def opened(page, command, tiny_chat_path, tmp_path):
+    """Inspects a text and opens its page."""
 
     def run(text, *arguments):
         (file := tmp_path / "text.txt").write_text(text, encoding="utf-8")
@@ -38,9 +20,7 @@ def opened(browser, command, tiny_chat_path, tmp_path):
         page.goto((tmp_path / "page.html").as_uri())
         return page
 
-    yield run
-    page.close()
-    assert not surprises
+    return run
 
 
 def shown_as_kept(page):
@@ -49,9 +29,9 @@ def shown_as_kept(page):
     )
 
 
-def test_markup_stays_text(opened):
-    page = opened(MARKUP * 2, "-p", "h2o", "-b", "8")
-    assert page.text_content("#text") == MARKUP * 2
+def test_markup_stays_text(opened, markup):
+    page = opened(markup * 2, "-p", "h2o", "-b", "8")
+    assert page.text_content("#text") == markup * 2
     assert page.evaluate("window.ran") is None and page.locator("img").count() == 0
 
 

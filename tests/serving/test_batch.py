@@ -179,6 +179,7 @@ def test_output_that_the_first_release_left_unfinished_resumes(command, tmp_path
         read_records(fixtures / f"{output}.partial")[1:], key=lambda each: each["row"]
     )
     assert [each["usage"]["completion_tokens"] for each in records[3:]] == [8, 8]
+    assert all(each["usage"].pop("kv_cache")["bytes"] for each in records[3:])  # which that release lacked
     if name == "h2o":
         assert records == read_records(fixtures / "batch-v1-h2o-answers.jsonl")
 

@@ -67,9 +67,9 @@ def test_the_default_rounds_nothing_of_a_short_request_and_keeps_its_reservation
     sequences = [submit(service, length, 40, length) for length in (1200, 380, 9, 240, 30, 760)]
     while service.engine.busy:
         service.engine.step()
-        if (batch := service.engine._batch) is not None:
-            batch.trim()
-            assert batch.nbytes <= sum(each.cache_bytes for each in service.engine._decoding)
+        for batch in service.engine._batches.values():
+            batch.cache.trim()
+            assert batch.cache.nbytes <= sum(each.reservation.own for each in batch.rows)
     for each in sequences[2:5]:
         stock = read(model, None, torch.tensor([each.tokens[:-1]]))[0, -40:]
         assert_close(torch.stack(seen[each]), stock)

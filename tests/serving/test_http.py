@@ -28,7 +28,7 @@ def alone(model, tokenizer):
     return lambda prompt, count=30: greedy_text(model, tokenizer, H2O(16), prompt, count)
 
 
-def test_a_completion_whole_and_streamed(server, alone):
+def test_a_completion_whole_and_streamed(server, alone, one_request):
     whole = server.client.completions.create(prompt="Once upon", **GREEDY)
     Completion.model_validate(whole.to_dict())
     assert (whole.choices[0].text, whole.choices[0].finish_reason) == (alone("Once upon"), "length")
@@ -37,6 +37,13 @@ def test_a_completion_whole_and_streamed(server, alone):
         "completion_tokens": 30,
         "total_tokens": 39,
         "prompt_tokens_details": {"cached_tokens": 0},
+        "kv_cache": {
+            "bytes": pytest.approx(one_request, rel=0.05),
+            "full_16_bit_bytes": 38 * 256,
+            "factor": pytest.approx(38 * 256 / one_request, rel=0.05),
+            "pinned_tokens": 0,
+            "reread_tokens": 0,
+        },
     }
 
     usage = {"include_usage": True}

@@ -71,7 +71,7 @@ def test_long_instructions_are_pinned_in_part_and_never_refused(model, tokenizer
     unpinned = Service(model, tokenizer, replace(settings, pin=False))
     body = {"messages": chat(text, "Hello"), "max_tokens": 2}
     assert answer(unpinned, **body).prompt.pinned == 0
-    least = PrunedCache(model, settings.policy, reread=True).max_nbytes(2048)
+    least = unpinned.budgets.default.bytes_for(2048)
     counts = [
         answer(Service(model, tokenizer, replace(settings, cache_memory=memory)), **body).prompt.pinned
         for memory in (least, int(1.25 * least), 10 * least)

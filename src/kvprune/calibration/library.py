@@ -40,6 +40,13 @@ def find_profile(model: Any, given: Profile | PathLike | None) -> Profile:
     return profile
 
 
+def existing_profile(model: Any) -> Profile:
+    """Where there is no time to calibrate."""
+    if (profile := _best(model, fingerprint_of(model))) is None:
+        raise KVPruneError(f"Auto has no profile of this model. Make one with: {_command(model)}")
+    return profile
+
+
 def warn_if_faulty(profile: Profile, model: Any, what: str) -> None:
     if _is_faulty(profile, model):
         warnings.warn(

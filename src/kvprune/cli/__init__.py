@@ -15,6 +15,7 @@ from kvprune.cli.chat import chat
 from kvprune.cli.check import check
 from kvprune.cli.generate import generate
 from kvprune.cli.inspect import inspect
+from kvprune.cli.plan import plan
 from kvprune.cli.serve import serve
 from kvprune.cli.train import train
 from kvprune.errors import KVPruneError, KVPruneWarning
@@ -46,6 +47,7 @@ def _before_any_command(
 
 app.command()(generate)
 app.command()(chat)
+app.command()(plan)
 app.command()(calibrate)
 app.command()(check)
 app.command()(train)

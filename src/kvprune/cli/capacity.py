@@ -13,6 +13,16 @@ def capacity_option(*names: str, help: str, min: int | None = None) -> Any:
     return Option(*names, help=help, min=min, rich_help_panel="Capacity")
 
 
+CacheMemory = Annotated[
+    str | None,
+    capacity_option(help="For all caches, running or kept, such as 2GB. By default half of what is free."),
+]
+MaxContext = Annotated[
+    int | None,
+    capacity_option(min=2, help="The most tokens of a prompt and its answer. By default the model's."),
+]
+
+
 @dataclass(frozen=True)
 class ContextPruningOptions(o.PruningOptions):
     budget: Annotated[
@@ -31,16 +41,8 @@ class ContextPruningOptions(o.PruningOptions):
 
 @dataclass(frozen=True)
 class CapacityOptions:
-    cache_memory: Annotated[
-        str | None,
-        capacity_option(
-            help="For all caches, running or kept, such as 2GB. By default half of what is free."
-        ),
-    ] = None
-    max_context: Annotated[
-        int | None,
-        capacity_option(min=2, help="The most tokens of a prompt and its answer. By default the model's."),
-    ] = None
+    cache_memory: CacheMemory = None
+    max_context: MaxContext = None
     reuse: Annotated[
         bool, capacity_option(help="Keep snapshots, so that a prompt's known beginning is not read again.")
     ] = True
@@ -65,11 +67,10 @@ class CapacityOptions:
     def settings(
         self, model: o.PackedModelOptions, pruning: ContextPruningOptions, **others: Any
     ) -> Settings:
-        policy = pruning.for_writing()
         return Settings(
             **vars(model),
-            policy=policy,
-            reread=o.rereads(policy, pruning.reread),
+            policy=pruning.for_writing(),
+            reread=pruning.reread,
             pin=pruning.pin is not False,
             storage=pruning.storage,
             backend=pruning.backend,

@@ -13,6 +13,7 @@ from kvprune.cli.groups import with_groups
 from kvprune.cli.interrupts import Stop, handled_by
 from kvprune.errors import KVPruneError
 from kvprune.files import decode_text, read_documents
+from kvprune.policies.named import rereads
 from kvprune.replies import EFFORTS
 
 if TYPE_CHECKING:
@@ -75,7 +76,7 @@ def chat(
         )
     thinking = Thinking(template, tokenizer)
     template = thinking.switched(reasoning_effort)
-    session = Session(decoder, tokenizer, chosen, pruning.storage, pruning.backend, o.rereads(chosen, reread))
+    session = Session(decoder, tokenizer, chosen, pruning.storage, pruning.backend, rereads(chosen, reread))
     turns = _Turns(template, tokenizer, [{"role": "system", "content": system}] if system else [], document)
     if pin is not False:
         opening = turns.before_first_message() or template.tokenize(turns.first(""))

@@ -3,10 +3,11 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option, Typer
+from typer import Argument, Option, Typer
 
 from kvprune.cli import options as o
-from kvprune.cli.comparison import Comparison, listed
+from kvprune.cli.capacity import CacheMemory, MaxContext
+from kvprune.cli.comparison import Comparison, RequestComparison, listed
 from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError, require_extra, require_int
 from kvprune.evaluation.measures import TAIL
@@ -14,6 +15,8 @@ from kvprune.evaluation.tasks.facts import KINDS
 from kvprune.evaluation.tasks.haystacks import NEEDLE_TASKS, SHORTEST, TASKS, needs_prose
 from kvprune.evaluation.tasks.questions import pose, read_articles, read_questions, short_names, subsample
 from kvprune.evaluation.tasks.squad import read_paragraphs
+from kvprune.files import check_output
+from kvprune.serving.config import Settings, parse_memory
 
 app = Typer(help="Measure what pruning costs, beside the full cache.", no_args_is_help=True)
 
@@ -24,6 +27,55 @@ Text = Annotated[Path, Option("--file", "-f", help='A text file, JSONL with a "t
 Windows = Annotated[int, Option(min=1, help="Evenly spaced windows of the text, if it has that many.")]
 Length = Annotated[int | None, Option(min=2, help="Tokens in a window. By default 1,024, if the model can.")]
 Tail = Annotated[int, Option(min=1, help="KL is also given for this many last tokens, where a budget binds.")]
+
+
+@app.command()
+@with_groups
+def prompts(
+    comparison: RequestComparison,
+    file: Annotated[Path, Argument(help="Your prompts or chats, in any form that `kvprune batch` takes.")],
+    tolerance: Annotated[
+        str | None,
+        Option(help="Name the smallest budget that changes at most this share of the answers: 5%."),
+    ] = None,
+    html: Annotated[Path | None, Option(help="Also write a page with the answers side by side.")] = None,
+    limit: Annotated[int | None, Option(min=1, help="Take only the first rows.")] = None,
+    max_new_tokens: o.MaxNewTokens = 60,
+    max_context: MaxContext = None,
+    cache_memory: CacheMemory = None,
+) -> None:
+    """Answer your own prompts with the full cache and under each budget, and see which answers change."""
+    allowed, candidates = None if tolerance is None else _share(tolerance), comparison.candidates()
+    settings = Settings(
+        comparison.model,
+        candidates[-1].policy,
+        candidates[-1].options.get("storage"),
+        comparison.backend,
+        cache_memory=parse_memory(cache_memory),
+        max_context=max_context,
+        pin=comparison.pin is not False,
+    )
+
+    from kvprune.serving.batch.rows import Defaults, read_rows
+
+    defaults = Defaults(max_new_tokens, temperature=0, seed=0)
+    rows = read_rows(file, defaults, comparison.encoding)[:limit]
+    if html is not None:
+        check_output(html, "--html", file)
+
+    from kvprune.report.answers import page_data
+    from kvprune.report.pages import write_page
+    from kvprune.serving.batch.comparing import compare
+    from kvprune.serving.service import Service
+    from kvprune.serving.vision import processor_of
+
+    processor = processor_of(comparison.model)
+    subject = comparison.subject(candidates, rows=2, images=processor is not None)
+    service = Service(subject.model, subject.tokenizer, settings, processor)
+    report, tokens = compare(subject, service, settings, rows, defaults, allowed, shading=html is not None)
+    comparison.show(report)
+    if html is not None:
+        write_page("answers", page_data(report, tokens, subject.tokenizer), html)
 
 
 @app.command()

@@ -11,6 +11,7 @@ from kvprune.cli.groups import with_groups
 from kvprune.cli.pictures import prompt_with_pictures, read_picture
 from kvprune.errors import KVPruneError
 from kvprune.files import decode_text, read_text
+from kvprune.policies.named import rereads
 from kvprune.progress import announced
 
 # For the papers' policies, so that a short prompt is not starved: a fifth of ten tokens would be two slots.
@@ -58,7 +59,7 @@ def generate(
     tokens = inputs.pop("input_ids")[0].tolist() if pictures else tokenizer(text, verbose=False)["input_ids"]
     default = "20%" if len(tokens) >= 5 * _LEAST_DEFAULT_SLOTS else str(_LEAST_DEFAULT_SLOTS)
     policy = pruning.for_writing(default)
-    session = Session(decoder, tokenizer, policy, pruning.storage, pruning.backend, o.rereads(policy, reread))
+    session = Session(decoder, tokenizer, policy, pruning.storage, pruning.backend, rereads(policy, reread))
     session.pin(0 if no_pin else pin)
     if compiled:
         session.compile_step()

@@ -1,4 +1,3 @@
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +7,7 @@ from kvprune.cli import options as o
 from kvprune.cli.groups import with_groups
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
-from kvprune.files import atomic_path, check_writable, read_documents
+from kvprune.files import check_output, read_documents
 
 _LONGEST = 16_384  # a head's unpruned attention grows with its square
 
@@ -30,17 +29,14 @@ def inspect(
     if chosen is None:
         raise KVPruneError("--policy none keeps every token, so there is nothing to show. Name a policy.")
     text = "\n\n".join(read_documents(file, encoding))
-    check_writable(output)
-    if output.exists() and output.samefile(file):
-        raise KVPruneError(f"--output would overwrite the text {file}. Name another file.")
+    check_output(output, "--output", file)
 
     loaded = model.load()
 
     from kvprune.evaluation.subject import Subject
-    from kvprune.report.inspector import inspect_text, render
+    from kvprune.report.inspector import inspect_text
+    from kvprune.report.pages import write_page
 
     candidate = Candidate(pruning.policy.strip().lower(), chosen, {"storage": pruning.storage})
-    page = render(inspect_text(Subject(*loaded, [candidate], pruning.backend), candidate, text, length))
-    with atomic_path(output) as temporary:
-        temporary.write_text(page, encoding="utf-8")
-    print(f"Wrote {output}", file=sys.stderr)
+    subject = Subject(*loaded, [candidate], pruning.backend)
+    write_page("inspector", inspect_text(subject, candidate, text, length), output)

@@ -6,10 +6,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from kvprune.budget import parse_budget
 from kvprune.errors import KVPruneError
 from kvprune.files import check_encoding
-from kvprune.policies.auto import Auto
 from kvprune.policies.base import Policy
 from kvprune.policies.named import POLICIES, named_policy
 from kvprune.progress import announced
@@ -142,10 +140,3 @@ class PruningOptions:
 @dataclass(frozen=True)
 class PrefillPruningOptions(PruningOptions):
     prefill: Annotated[str | None, _pruning("prefill")] = None
-
-
-def rereads(policy: Policy | None, reread: bool | None) -> bool:
-    """What --reread, --no-reread or neither comes to. With no policy there is nothing to read again."""
-    if policy is None or reread is not None:
-        return policy is not None and bool(reread)
-    return isinstance(policy, Auto) and parse_budget(policy.budget).kind == "factor"

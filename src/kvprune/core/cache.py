@@ -42,6 +42,24 @@ class KVCache:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.parts)
 
+    def nbytes_of(self, sequence: int) -> int:
+        """What one sequence uses. Neither empty pages count, nor its padding to the rest of the batch."""
+        plan, own = self.plan, Sequences._make(each[sequence] for each in self.sequences)
+        number, pinned = (
+            (self.sequences.phase[:sequence] == own.phase).sum(),
+            (self._pins[sequence] >= 0).sum(),
+        )
+        window = (own.due if own.phase == len(plan.schemas) - 1 else own.seen) - own.residual
+        total, passages = 0, self.reserve(sequence).passages * (own.passages >= 0).any()
+        for layer in (parts[own.phase] for parts in self.layers):
+            assert layer is not None
+            schema, heads = plan.schemas[own.phase][layer.spec], layer.spec.heads
+            slot, exact, head = (schema.expiring if pinned else schema).nbytes
+            pages = (-(-layer.pages.counts.reshape(-1, heads)[number] // layer.pages.size)).sum()
+            slots = plan.pinned + pinned + passages * bool(layer.passages) + window
+            total += int(pages) * (layer.pages.size * slot + 4) + heads * (int(slots) * exact + head)
+        return total
+
     def expect(self, prompts: Sequence[int] | np.ndarray) -> None:
         """Gives the length of their first prompt to the sequences that have none yet."""
         own, given = self.sequences, np.asarray(prompts)
@@ -347,9 +365,15 @@ class KVCache:
                 parts[phase] = ours.extend(part, 0.5) if ours and part else ours or part
 
     def trim(self) -> None:
-        """Gives back the pages that no sequence uses."""
-        for part in self.parts:
-            part.pages.trim()
+        """Gives back the pages that no sequence uses, and the end of a residual window that none reaches."""
+        own = self.sequences
+        for parts in self.layers:
+            for phase, part in enumerate(parts):
+                if part is not None:
+                    part.pages.trim()
+                    part.resize_residual(
+                        min(part.columns, int((own.due - own.residual)[own.phase == phase].max()))
+                    )
 
     def bytes_needed(self, prompts: np.ndarray, totals: np.ndarray) -> int:
         """The most that sequences with these first prompts hold after `totals` tokens; 0 with no budget."""

@@ -106,15 +106,18 @@ class Plan:
             lambda: self._sized(max(self._wanted(tokens, page), self.fewest_slots), page),
         )
 
-    def max_bytes(self, prompt: int, tokens: int, pinned: int = 0) -> int:
-        """The most that a sequence holds after any call, up to `tokens` tokens, of which it pins some."""
+    def max_bytes(self, prompt: int, tokens: int, pinned: int = 0, alone: int = 0) -> int:
+        """The most that a sequence holds after any call, up to `tokens` tokens, of which it pins some.
+
+        If it reads its first tokens `alone`, it then joins only sequences with the same first prompt.
+        """
         most = 0
         for phase in range(len(self.schemas) - 1):
             end = self._phase_end(prompt, phase)
-            widest = (
-                self.first_due(prompt, phase) - self.first_exact
-            )  # in a batch, its window may be another's
-            most = max(most, self._exact_bytes(prompt, phase, min(tokens, end), widest, pinned))
+            # In a batch, its residual window may be as long as another's.
+            widest = (self.first_due(prompt, phase) - self.first_exact) * (alone <= end)
+            for count in (last := min(tokens, end), last - last % _EXACT_BLOCK or last):
+                most = max(most, self._exact_bytes(prompt, phase, count, widest, pinned))
             if tokens <= end:
                 return most
         if (first := self._unreserved(prompt)) is not None:
@@ -124,7 +127,7 @@ class Plan:
                 return most
         size = self.size(prompt, tokens)
         paged = min(size.slots - size.every - self.first_exact, self._most_slots(tokens))
-        slack = size.page * self._grows
+        slack = size.page * (self._grows and (tokens > prompt or not alone))  # sizes do not rise evenly
         held = self._bytes(paged + slack, size.every + slack, size.page, self._waste(size), pinned=pinned)
         passages, ids = self._reserve(max(prompt, tokens) if self._grows else prompt)
         return max(most, held + self._reserved_bytes(Reserve(passages, min(ids, tokens))))

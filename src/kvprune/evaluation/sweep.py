@@ -159,3 +159,15 @@ def report(subject: Subject, measure: str, settings: Record, rows: list[Record],
         row["factor"] = factor_of(row["bytes"], at_16_bits, recurrent) if at_16_bits else None
     fields = {"measure": measure, **subject.setup(), "recurrent_bytes": recurrent, "settings": settings}
     return _REPORT.header(fields | {"rows": rows} | more)
+
+
+def smallest_within(rows: list[Record], tolerance: float) -> list[Record]:
+    """For each policy that meets the tolerance, its row with the fewest bytes. The smallest comes first."""
+    best: dict[str, Record] = {}
+    for row in sorted(rows, key=lambda row: row["bytes"]):
+        change = row["change"]
+        if change["value"] <= tolerance:
+            sure = change["high"] is not None and change["high"] <= tolerance
+            found = {name: row[name] for name in ("label", "budget", "bytes", "factor", "change")}
+            best.setdefault(row["label"], found | {"interval_within": sure})
+    return list(best.values())

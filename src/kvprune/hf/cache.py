@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -150,6 +150,29 @@ def state_of(cache: CacheAdapter, owner: object) -> State:
 
 def plan_of(cache: CacheAdapter) -> Plan:
     return cache._core.plan
+
+
+class Footprint(NamedTuple):
+    """Of one row."""
+
+    nbytes: int = 0
+    recurrent_bytes: int = 0  # of those
+    full_16_bit_bytes: int = 0  # what the stock cache's keys and values would take
+
+
+def footprint_of(cache: CacheAdapter, row: int) -> Footprint:
+    state, core = cache._state, cache._core
+    recurrent = sum(each.nbytes for each in state.layers.tensors().values()) // state.rows
+    text = state.transcript.texts(core)[row].ids.nbytes if state.transcript else 0
+    full = core.plan.spec.stock_bytes(int(core.sequences.seen[row]))
+    return Footprint(core.nbytes_of(row) + text + recurrent, recurrent, full)
+
+
+def kept_shares(cache: CacheAdapter, row: int) -> np.ndarray:
+    """For each token of a row, the share of all heads that hold it."""
+    core = cache._core
+    heads = [np.unique(own[own >= 0]) for layer in range(len(cache)) for own in core.held(layer, row)[0]]
+    return np.bincount(np.concatenate(heads), minlength=core.sequences.seen[row]) / len(heads)
 
 
 def given_cache(arguments: dict[str, Any]) -> Any:

@@ -49,3 +49,10 @@ def named_policy(
     if chosen := budget or (None if name == "learned" else default_budget):
         given["budget"] = chosen
     return POLICIES[name](**given)
+
+
+def rereads(policy: Policy | None, reread: bool | None) -> bool:
+    """What --reread, --no-reread or neither comes to. With no policy there is nothing to read again."""
+    if policy is None or reread is not None:
+        return policy is not None and bool(reread)
+    return isinstance(policy, Auto) and parse_budget(policy.budget).kind == "factor"

@@ -1,16 +1,13 @@
 """One self-contained page that shows which tokens of a text each head kept, and for how long."""
 
 import base64
-import json
 import math
 import warnings
-from importlib.resources import files
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
-from jinja2 import Environment
 
 from kvprune.budget import format_bytes
 from kvprune.errors import KVPruneError, KVPruneWarning
@@ -21,6 +18,7 @@ from kvprune.evaluation.windows import CHARACTERS_PER_TOKEN
 from kvprune.hf.dense import dense_weights
 from kvprune.policies.learned import Learned
 from kvprune.progress import progress_bar
+from kvprune.report.pages import short_name
 
 _USUAL_LENGTH = 2048
 _MOST_CELLS = 128  # along one side of an attention map
@@ -46,7 +44,7 @@ def inspect_text(subject: Subject, candidate: Candidate, text: str, length: int 
         ]
     full = subject.full_bytes(len(tokens))
     return {
-        "model": subject.setup()["model"].replace("\\", "/").rstrip("/").rpartition("/")[2],
+        "model": short_name(subject.setup()["model"]),
         "policy": candidate.name + (f" at {candidate.budget}" if candidate.budget else ""),
         "memory": f"{format_bytes(held)} held at the end; the full cache holds {format_bytes(full)}",
         "gated": isinstance(candidate.policy, Learned),
@@ -56,15 +54,6 @@ def inspect_text(subject: Subject, candidate: Candidate, text: str, length: int 
         "cell": cell,
         "maps": _encoded(np.stack(maps)),
     }
-
-
-def render(data: dict[str, Any]) -> str:
-    assets = {
-        name: (files(__package__) / f"inspector.{name}").read_text("utf-8") for name in ("html", "css", "js")
-    }
-    # With every "<" spelled as an escape, no text can end the element that holds it.
-    embedded = json.dumps(data).replace("<", "\\u003c")
-    return Environment(autoescape=True).from_string(assets["html"]).render(data=embedded, **assets)
 
 
 def _tokenise(subject: Subject, text: str, length: int) -> tuple[list[int], list[str]]:

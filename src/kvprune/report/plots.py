@@ -23,6 +23,7 @@ _HEADLINES = {
     "ruler": ("score", "RULER score", ", {task}, {length} tokens"),
     "tasks": ("score", "Score", ", {task}, {metric}"),
     "summaries": ("rougeL", "ROUGE-L", ""),
+    "prompts": ("same", "Answers that stay the same", ""),
     "attention": ("cosine", "Cosine to the ideal mask", ""),
 }
 
@@ -80,7 +81,7 @@ def _draw_curves(axes: Any, rows: list[Row], name: str) -> None:
         axes.set_ylabel(f"{axes.get_ylabel()}\n(logarithmic above 10%)")
     percent = FuncFormatter(lambda share, _: f"{100 * share:g}%")
     axes.xaxis.set_major_formatter(percent)
-    if name in ("change", "recall"):
+    if name in ("change", "recall", "same"):
         axes.yaxis.set_major_formatter(percent)
         axes.yaxis.set_minor_formatter(percent)
     axes.set_xlim(left=0)

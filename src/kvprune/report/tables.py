@@ -36,9 +36,21 @@ def _kept(row: Row) -> str:
     return "{count}/{of}".format_map(row["kept"]) if "kept" in row and row["policy"] != "full" else ""
 
 
+def _bytes(row: Row) -> str:
+    held = row.get("held", {"low": None})
+    bounds = (
+        "" if held["low"] is None else f" [{format_bytes(max(0, held['low']))}, {format_bytes(held['high'])}]"
+    )
+    return format_bytes(row["bytes"]) + bounds if row.get("bytes") else ""
+
+
+def _pruned(cell: Cell) -> Cell:
+    return lambda row: "" if row["policy"] == "full" else cell(row)
+
+
 def _of(part: str, cell: Cell) -> Cell:
     """The same cell, for one kind of question."""
-    return lambda row: "" if row["policy"] == "full" else cell(row | row[part])
+    return _pruned(lambda row: cell(row | row[part]))
 
 
 _DENSE: dict[str, Cell] = {
@@ -104,6 +116,11 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
         "change in L": _interval("change", "+.3f"),
         "L against full": _value("likeness", ".3f"),
     },
+    "prompts": {
+        "same answers": _pruned(lambda row: f"{row['unchanged']}/{len(row['answers'])}"),
+        "share": _pruned(_interval("same", ".0%")),
+        "KL": _pruned(_interval("divergence", ".4f")),
+    },
     "attention": {
         "cosine to ideal": _interval("cosine", ".3f"),
         "attention kept": _value("attention_kept", ".1%"),
@@ -114,25 +131,53 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
 }
 
 
-def print_report(report: Row) -> None:
+def cells(report: Row, own: dict[str, Cell] | None = None) -> list[list[str]]:
+    """The headings, and then each row."""
     columns = {
+        "policy": lambda row: row["label"],
         "budget": lambda row: row["budget"] or "",
-        "cache": lambda row: format_bytes(row["bytes"]) if row.get("bytes") else "",
+        "cache": _bytes,
         "factor": lambda row: f"{row['factor']:.1f}x" if row["factor"] else "",
-        **_COLUMNS[report["measure"]],
+        **(own or _COLUMNS[report["measure"]]),
     }
+    return [list(columns), *([cell(row) for cell in columns.values()] for row in report["rows"])]
+
+
+def _print_table(lines: list[list[str]]) -> None:
+    (first, *headings), *rows = lines
     table = Table(
-        "policy", *(Column(heading, justify="right") for heading in columns), box=None, pad_edge=False
+        first, *(Column(heading, justify="right") for heading in headings), box=None, pad_edge=False
     )
-    for row in report["rows"]:
-        table.add_row(Text(row["label"]), *(Text(cell(row)) for cell in columns.values()))
-    print(f"{report['model']}, {report['dtype']}; {_listed(report['settings'])}")
+    for row in rows:
+        table.add_row(*map(Text, row))
     Console(width=1000).print(table)  # a narrow terminal may wrap lines, but must not cut figures short
+
+
+def print_sizes(report: Row) -> None:
+    """Of `kvprune plan`."""
+    columns: dict[str, Cell] = {"tokens": lambda row: f"{row['tokens']:,}"}
+    if report["memory"] is not None:
+        columns[f"fit in {format_bytes(report['memory'])}"] = lambda row: f"{row['sequences']:,}"
+    print(f"{report['model']}, {report['dtype']}; {format_bytes(report['weight_bytes'])} of weights")
+    _print_table(cells(report, columns))
+    print("Cache: the most that one sequence holds, without pinned tokens, weights and activations.")
+    print("Factor: how many times smaller than the stock cache at 16 bits.")
+    if (recurrent := report["recurrent_bytes"]) is None:
+        print("A sequence's recurrent state is not counted, as only running this model tells its size.")
+    elif recurrent:
+        print(f"A sequence's {format_bytes(recurrent)} of recurrent state is counted, outside the factor.")
+    if (trained := report["max_positions"]) and any(row["tokens"] > trained for row in report["rows"]):
+        print(f"The model was made for at most {trained:,} tokens.")
+
+
+def print_report(report: Row) -> None:
+    print(f"{report['model']}, {report['dtype']}; {_listed(report['settings'])}")
+    _print_table(cells(report))
     if "dense" in report:
         print("Unpruned attention, mean of all heads:")
         for title, cell in _DENSE.items():
             print(f"  {title:46}{cell(report['dense'])}")
-    for line in _notes(report):
+    for line in notes(report):
         print(line)
 
 
@@ -145,8 +190,8 @@ def _listed(fields: Row) -> str:
     )
 
 
-def _notes(report: Row) -> list[str]:
-    notes = [
+def notes(report: Row) -> list[str]:
+    lines = [
         f"Brackets: 95% intervals; changes are paired with the full cache. {_listed(report['versions'])}"
     ]
     legend = "Factor: how many times smaller than the stock cache at 16 bits"
@@ -156,14 +201,17 @@ def _notes(report: Row) -> list[str]:
         legend += f". Tail: a context's last {report['tail']} tokens"
     if any("kept" in row for row in report["rows"]):
         legend += ". Kept: of the answers that the full cache gets right"
-    notes.append(f"{legend}.")
+    if report["measure"] == "prompts":
+        legend += ". KL: nats a token, along the full cache's answers"
+    lines.append(f"{legend}.")
     if "smallest" in report:
         tolerance = f"{100 * report['settings']['tolerance']:g}%"
         if not report["smallest"]:
-            notes.append(f"No budget tried stays within {tolerance}. Try larger ones with --budget.")
+            lines.append(f"No budget tried stays within {tolerance}. Try larger ones with --budget.")
         for found in report["smallest"]:
-            doubt = "" if found["interval_within"] else "; more windows are needed to be sure"
+            samples = "prompts" if report["measure"] == "prompts" else "windows"
+            doubt = "" if found["interval_within"] else f"; more {samples} are needed to be sure"
             name = found["label"] + (f" at {found['budget']}" if found["budget"] else "")
             size = f"{format_bytes(found['bytes'])}, a factor of {found['factor']:.1f}"
-            notes.append(f"Smallest within {tolerance}: {name} ({size}{doubt})")
-    return notes
+            lines.append(f"Smallest within {tolerance}: {name} ({size}{doubt})")
+    return lines

@@ -31,7 +31,7 @@ class Settings:
     generation_config: bool = False  # whether the model's sampling settings are the defaults
     max_pixels: int = MOST_PIXELS
     compiled: bool = False
-    reread: bool = False
+    reread: bool | None = False  # None leaves it to each budget; see `rereads`
     pin: bool = True  # a chat's leading system messages, and its tools
 
 
@@ -53,7 +53,7 @@ def key_digest(key: str | None) -> bytes | None:
     return None if key is None else hashlib.sha256(key.encode()).digest()
 
 
-def parse_memory(text: str | None) -> int | None:
+def parse_memory(text: str | None, option: str = "--cache-memory") -> int | None:
     if text is None:
         return None
     try:
@@ -61,5 +61,5 @@ def parse_memory(text: str | None) -> int | None:
     except KVPruneError:
         amount = None
     if amount is None or amount.kind != "bytes":
-        raise KVPruneError(f"--cache-memory must be a size with a unit, such as 500MB or 2GB; got {text!r}.")
+        raise KVPruneError(f"{option} must be a size with a unit, such as 500MB or 2GB; got {text!r}.")
     return int(amount.value)

@@ -1,20 +1,18 @@
 """A loaded model with its limits: turns a request into sequences that are sure to fit, or refuses it."""
 
-from bisect import bisect_right
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from kvprune import memory
-from kvprune.api import PrunedCache
 from kvprune.budget import format_bytes
-from kvprune.core.reread import QUESTION
-from kvprune.errors import KVPruneError
+from kvprune.errors import FewSlotsWarning, KVPruneError
 from kvprune.hf.architecture import describe, layer_devices
-from kvprune.hf.cache import plan_of
 from kvprune.loading import load_model
-from kvprune.policies.window import Window
 from kvprune.progress import announced
 from kvprune.replies.detokenizer import Detokenizer, special_tokens
+from kvprune.serving.budgets import Budgets, CacheBudget
 from kvprune.serving.config import Settings
 from kvprune.serving.engine.grammar import GrammarCompiler
 from kvprune.serving.engine.logprobs import Scorer
@@ -26,7 +24,7 @@ from kvprune.serving.prompts import Prompter
 from kvprune.serving.protocol.fields import members
 from kvprune.serving.protocol.request import Request, parse_sampling
 from kvprune.serving.refusal import Refusal
-from kvprune.serving.replying import Expected, expected_of
+from kvprune.serving.replying import expected_of
 from kvprune.serving.vision import ImageReader, processor_of
 
 _TYPICAL_BATCH = 8
@@ -50,18 +48,16 @@ class Service:
         self.images = None
         if processor is not None and image_token is not None:
             self.images = ImageReader(processor, image_token, settings.max_pixels)
-        self._prompter = Prompter(tokenizer, self._vocabulary, self.max_context, self.images)
+        self.prompter = Prompter(tokenizer, self._vocabulary, self.max_context, self.images)
         self._grammars = GrammarCompiler(tokenizer, self._vocabulary, self._end_tokens)
-        policy = settings.policy or Window(self.max_context, sinks=0)
-        self._blank = PrunedCache(
-            model, policy, storage=settings.storage, backend=settings.backend, reread=settings.reread
-        )
-        self._plan = plan_of(self._blank)
-        # A share is of the context, so a short prompt is not starved and any two caches can be joined.
-        self._blank.expect([self.max_context])
-        scheduler = Scheduler(self._cache_memory(model, settings), settings.max_queue)
-        self._most_pinned = self._pinnable(scheduler.memory) if settings.pin and settings.policy else 0
-        self.engine = Engine(model, self._blank, scheduler, settings.reuse)
+        limit = _cache_memory(model, settings)
+        self.budgets = Budgets(model, settings, self.max_context, limit)
+        if (one := self.budgets.default.bytes_for(self.max_context)) > limit:
+            raise KVPruneError(
+                f"One request of {self.max_context:,} tokens takes {format_bytes(one)} of cache, and there "
+                f"is {format_bytes(limit)}. Raise --cache-memory, or lower --max-context or --budget."
+            )
+        self.engine = Engine(model, Scheduler(limit, settings.max_queue), settings.reuse)
 
     @classmethod
     def load(cls, settings: Settings) -> "Service":
@@ -72,11 +68,14 @@ class Service:
         service._warm_up()
         if settings.compiled:
             with announced("Compiling the decode step, which takes a minute or more"):
-                service.engine.compile_step()
+                service.engine.compile_step(service.budgets.default.new_cache(service.max_context))
+        # A share that a client asks for would warn once for each length of prompt.
+        warnings.simplefilter("ignore", FewSlotsWarning)
         return service
 
     def __str__(self) -> str:
-        limit, one = self.engine.scheduler.memory, self._bytes_for(self.max_context)
+        limit = self.engine.scheduler.memory
+        one = self.budgets.default.bytes_for(self.max_context, prompt=self.max_context)
         return (
             f"{self.name}: context {self.max_context:,} tokens, {format_bytes(limit)} of cache for "
             f"{limit // one:,} requests of full length, at {format_bytes(one)} each"
@@ -89,42 +88,56 @@ class Service:
     def prepare(self, request: Request, interactive: bool = True) -> SequenceGroup:
         """`interactive` says that the client may follow the request up."""
         self.require_model(request.model)
+        budget = self.budgets.asked(request.kv_budget)
+        prompts = self.prompter.prompts(request, interactive)
+        return self.group(request, [budget.planned(each) for each in prompts], budget)
+
+    def group(self, request: Request, prompts: list[Prompt], budget: CacheBudget) -> SequenceGroup:
+        """For a request's prompts, which that budget has planned."""
         sampling = replace(self._sampling, **request.sampling)
         if max(sampling.logit_bias, default=0) >= self._vocabulary:
             raise Refusal(f"This model's token ids run from 0 to {self._vocabulary - 1}.", "logit_bias")
-        prompts = [self._planned(each) for each in self._prompter.prompts(request, interactive)]
-        self._check_size(request, prompts)
-        expected = expected_of(request, prompts[0], self._prompter, self._grammars)
+        limits = [self._max_tokens(request, each, budget) for each in prompts]
+        self._check_size(request, prompts, limits)
+        expected = expected_of(request, prompts[0], self.prompter, self._grammars)
         sequences = []
         for index in range(len(prompts) * request.n):
-            sampler = Sampler(sampling, index % request.n, expected.grammar and expected.grammar.copy())
-            sequences.append(self._sequence(request, index, prompts[index // request.n], sampler, expected))
+            prompt, max_tokens = prompts[index // request.n], limits[index // request.n]
+            reader = expected.reader() if expected.reader else None
+            hidden = reader.hidden(self._special) if reader else None
+            echo = request.prompts[index // request.n] if request.echo else ""
+            sequence = Sequence(
+                index,
+                prompt,
+                max_tokens,
+                partial(budget.new_cache, prompt.sized_for),
+                budget.reservation(prompt, max_tokens),
+                Sampler(sampling, index % request.n, expected.grammar and expected.grammar.copy()),
+                Detokenizer(self._tokenizer, request.stop, () if request.chat else prompt.tokens, hidden),
+                () if request.ignore_eos else self._end_tokens,
+                scorer=None if request.logprobs is None else Scorer(self._tokenizer, request.logprobs),
+                reader=reader,
+                echo=echo if isinstance(echo, str) else self._tokenizer.decode(echo),
+                scores_prompt=request.echo and request.logprobs is not None,
+            )
+            sequences.append(sequence)
         return SequenceGroup(sequences, request.n)
 
-    def _planned(self, prompt: Prompt) -> Prompt:
-        """With what is pinned of it, and where its passages come back."""
-        at = len(prompt.tokens) - QUESTION
-        at = prompt.indivisible.stop if at in prompt.indivisible else at
-        asks = self._plan.reread and self._plan.lossless_until(self.max_context) < at < len(prompt.tokens)
-        return replace(prompt, pinned=min(prompt.pinned, self._most_pinned), asks_at=at if asks else None)
-
-    def _pinnable(self, limit: int) -> int:
-        """No more than leave room for one request, so that none is refused for them."""
-        spare, counts = limit - self._bytes_for(self.max_context), self._plan.pinnable(self.max_context)
-        return bisect_right(range(1, counts + 1), spare, key=self._pin_bytes)
-
-    def _pin_bytes(self, pinned: int) -> int:
-        return self._plan.pin_bytes(self.max_context, pinned)
-
-    def _max_tokens(self, request: Request, prompt: Prompt) -> int:
+    def _max_tokens(self, request: Request, prompt: Prompt, budget: CacheBudget) -> int:
         default = self.max_new_tokens if request.chat else _COMPLETION_TOKENS
         asked = default if request.max_tokens is None else request.max_tokens
-        return min(asked, self.max_new_tokens, self.max_context - len(prompt.tokens))
+        if (left := budget.context - len(prompt.tokens)) < min(1, asked):
+            raise Refusal(
+                f"Unpruned, this model's maximum context length is {budget.context} tokens, and the prompt "
+                f"has {len(prompt.tokens)}. Shorten it, or give another kv_budget.",
+                "kv_budget",
+                code="context_length_exceeded",
+            )
+        most = min(asked, self.max_new_tokens, left)
+        return budget.fitting(prompt, most, 1 if request.max_tokens is None else most)
 
-    def _check_size(self, request: Request, prompts: list[Prompt]) -> None:
-        tokens = request.n * sum(
-            self._max_tokens(request, each) + request.echo * len(each.tokens) for each in prompts
-        )
+    def _check_size(self, request: Request, prompts: list[Prompt], limits: list[int]) -> None:
+        tokens = request.n * (sum(limits) + request.echo * sum(len(each.tokens) for each in prompts))
         logprobs = 0 if request.logprobs is None else 1 + request.logprobs
         if (size := tokens * (_TOKEN_BYTES + logprobs * _LOGPROB_BYTES)) > _LARGEST_REPLY:
             limit = format_bytes(_LARGEST_REPLY)
@@ -134,61 +147,30 @@ class Service:
                 "logprobs" if logprobs else "n",
             )
 
-    def _sequence(
-        self, request: Request, index: int, prompt: Prompt, sampler: Sampler, expected: Expected
-    ) -> Sequence:
-        max_tokens = self._max_tokens(request, prompt)
-        reader = expected.reader() if expected.reader else None
-        hidden = reader.hidden(self._special) if reader else None
-        echo = request.prompts[index // request.n] if request.echo else ""
-        return Sequence(
-            index,
-            prompt,
-            max_tokens,
-            self._bytes_for(len(prompt.tokens) + max_tokens),
-            sampler,
-            Detokenizer(
-                self._tokenizer,
-                request.stop,
-                () if request.chat else prompt.tokens,
-                hidden,
-            ),
-            () if request.ignore_eos else self._end_tokens,
-            scorer=None if request.logprobs is None else Scorer(self._tokenizer, request.logprobs),
-            reader=reader,
-            echo=echo if isinstance(echo, str) else self._tokenizer.decode(echo),
-            scores_prompt=request.echo and request.logprobs is not None,
-            pin_bytes=self._pin_bytes(prompt.pinned),
-        )
-
-    def _bytes_for(self, tokens: int) -> int:
-        return self._blank.max_nbytes(tokens, prompt=self.max_context)
-
-    def _cache_memory(self, model: Any, settings: Settings) -> int:
-        devices = set(layer_devices(model))
-        free = sum(map(memory.free_bytes, devices))
-        # Replicas on CPUs may share a machine; each one on a GPU has its own.
-        sharing = settings.replicas if model.device.type == "cpu" else 1
-        limit = settings.cache_memory or free // (2 * sharing)
-        if limit > free:
-            raise KVPruneError(
-                f"--cache-memory is {format_bytes(limit)}, but only {format_bytes(free)} is free. Lower it."
-            )
-        if (one := self._bytes_for(self.max_context)) > limit:
-            raise KVPruneError(
-                f"One request of {self.max_context:,} tokens takes {format_bytes(one)} of cache, and there "
-                f"is {format_bytes(limit)}. Raise --cache-memory, or lower --max-context or --budget."
-            )
-        return limit
+    def run(self, group: SequenceGroup) -> None:
+        """Answers it in this thread, where no other drives the engine."""
+        self.engine.scheduler.submit(group)
+        while self.engine.busy:
+            self.engine.step()
 
     def _warm_up(self) -> None:
         """Compiles the kernel and proves that the model runs, before anyone waits for an answer."""
         group = self.prepare(Request([[0]], max_tokens=2, ignore_eos=True), interactive=False)
-        self.engine.scheduler.submit(group)
-        while self.engine.busy:
-            self.engine.step()
+        self.run(group)
         if group.error is not None:
             raise KVPruneError(f"{self.name} fails on a first test prompt. The cause is printed above.")
+
+
+def _cache_memory(model: Any, settings: Settings) -> int:
+    free = sum(map(memory.free_bytes, set(layer_devices(model))))
+    # Replicas on CPUs may share a machine; each one on a GPU has its own.
+    sharing = settings.replicas if model.device.type == "cpu" else 1
+    limit = settings.cache_memory or free // (2 * sharing)
+    if limit > free:
+        raise KVPruneError(
+            f"--cache-memory is {format_bytes(limit)}, but only {format_bytes(free)} is free. Lower it."
+        )
+    return limit
 
 
 def _context(model: Any, settings: Settings) -> int:

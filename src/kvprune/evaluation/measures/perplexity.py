@@ -14,7 +14,7 @@ from kvprune.evaluation.candidates import FULL, Candidate
 from kvprune.evaluation.measures import TAIL
 from kvprune.evaluation.measures.divergence import tail_summary, token_divergences, token_losses
 from kvprune.evaluation.subject import Subject
-from kvprune.evaluation.sweep import Record, column, report, sweep
+from kvprune.evaluation.sweep import Record, column, report, smallest_within, sweep
 from kvprune.evaluation.windows import windows_of
 
 _PIECE = 256  # tokens whose predictions are on the device at once
@@ -94,15 +94,3 @@ def _summary(records: list[Record], full: list[Record]) -> Record:
         "agreement": statistics.mean(column(records, "agreement"), lambda share: min(1.0, max(0.0, share))),
         "losses": losses.tolist(),
     } | tail_summary(records, full)
-
-
-def smallest_within(rows: list[Record], tolerance: float) -> list[Record]:
-    """For each policy that meets the tolerance, its row with the fewest bytes. The smallest comes first."""
-    best: dict[str, Record] = {}
-    for row in sorted(rows, key=lambda row: row["bytes"]):
-        change = row["change"]
-        if change["value"] <= tolerance:
-            sure = change["high"] is not None and change["high"] <= tolerance
-            found = {name: row[name] for name in ("label", "budget", "bytes", "factor", "change")}
-            best.setdefault(row["label"], found | {"interval_within": sure})
-    return list(best.values())

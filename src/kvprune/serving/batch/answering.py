@@ -9,7 +9,7 @@ from kvprune.serving.batch.records import Record, answered, refused
 from kvprune.serving.batch.rows import Defaults, Row, columns_of, request_of
 from kvprune.serving.engine.prefill import WORTH_A_SNAPSHOT
 from kvprune.serving.engine.prefix_cache import shared_length
-from kvprune.serving.engine.sequence import Sequence, SequenceGroup, most_bytes
+from kvprune.serving.engine.sequence import Sequence, SequenceGroup
 from kvprune.serving.protocol.completions import CompletionWriter
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.request import Request
@@ -57,9 +57,12 @@ def answer_rows(service: Service, rows: Iterable[Row], defaults: Defaults) -> It
         )
         # A job fills whatever memory there is, which would leave none for the prefix that its rows share.
         first = group.sequences[0]
-        shared = previous is not None and shared_length(previous, first.prompt.key) >= WORTH_A_SNAPSHOT
-        previous = first.prompt.key
-        engine.scheduler.headroom = most_bytes([first]) + previous.nbytes if shared and engine.reuse else 0
+        alike = previous is not None and previous.scope == first.prompt.scope and engine.reuse
+        shared = shared_length(previous.key, first.prompt.key) if previous and alike else 0
+        previous = first.prompt
+        engine.scheduler.headroom = (first.reservation.alone + previous.key.nbytes) * (
+            shared >= WORTH_A_SNAPSHOT
+        )
         engine.scheduler.submit(group)
         while engine.scheduler.waiting:  # rows are tokenized only as there is room for them
             yield from step()

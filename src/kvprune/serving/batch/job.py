@@ -13,6 +13,7 @@ from typing import Any
 
 from kvprune.errors import KVPruneError
 from kvprune.files import check_writable
+from kvprune.policies.named import rereads
 from kvprune.progress import announced, progress_bar
 from kvprune.serving.batch.contents import contents
 from kvprune.serving.batch.records import Record
@@ -118,6 +119,6 @@ def _identity(rows: list[Row], settings: Settings, defaults: Defaults) -> dict[s
         "--max-new-tokens": defaults.max_tokens,
         "--temperature": defaults.temperature,
         "--seed": defaults.seed,
-        "--reread": settings.reread or None,  # None is what a file from before these two says
+        "--reread": rereads(settings.policy, settings.reread) or None,  # None, as in files without these two
         "--pin": (settings.pin and settings.policy is not None) or None,
     }

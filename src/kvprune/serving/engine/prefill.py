@@ -39,11 +39,11 @@ class Prefill:
     def _find(self) -> Snapshot | None:
         return None if self._prefixes is None else self._prefixes.find(self.sequence.prompt)
 
-    def start(self, blank: PrunedCache, others: Iterable[Prompt]) -> None:
+    def start(self, others: Iterable[Prompt]) -> None:
         """Takes the best snapshot there is now. `others` are the prompts that came just before and after."""
         prompt = self.sequence.prompt
         found = self._find()
-        self.cache = copy.deepcopy(found.cache if found else blank)
+        self.cache = copy.deepcopy(found.cache) if found else self.sequence.new_cache()
         self._done = 0
         if not found:
             self.cache.pin(0, prompt.pinned)

@@ -77,6 +77,12 @@ class PrefixCache:
             self._snapshots[name] = Snapshot(len(key), kept, logits, nbytes)
             self._evict(nbytes - (known.nbytes if known else 0))
 
+    def keep_only_prefixes_of(self, prompt: Prompt) -> None:
+        """For a caller that takes its prompts in sorted order, so that the others will never serve."""
+        wanted = prompt.key.tobytes()
+        self._snapshots = {name: each for name, each in self._snapshots.items() if wanted.startswith(name[1])}
+        self.nbytes = sum(each.nbytes for each in self._snapshots.values())
+
     def resize(self, room: int) -> None:
         self.room = max(0, room)
         self._evict(0)

@@ -1,16 +1,20 @@
 """One choice of a request, on its way through the engine."""
 
-from collections.abc import Callable, Collection
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
+from kvprune.api import PrunedCache
+from kvprune.core import pins
+from kvprune.evaluation.sizes import factor_of
+from kvprune.hf.cache import Footprint, footprint_of
 from kvprune.replies.detokenizer import Detokenizer
 from kvprune.replies.reader import Reply, ReplyReader, ToolCall
 from kvprune.serving.engine.logprobs import Scored, Scorer
-from kvprune.serving.engine.sampling import Sampler
 from kvprune.serving.refusal import Refusal
 
 
@@ -30,6 +34,8 @@ class Prompt:
     forks: tuple[int, ...] = ()  # the lengths at which a later request is likely to part from this one
     continued: bool = False  # whether a later request is likely to begin with it, or with its answer too
     media: Media | None = None
+    budget: int = 0  # the number of the one that it runs under
+    sized_for: int = 0  # the length of which that budget is a share or a factor
     pinned: int = 0  # its first tokens
     asks_at: int | None = None  # the length at which passages come back, if any can
     ending: str = ""  # of a chat's text, which may have begun the reply
@@ -37,7 +43,7 @@ class Prompt:
     @property
     def scope(self) -> str:
         """Prompts share a snapshot only if this is equal."""
-        return f"{self.pinned} {self.salt}"
+        return f"{self.budget} {self.sized_for} {self.pinned} {self.salt}"
 
     @property
     def indivisible(self) -> range:
@@ -45,23 +51,47 @@ class Prompt:
         return range(self.media.start + 1, self.media.end) if self.media else range(0)
 
 
+class TokenChooser(Protocol):
+    """See `Sampler`."""
+
+    @property
+    def complete(self) -> bool: ...
+
+    def __call__(self, logits: Tensor, tokens: list[int]) -> int: ...
+
+
+class Reservation(NamedTuple):
+    """The most bytes that a sequence's row ever holds."""
+
+    batch: tuple[int, ...]  # sequences decode together if this is equal
+    own: int
+    padded: tuple[int, ...]  # and these parts, each of which is as large in every row as in the largest
+
+    @property
+    def alone(self) -> int:
+        return self.own + sum(self.padded)
+
+
 @dataclass(eq=False, repr=False)
 class Sequence:
     index: int  # among its request's choices
     prompt: Prompt
     max_tokens: int
-    cache_bytes: int  # the most that its row ever holds, but for pinned tokens
-    sampler: Sampler
+    new_cache: Callable[[], PrunedCache]
+    reservation: Reservation
+    sampler: TokenChooser
     detokenizer: Detokenizer
     end_tokens: Collection[int]
     scorer: Scorer | None = None
     reader: ReplyReader | None = None
     echo: str = ""
     scores_prompt: bool = False
-    pin_bytes: int = 0  # what its pinned tokens add to a row, and so to every row of its batch
+    at_the_end: Callable[[PrunedCache, int], None] | None = None  # is shown its cache and its row
 
     tokens: list[int] = field(init=False)  # the prompt, and then what was written
     cached_tokens: int = 0
+    passages: pins.Spans = ()  # all that were read again for it
+    footprint: Footprint | None = None  # once it has an answer
     text: str = ""
     thought: str = ""
     thought_tokens: int = 0
@@ -115,6 +145,15 @@ class Sequence:
         text = "" if ends else self.detokenizer.add(token)
         return text, ends or self.detokenizer.stopped or self.sampler.complete
 
+    def note_passages(self, spans: Iterable[tuple[int, int]]) -> None:
+        self.passages = pins.merged((*self.passages, *spans))
+
+    def close(self, cache: PrunedCache, row: int) -> None:
+        """Before its row is dropped."""
+        self.footprint = footprint_of(cache, row)
+        if self.at_the_end is not None:
+            self.at_the_end(cache, row)
+
     def so_far(self) -> "Update":
         """All updates as one."""
         return Update(self, self.text, self.calls, self.logprobs, self.over, self.thought)
@@ -125,9 +164,12 @@ class Sequence:
 
 
 def most_bytes(sequences: Collection[Sequence]) -> int:
-    """That a batch of them ever holds."""
-    pinned = max((each.pin_bytes for each in sequences), default=0)
-    return sum(each.cache_bytes for each in sequences) + pinned * len(sequences)
+    """That they ever hold together."""
+    batches = defaultdict(list)
+    for each in sequences:
+        batches[each.reservation.batch].append(each.reservation.padded)
+    padded = sum(len(rows) * sum(map(max, zip(*rows, strict=True))) for rows in batches.values())
+    return padded + sum(each.reservation.own for each in sequences)
 
 
 class Update(NamedTuple):
@@ -153,6 +195,19 @@ class SequenceGroup:
         return next((each.error for each in self.sequences if each.error), None)
 
     @property
+    def kv_cache(self) -> dict[str, Any]:
+        """What the answers' caches held at their end, together."""
+        ended = [each.footprint for each in self.sequences if each.footprint]
+        held = Footprint(*map(sum, zip(*ended, strict=True)))
+        return {
+            "bytes": held.nbytes,
+            "full_16_bit_bytes": held.full_16_bit_bytes,
+            "factor": round(factor_of(held.nbytes, held.full_16_bit_bytes, held.recurrent_bytes), 2),
+            "pinned_tokens": sum(each.prompt.pinned for each in self.sequences),
+            "reread_tokens": sum(stop - start for each in self.sequences for start, stop in each.passages),
+        }
+
+    @property
     def usage(self) -> dict[str, Any]:
         firsts = self.sequences[:: self.n]
         read = sum(len(each.prompt.tokens) for each in firsts)
@@ -163,4 +218,5 @@ class SequenceGroup:
             "completion_tokens": written,
             "total_tokens": read + written,
             "prompt_tokens_details": {"cached_tokens": sum(each.cached_tokens for each in firsts)},
+            "kv_cache": self.kv_cache,
         } | ({"completion_tokens_details": {"reasoning_tokens": thought}} if thought else {})

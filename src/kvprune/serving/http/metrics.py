@@ -11,6 +11,7 @@ from kvprune.serving.engine.sequence import SequenceGroup
 from kvprune.serving.refusal import Refusal
 
 _SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
+_FACTORS = (1, 2, 5, 10, 20, 50, 100)
 
 _log = logging.getLogger("kvprune")
 
@@ -36,6 +37,18 @@ class Metrics:
         self._cached_tokens = self._new(Counter, "cached_tokens", "Tokens of prompts that were reused.")
         self._hits = self._new(Counter, "prefix_cache_hits", "Requests that started from a snapshot.")
         self._new_tokens = self._new(Counter, "completion_tokens", "Tokens written.")
+        self._kv_cache = {
+            field: self._new(Counter, name, meaning)
+            for field, name, meaning in (
+                ("bytes", "answer_cache_bytes", "What caches held at the end of their answers."),
+                ("full_16_bit_bytes", "answer_full_16_bit_bytes", "What stock 16-bit caches would have."),
+                ("pinned_tokens", "pinned_tokens", "Tokens of prompts that were pinned."),
+                ("reread_tokens", "reread_tokens", "Tokens that were read again."),
+            )
+        }
+        self._factor = self._new(
+            Histogram, "cache_factor", "Times smaller than at 16 bits.", buckets=_FACTORS
+        )
         self._first = self._new(Histogram, "first_token_seconds", "Until a first token.", buckets=_SECONDS)
         self._whole = self._new(Histogram, "request_seconds", "Until a whole answer.", buckets=_SECONDS)
 
@@ -62,6 +75,9 @@ class Metrics:
             self._new_tokens.inc(written)
         if status == 200:
             self._whole.observe(seconds)
+            self._factor.observe(usage["kv_cache"]["factor"])
+            for field, counter in self._kv_cache.items():
+                counter.inc(usage["kv_cache"][field])
         line = "%d%s: %d + %d tokens in %.2f s, %d reused"
         _log.info(line, status, _cause(group.error), read, written, seconds, cached)
 

@@ -1,8 +1,11 @@
 """Reading the body of a completion or a chat."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from kvprune.budget import Budget, parse_budget
+from kvprune.errors import KVPruneError
 from kvprune.replies import EFFORTS
 from kvprune.serving.config import MOST_RUNNING
 from kvprune.serving.protocol import fields as f
@@ -14,6 +17,8 @@ from kvprune.serving.refusal import Refusal
 _MOST_STOPS, _LONGEST_STOP = 32, 256
 _MOST_TOP_LOGPROBS = 20
 _MOST_BIASES = 1024
+_LONGEST_BUDGET = 32
+NO_BUDGET = "none"
 
 _RANGES = {
     "temperature": (0, 2),
@@ -25,7 +30,7 @@ _RANGES = {
 }
 SAMPLING = {*_RANGES, "top_k", "seed", "logit_bias"}
 _SHARED = {"model", "max_tokens", "n", "best_of", "stop", "ignore_eos", "logprobs", "response_format"}
-_SHARED |= {"stream", "stream_options", "cache_salt", *SAMPLING}
+_SHARED |= {"stream", "stream_options", "cache_salt", "kv_budget", *SAMPLING}
 _COMPLETION = {"prompt", "echo"}
 _CHAT = {"messages", "max_completion_tokens", "top_logprobs", "tools", "tool_choice", "parallel_tool_calls"}
 _CHAT |= {"reasoning_effort", "chat_template_kwargs"}
@@ -66,6 +71,7 @@ class Request:
     tools: Tools | None = None
     schema: Json | None = None
     cache_salt: str = ""
+    kv_budget: Budget | None = None  # None is the server's; see also `NO_BUDGET`
     stream: bool = False
     stream_usage: bool = False
     reasoning_effort: str | None = None
@@ -96,6 +102,7 @@ def parse_request(body: Any, chat: bool) -> Request:
         tools=parse_tools(given),
         schema=parse_format(given["response_format"]) if "response_format" in given else None,
         cache_salt=f.text("cache_salt", given.get("cache_salt", "")),
+        kv_budget=_budget(given["kv_budget"]) if "kv_budget" in given else None,
         stream=stream,
         stream_usage=_wants_usage(given.get("stream_options", {}), stream),
         reasoning_effort=parse_effort("reasoning_effort", given.get("reasoning_effort")),
@@ -107,6 +114,18 @@ def parse_effort(name: str, value: Any) -> str | None:
     if value is not None and value not in EFFORTS:
         raise Refusal(f"{name} must be one of {', '.join(EFFORTS)}.", name)
     return value
+
+
+def _budget(value: Any) -> Budget:
+    budget = value.strip().lower() if isinstance(value, str) else value
+    with suppress(KVPruneError):
+        if budget == NO_BUDGET or (len(str(budget)) <= _LONGEST_BUDGET and parse_budget(budget)):
+            return budget
+    raise Refusal(
+        'kv_budget must be "none", a factor such as "10x", slots per head (256), a share of the prompt '
+        '("20%") or bytes ("64MB").',
+        "kv_budget",
+    )
 
 
 def _template_options(value: Any) -> Json:

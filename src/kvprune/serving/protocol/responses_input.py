@@ -8,7 +8,7 @@ from kvprune.serving.protocol.request import LABELS, SAMPLING, Request, parse_re
 from kvprune.serving.refusal import Refusal
 
 _AS_IN_A_CHAT = {"model", "stream", "parallel_tool_calls", "cache_salt", "stop", "ignore_eos", *SAMPLING}
-_AS_IN_A_CHAT |= {"chat_template_kwargs"}
+_AS_IN_A_CHAT |= {"chat_template_kwargs", "kv_budget"}
 _TRANSLATED = {"input", "instructions", "max_output_tokens", "tools", "tool_choice", "text", "top_logprobs"}
 _HARMLESS = {"include", "stream_options", "max_tool_calls", "reasoning", *LABELS}
 _LACKING: Json = {

@@ -139,6 +139,7 @@ class ResponseWriter:
                 "output_tokens": usage["completion_tokens"],
                 "output_tokens_details": {"reasoning_tokens": self._sequence.thought_tokens},
                 "total_tokens": usage["total_tokens"],
+                "kv_cache": usage["kv_cache"],
             },
         }
 
