@@ -6,6 +6,7 @@ from transformers import AutoModelForCausalLM
 
 from kvprune import KVPruneWarning
 from kvprune.evaluation import sweep as sweeping
+from kvprune.evaluation import subject as subject_module
 from kvprune.evaluation.candidates import combine
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Sweeps, sweep
@@ -78,6 +79,16 @@ def test_a_damaged_or_newer_state_is_not_used(subject_for, states, damage):
     with pytest.warns(KVPruneWarning, match="starts anew"):
         sweep(subject_for(), "test", [1, 2, 3], measure := Measure())
     assert measure.runs == 6
+
+
+def test_an_upgrade_loses_no_unfinished_run(subject_for, monkeypatch):
+    with monkeypatch.context() as earlier:
+        real = subject_module.version
+        earlier.setattr(subject_module, "version", lambda name: "0.1.0" if name == "kvprune" else real(name))
+        interrupt(subject_for())
+    monkeypatch.setattr(subject_module, "version", lambda name: "0.2.0" if name == "kvprune" else real(name))
+    sweep(subject_for(), "test", [1, 2, 3], measure := Measure())
+    assert measure.runs < 6
 
 
 def test_a_sweep_that_an_earlier_release_left_unfinished_resumes(tmp_path, monkeypatch):

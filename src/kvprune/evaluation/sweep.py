@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import sys
 import time
 import warnings
@@ -25,6 +26,7 @@ Record = dict[str, Any]  # what one candidate scored on one sample, as JSON
 Prepare = Callable[[Sample], Callable[[Candidate], Record]]
 
 _STATE, _REPORT = Format("sweep", 1), Format("evaluation", 1)
+_EARLIER_RELEASES = ("0.1.0",)
 _SAVE_SECONDS = 5
 _LOG_SECONDS = 60
 
@@ -64,6 +66,13 @@ class _State:
     def remove(self) -> None:
         if os.path.exists(self.path):
             self.path.unlink(missing_ok=True)
+
+
+def _name(identity: str) -> str:
+    """Of the state that an earlier release has left for this run, or else of its own."""
+    earlier = (re.sub(r'"kvprune": "[^"]*"', f'"kvprune": "{each}"', identity) for each in _EARLIER_RELEASES)
+    own, *others = (hashlib.sha256(each.encode()).hexdigest()[:24] for each in (identity, *earlier))
+    return next((each for each in others if os.path.exists(cache_folder("sweeps") / f"{each}.json")), own)
 
 
 @contextmanager
@@ -110,7 +119,7 @@ class Sweeps:
         JSON and hold all that the records depend on, apart from the subject.
         """
         identity = json.dumps([title, self.subject.identity, samples, settings], sort_keys=True)
-        name, width = hashlib.sha256(identity.encode()).hexdigest()[:24], len(self.subject.candidates)
+        name, width = _name(identity), len(self.subject.candidates)
         if name not in self._states:
             state = self._states[name] = _State(name)
             if done := len(state.records):
