@@ -1,6 +1,6 @@
 """The papers' comparisons that need a rule which is no policy of kvprune's. Each runs on the real cache.
 
-python benchmarks/claims.py --file wikitext2/test.txt
+python benchmarks/claims.py --file data/wikitext2-test.txt
 """
 
 import argparse

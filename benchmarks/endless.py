@@ -1,6 +1,6 @@
 """Perplexity deep in a long stream, beside a fresh start on the same passages.
 
-python benchmarks/endless.py --model HuggingFaceTB/SmolLM2-135M-Instruct --file book.txt
+python benchmarks/endless.py --model HuggingFaceTB/SmolLM2-135M-Instruct --file data/chesterton-brown.txt
 
 The passages are the stream's last ones. Each is scored on its second half.
 """

@@ -1,10 +1,10 @@
 """What re-reading and pinning give, and what they cost.
 
-python benchmarks/rereading.py qa --file xquad.en.json --budget 20x,10x
+python benchmarks/rereading.py qa --file data/xquad.en.json --budget 20x,10x
 python benchmarks/rereading.py agent                  # rules and code in an agent's chat
-python benchmarks/rereading.py harm --file BOOK.txt   # KL on ordinary continuation
-python benchmarks/rereading.py time --file BOOK.txt   # to the first token, and of an answer in prose
-python benchmarks/rereading.py search --file BOOK.txt
+python benchmarks/rereading.py harm --file data/chesterton-brown.txt  # KL on ordinary continuation
+python benchmarks/rereading.py time --file data/chesterton-brown.txt  # to the first token, and of an answer in prose
+python benchmarks/rereading.py search --file data/wikitext2-test.txt
 """
 
 import argparse
