@@ -15,6 +15,8 @@ except ImportError:
 
 Json = dict[str, Any]
 
+THOUGHT_FIELDS = ("reasoning_content", "thinking", "reasoning")
+
 
 def pattern_of(field: Json, side: str) -> str | None:
     """Of a field's "open" or "close"."""

@@ -12,10 +12,12 @@ import regex
 
 from kvprune.replies.arguments import typed
 from kvprune.replies.formats import ID_MARK
-from kvprune.replies.parsing import Json, Splitter, parsed, pattern_of
+from kvprune.replies.notations import ends_in_a_value, strict, unaliased
+from kvprune.replies.parsing import THOUGHT_FIELDS, Json, Splitter, parsed, pattern_of
 
-_THOUGHTS = ("thinking", "reasoning", "reasoning_content")
 _BETWEEN_TAGS = regex.compile(r"(?:[\s,]|</[^<>]*>)*")
+_BEFORE_ANSWER = regex.compile(r"\A(?:\s*\n| (?=\S))")
+_UNREADABLE = ValueError, LookupError, TypeError, AttributeError, RecursionError
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Reply:
 class ReplyReader:
     """A call is given once it is whole. What looks like one and cannot be read is content.
 
-    White space around thoughts and calls is dropped.
+    White space around thoughts and calls is dropped, but not the indentation of a line of content.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class ReplyReader:
                 if self.finished or name.startswith("framing"):
                     continue
                 if not name.startswith("tool_calls"):
-                    kind = "thought" if name in _THOUGHTS else "content"
+                    kind = "thought" if name in THOUGHT_FIELDS else "content"
                     self._write(piece, kind, given.removesuffix(ending))
                 elif after := self._call(piece, self._template["fields"][name], given, ending):
                     self._splitter, rest = Splitter(self._template, ""), after
@@ -94,9 +96,10 @@ class ReplyReader:
             return
         if kind != self._kind:
             self._kind, self._space, self._trims, self._is_plain = kind, "", True, False
-        if self._trims and (text := text.lstrip()) and kind in self._begun:
-            self._space = "\n"  # in the place of what came between
         text = self._space + text
+        if self._trims and text.strip():
+            text = _BEFORE_ANSWER.sub("", text) if kind == "content" else text.lstrip()
+            text = "\n" * (kind in self._begun) + text  # in the place of what came between
         shown = text.rstrip()
         self._space, self._trims = text[len(shown) :], self._trims and not shown
         self._begun |= {kind} if shown else set()
@@ -105,12 +108,15 @@ class ReplyReader:
     def _call(self, piece: Reply, form: Json, region: Sequence[str], ending: str) -> str:
         """Returns what follows JSON that has no closing delimiter, and so has run to the reply's end."""
         (opening, body, closing), after = region, ""
-        try:
-            if form.get("content") == "json" and pattern_of(form, "close") is None:
-                _, end = json.JSONDecoder().raw_decode(body, len(body) - len(body.lstrip()))
-                body, after = body[:end], body[end:]
-            found = self._read(form, opening, body, closed=bool(closing))
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        if form.get("content") == "json" and pattern_of(form, "close") is None:
+            end = _end_of_json(form, body)
+            body, after = body[:end], body[end:]
+        found = self._found(form, opening, body, closing)
+        # What only looked like a call's start, or lost its end, runs on to the end of the next call.
+        later = _last_opening(form, body) if closing and not found else None
+        if later and (found := self._found(form, later[0], body[later.end() :], closing)):
+            self._write(piece, "content", opening + body[: later.start()])
+        if not found:
             self._write(piece, "content", (opening + body + closing).removesuffix(ending))
             return after
         for name, arguments in found if self._parallel else found[:1]:
@@ -119,10 +125,14 @@ class ReplyReader:
         self._kind = "call"
         return after.removeprefix(";")
 
+    def _found(self, form: Json, opening: str, body: str, closing: str) -> list[tuple[str, str]]:
+        try:
+            return self._read(form, opening, strict(form, body), closed=bool(closing))
+        except _UNREADABLE:
+            return []
+
     def _read(self, form: Json, opening: str, body: str, closed: bool) -> list[tuple[str, str]]:
         options, is_text = form.get("content_args", {}), False
-        if form.get("content") == "python-call-list" and not body.lstrip().startswith("["):
-            body = "[" + ",".join(filter(str.strip, body.split("\n"))) + "]"  # one call a line
         if form.get("content") == "xml-inline":
             unread = regex.sub(options["tag_pattern"], "", body, flags=regex.DOTALL)
             if not closed or not _BETWEEN_TAGS.fullmatch(unread):
@@ -143,8 +153,22 @@ class ReplyReader:
             raise ValueError("The arguments stand beside the name.")
         arguments = call.get(key) or {}
         arguments = json.loads(arguments) if isinstance(arguments, str) else arguments
-        arguments = typed(arguments, schema) if is_text else dict(arguments.items())
+        arguments = typed(arguments, schema) if is_text else unaliased(arguments)
         return call["name"], json.dumps(arguments, ensure_ascii=False, allow_nan=False).encode().decode()
+
+
+def _end_of_json(form: Json, body: str) -> int:
+    """If it is malformed, it runs up to the next call that is not one of its own values."""
+    try:
+        return json.JSONDecoder().raw_decode(body, len(body) - len(body.lstrip()))[1]
+    except _UNREADABLE:
+        later = regex.search(rf"(?<=[^\s:,\[]\s*)(?:{pattern_of(form, 'open')})", body, regex.DOTALL)
+        return later.start() if later else len(body)
+
+
+def _last_opening(form: Json, body: str) -> Any:
+    found = list(regex.finditer(pattern_of(form, "open"), body, regex.DOTALL))
+    return found[-1] if found and not ends_in_a_value(form, body[: found[-1].start()]) else None
 
 
 def _new_id() -> str:
