@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -85,7 +86,7 @@ class GrammarCompiler:
             )
         vocabulary = self._load(field)
         rules = [
-            f"{self._literal(head)} json_{index} {self._literal(tail)}"
+            f"{self._head(head)} json_{index} {self._literal(tail)}"
             for index, (_, frames) in enumerate(choices)
             for head, tail in frames
         ]
@@ -116,6 +117,11 @@ class GrammarCompiler:
             f"thought {after}" if is_open else f"(SPACE? {self._literal(thoughts.opening)} thought {after})?"
         )
         return [f"start: {start} answer", thought, r"TEXT: /(?s:.*)/", r"SPACE: /[ \n]{1,2}/"]
+
+    def _head(self, text: str) -> str:
+        """The lexer never goes back, so a call that starts like a JSON answer gets JSON's lexemes."""
+        pieces = re.findall(r'"[^"]*"|[:,] |.', text, re.DOTALL) if re.match(r"\[?\{", text) else [text]
+        return " ".join(map(self._literal, pieces))
 
     def _literal(self, text: str) -> str:
         """Text in a grammar never matches a control token, which must be named by its id."""
