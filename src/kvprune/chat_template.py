@@ -7,6 +7,7 @@ import operator
 import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from itertools import takewhile
 from typing import Any
@@ -17,6 +18,7 @@ from tokenizers import Tokenizer
 from kvprune.errors import KVPruneError
 
 Message = Mapping[str, Any]
+Content = str | list[dict[str, Any]]
 
 _REFUSALS = TemplateError, TypeError, ValueError, LookupError, AttributeError, ArithmeticError, RecursionError
 _RESERVED = ("self", "messages", "conversations", "raise_exception", "strftime_now", "range", "namespace")
@@ -36,6 +38,7 @@ class ChatTemplate:
         )
         self._options: Mapping[str, Any] = {}
         self._ending, self._twin = "", cache(self._make_twin)
+        self._folding, self._takes_no_system = False, cache(self._loses_system)
         added = tokenizer.added_tokens_decoder
         self._ids = {
             token.content: index
@@ -53,6 +56,26 @@ class ChatTemplate:
     @property
     def exists(self) -> bool:
         return bool(self._source)
+
+    @property
+    def folds(self) -> bool:
+        """Whether a leading system message is written at the start of the user's."""
+        return self._folding or self._takes_no_system()
+
+    def folding(self) -> "ChatTemplate":
+        """The same, for a template that loses the system message of some chats only."""
+        twin = copy.copy(self)
+        twin._folding = True
+        return twin
+
+    def _loses_system(self) -> bool:
+        def shows(*messages: Message) -> bool:
+            with suppress(KVPruneError):
+                return self._alias in self._render(messages, (), True)
+            return False
+
+        system, user = ({"role": role, "content": self._alias} for role in ("system", "user"))
+        return not shows(system, user | {"content": "Hello"}) and shows(user)
 
     def with_options(self, options: Mapping[str, Any], ending: str = "") -> "ChatTemplate":
         """The same with these variables, whose values stay text. `ending` follows its generation prompt."""
@@ -81,6 +104,13 @@ class ChatTemplate:
         self, messages: Sequence[Message], tools: Sequence[Message] = (), add_generation_prompt: bool = True
     ) -> str:
         """Text for `tokenize`, whole or cut. The messages' own control tokens are in it as placeholders."""
+        if messages and messages[0].get("role") == "system" and self.folds:
+            messages = _folded(*messages)
+        return self._render(messages, tools, add_generation_prompt)
+
+    def _render(
+        self, messages: Sequence[Message], tools: Sequence[Message], add_generation_prompt: bool
+    ) -> str:
         source = self._source
         if isinstance(source, Mapping):
             source = source.get("tool_use" if tools else "default") or source.get("default")
@@ -108,8 +138,8 @@ class ChatTemplate:
         leading = list(takewhile(lambda each: each.get("role") in ("system", "developer"), messages))
         if not leading and not tools:
             return 0
-        as_parts = all(isinstance(each.get("content"), list) for each in messages)
-        content = [{"type": "text", "text": self._alias}] if as_parts else self._alias
+        in_parts = all(isinstance(each.get("content"), list) for each in messages)
+        content = as_parts(self._alias) if in_parts else self._alias
         shown = self.shown([*leading, {"role": "user", "content": content}], tools)
         start = self.tokenize(shown.partition(self._alias)[0])
         return sum(takewhile(bool, map(operator.eq, start, tokens)))
@@ -168,6 +198,22 @@ class ChatTemplate:
 
     def _unquoted(self, text: str) -> str:
         return re.sub(rf"{self._quote}(\d{{7}})", lambda found: self._spellings[int(found[1])], text)
+
+
+def as_parts(content: Content) -> list[dict[str, Any]]:
+    return [{"type": "text", "text": content}] if isinstance(content, str) else content
+
+
+def joined(*contents: Content) -> Content:
+    if len(texts := [each for each in contents if isinstance(each, str)]) == len(contents):
+        return "".join(texts)
+    return [part for each in contents for part in as_parts(each)]
+
+
+def _folded(system: Message, *others: Message) -> list[Message]:
+    if not others or others[0]["role"] != "user":
+        return [{**system, "role": "user"}, *others]
+    return [{**others[0], "content": joined(system["content"], "\n\n", others[0]["content"])}, *others[1:]]
 
 
 def _any_of(spellings: Iterable[str]) -> re.Pattern[str]:

@@ -91,6 +91,18 @@ def test_the_system_message_is_pinned_unless_that_is_turned_off(chat, tokenizer,
     assert "Answer in French." in start and "Hello" not in start and plain["tokens_pinned"] == 0
 
 
+def test_a_template_that_takes_no_system_message_gets_it_pinned_in_the_users(command, prompts, tmp_path):
+    tokenizer = tokenizer_for("gemma")
+    for each in (tokenizer, model_for(tokenizer)):
+        each.save_pretrained(tmp_path)
+    options = ("-m", tmp_path, "--no-pack", "-p", "h2o", "-n", 1, "--json", "--system", "Be brief.")
+    code, output, errors = command("chat", *options, stdin=b"A?\nB?\n")
+    assert code == 0, errors
+    pinned = json.loads(output.splitlines()[1])["tokens_pinned"]
+    assert tokenizer.decode(prompts[1][:pinned]).rstrip().endswith("user\nBe brief.")
+    assert tokenizer.decode(prompts[1]).count("Be brief.") == 1
+
+
 def test_it_shows_what_was_read_again(command, tiny_chat_path, document, tmp_path):
     (tmp_path / "document.txt").write_text(document, "utf-8")
     options = ("--model", tiny_chat_path, "--no-pack", "-n", 1, "--file", tmp_path / "document.txt")

@@ -1,17 +1,22 @@
 """The chat templates that the trl package collects, each with a tokenizer of bytes and its control tokens."""
 
+import json
 import re
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+import torch
+
 from kvprune import H2O
 from kvprune.serving.config import Settings
+from kvprune.serving.protocol.request import parse_request
 from kvprune.serving.service import Service
 from serving.tools import byte_model, byte_tokenizer
 
 FOLDER = Path(find_spec("trl").origin).parent / "chat_templates"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.jinja") if "training" not in path.stem)
+QUESTION = [{"role": "user", "content": "Rain?"}]
 
 _SPECIAL = r"<[|\uff5c][^<>\s]+>|<\w+\|>|\[/?(?:INST|THINK|TOOL_CALLS|ARGS|CALL_ID)\]|<\w+_of_turn>"
 # What ends a reply, by family.
@@ -57,3 +62,36 @@ def service_for(tokenizer):
     return Service(
         model_for(tokenizer), tokenizer, Settings("tiny", H2O(16, every=8), reuse=False, pin=False)
     )
+
+
+def prepared(service, **body):
+    return service.prepare(parse_request({"messages": QUESTION} | body, chat=True)).sequences[0]
+
+
+def prompt_of(name, **body):
+    tokenizer = tokenizer_for(name)
+    return tokenizer.decode(prepared(service_for(tokenizer), **body).prompt.tokens)
+
+
+def message_of(sequence):
+    return (
+        sequence.thought,
+        sequence.text,
+        [(each.name, json.loads(each.arguments)) for each in sequence.calls],
+    )
+
+
+def written(name, text, tokenizer=None, **body):
+    """The sequence of a model that writes this text, and all its updates. The model's layers are left out."""
+    tokenizer = tokenizer or tokenizer_for(name)
+    request = parse_request({"messages": QUESTION, "temperature": 0} | body, chat=True)
+    group = service_for(tokenizer).prepare(request)
+    sequence, updates = group.sequences[0], []
+    for token in tokenizer.encode(text + "</s>"):
+        if not sequence.over:
+            updates.append(sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100)))
+    return sequence, updates, request, group
+
+
+def read(name, text, **body):
+    return message_of(written(name, text, **body)[0])

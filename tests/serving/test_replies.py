@@ -10,15 +10,26 @@ from itertools import takewhile
 import openai.types.responses
 import pytest
 import torch
+from trl.chat_template_utils import add_response_schema
 
 from kvprune.replies import parsing
 from kvprune.replies.arguments import typed
 from kvprune.serving.protocol.completions import CompletionWriter
-from kvprune.serving.protocol.request import parse_request
 from kvprune.serving.protocol.responses_input import parse_response_request
 from kvprune.serving.protocol.responses_output import ResponseWriter
 from kvprune.serving.refusal import Refusal
-from serving.real_templates import ENDS, NAMES, service_for, tokenizer_for
+from serving.real_templates import (
+    ENDS,
+    NAMES,
+    QUESTION,
+    message_of,
+    prepared,
+    prompt_of,
+    read,
+    service_for,
+    tokenizer_for,
+    written,
+)
 from serving.tools import answer, dictate
 
 PROPERTIES = {
@@ -38,41 +49,7 @@ CALLS = [
 ]
 # They name tool_calls, but show none in any message that transformers passes on.
 NEVER_RENDERED = ("mistral_v2", "lfm2_v3", "deepseekv3_v3", "deepseek_r1_distill_v2")
-QUESTION = [{"role": "user", "content": "Rain?"}]
 THOUGHT, THINKING = "Let me see.\nIt may rain.", {"enable_thinking": True, "thinking": True}
-
-
-def prepared(service, **body):
-    return service.prepare(parse_request({"messages": QUESTION} | body, chat=True)).sequences[0]
-
-
-def prompt_of(name, **body):
-    tokenizer = tokenizer_for(name)
-    return tokenizer.decode(prepared(service_for(tokenizer), **body).prompt.tokens)
-
-
-def message_of(sequence):
-    return (
-        sequence.thought,
-        sequence.text,
-        [(each.name, json.loads(each.arguments)) for each in sequence.calls],
-    )
-
-
-def written(name, text, tokenizer=None, **body):
-    """The sequence of a model that writes this text, and all its updates. The model's layers are left out."""
-    tokenizer = tokenizer or tokenizer_for(name)
-    request = parse_request({"messages": QUESTION, "temperature": 0} | body, chat=True)
-    group = service_for(tokenizer).prepare(request)
-    sequence, updates = group.sequences[0], []
-    for token in tokenizer.encode(text + "</s>"):
-        if not sequence.over:
-            updates.append(sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100)))
-    return sequence, updates, request, group
-
-
-def read(name, text, **body):
-    return message_of(written(name, text, **body)[0])
 
 
 def replies(tokenizer):
@@ -168,16 +145,6 @@ def test_every_message_of_an_untidy_history_reaches_the_prompt(name):
     assert [each["content"] for each in messages if each["content"] not in prompt] in ([], ["A look."])
 
 
-def test_a_message_that_would_be_dropped_is_refused_by_name():
-    tokenizer = tokenizer_for("qwen3")
-    tokenizer.chat_template = "{{ messages[-1].content }}"
-    with pytest.raises(Refusal, match="would drop") as caught:
-        prepared(
-            service_for(tokenizer), messages=[*QUESTION, {"role": "assistant", "content": "No."}, *QUESTION]
-        )
-    assert caught.value.param == "messages[0]"
-
-
 ONE = '<tool_call>\n{"name": "weather_now", "arguments": {}}\n</tool_call>'
 
 
@@ -189,6 +156,24 @@ ONE = '<tool_call>\n{"name": "weather_now", "arguments": {}}\n</tool_call>'
         ("qwen3", "Write <think> for that.\n", ("", "Write <think> for that.\n", 0)),
         ("qwen3", "<think>\nCut sho", ("Cut sho", "", 0)),
         ("qwen3_5_think", "Easy.\n</think>\n\nFour.", ("Easy.", "Four.", 0)),
+        ("qwen3", "<think>\nA\n</think>\n\n    a()\n    b()", ("A", "    a()\n    b()", 0)),
+        (
+            "qwen3",
+            f'<tool_call>{{"a": "5" tall"}}</tool_call>\n{ONE}',
+            ("", '<tool_call>{"a": "5" tall"}</tool_call>', 1),
+        ),
+        (
+            "glm4moe",
+            "I use <tool_call> tags.\n<tool_call>weather_now</tool_call>",
+            ("", "I use <tool_call> tags.", 1),
+        ),
+        ("llama3_1", '{"name": "5" tall"}\n{"name": "weather_now"}', ("", '{"name": "5" tall"}', 1)),
+        ("llama3_1", '{"name": "weather", "parameters": {"city": {"name": "weather_now"}', None),
+        (
+            "glm4moe",
+            "<tool_call>weather<arg_key>a</arg_key><arg_value><tool_call>weather_now</tool_call>",
+            None,
+        ),
         ("qwen3_5_nothink", "Four.", ("", "Four.", 0)),
         ("qwen3", f"So.\n{ONE}\n\nThat is all.", ("", "So.\nThat is all.", 1)),
         ("qwen3", '<tool_call>{"name": "weather_now"}</tool_call>', ("", "", 1)),
@@ -256,6 +241,46 @@ def test_the_tokenizers_own_response_template_comes_first():
     assert read("", ONE, tokenizer=tokenizer, tools=TOOLS, tool_choice="required") == ("", "", [CALLS[1]])
 
 
+@pytest.mark.parametrize("name", ["qwen3_coder", "nemotron_3_nano", "lfm2_2_5_v4", "llama3_1", "gemma4"])
+def test_the_tokenizers_own_response_template_spoils_nothing(name):
+    add_response_schema(tokenizer := tokenizer_for(name))
+    arguments = {"code": "    return 'a\\n'\n", "none": None, "-i": True}
+    tools = [
+        {"function": {"name": "f", "parameters": {"properties": {"none": {"type": ["string", "null"]}}}}}
+    ]
+    message = {
+        "role": "assistant",
+        "content": "",
+        "tool_calls": [{"function": {"name": "f", "arguments": arguments}}],
+    }
+    whole = tokenizer.apply_chat_template([*QUESTION, message], tokenize=False)
+    text = re.search(r'(<\|?tool_call|\{"name").*?(?=<\|im_end|<\|eot|<\|tool_response)', whole, re.DOTALL)[0]
+    body = {"tokenizer": tokenizer, "tools": tools, "reasoning_effort": "none"}
+    assert read(name, text, **body) == ("", "", [("f", arguments)])
+
+
+def test_the_tokenizers_own_response_template_takes_a_thought_only_at_the_start():
+    add_response_schema(tokenizer := tokenizer_for("qwen3"))
+    assert read("", "Write <think> for that.", tokenizer=tokenizer) == ("", "Write <think> for that.", [])
+    assert read("", "<think>\nHm.\n</think>\n\n  a()", tokenizer=tokenizer) == ("Hm.", "  a()", [])
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("gemma4", '<|tool_call>call:weather{-i:[None],max-count:<|"|>None,a=\nb:<|"|>}<tool_call|>'),
+        ("lfm2_2_5", "<|tool_call_start|>[weather(-i=[None], max-count='None,a=\nb:')]<|tool_call_end|>"),
+        ("olmo3_instruct", '<function_calls>weather(-i=[null], max-count="None,a=\\nb:")</function_calls>'),
+    ],
+)
+def test_a_call_is_read_as_loosely_as_its_template_writes_it(name, text):
+    assert read(name, text, tools=TOOLS) == (
+        "",
+        "",
+        [("weather", {"-i": [None], "max-count": "None,a=\nb:"})],
+    )
+
+
 @pytest.mark.parametrize(
     ("schema", "text", "value"),
     [
@@ -290,11 +315,11 @@ def test_a_forced_call_is_read_after_any_thought(name):
         return
     service, tools = service_for(tokenizer), [{"function": {"name": "now", "description": "The time"}}]
     sequence = prepared(service, tools=tools, tool_choice="required", temperature=0)
-    style = service._prompter.thinking.style
-    is_open = service._prompter.thinking.is_open(sequence.prompt.ending)
+    style = service.prompter.thinking.style
+    is_open = service.prompter.thinking.is_open(sequence.prompt.ending)
     for token in tokenizer.encode(f"Hm.{style.closing}" if is_open else ""):
         sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100))
-    form = service._prompter.tools.forced
+    form = service.prompter.tools.forced
     for token in tokenizer.encode(form.head("now") + "{}" + form.closing):
         if not sequence.over:
             sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100))

@@ -1,4 +1,5 @@
 import json
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -17,6 +18,7 @@ from kvprune.serving.config import Settings
 from kvprune.serving.protocol.request import parse_request
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
+from serving.real_templates import prepared, prompt_of, read, service_for, tokenizer_for
 from serving.templates import BARE, HERMES, LISTED, NAMED, PAIRED, PLAIN, PYTHONIC, TAGGED, chat_tokenizer
 from serving.tools import answer, byte_model, dictate, finish
 
@@ -228,3 +230,77 @@ def test_deep_wide_and_recursive_schemas_compile_on_a_small_stack(make_service):
             assert "cannot be enforced" in first_token(wide)
     finally:
         threading.stack_size(usual)
+
+
+@pytest.mark.parametrize("text", ['{"age": 3}', '{"name": "Ada"}', '{"number": {"name": 1}}', "{}"])
+@pytest.mark.parametrize("schema", [{"type": "object"}, None])
+def test_a_schema_beside_tools_allows_an_answer_that_starts_like_a_call(text, schema):
+    form = {"type": "json_schema", "json_schema": {"schema": schema or {"const": json.loads(text)}}}
+    body = {"tools": TOOLS, "response_format": form}
+    assert read("llama3_1", text, **body) == ("", text, [])
+    call = '{"name": "weather", "parameters": {"city": "Oslo"}}'
+    assert read("llama3_1", call, **body) == ("", "", [("weather", {"city": "Oslo"})])
+
+
+@pytest.mark.parametrize("name", ["gptoss", "llama3_1"])
+def test_a_template_that_shows_one_call_a_message_gets_each_with_its_result(name):
+    results = [{"role": "tool", "tool_call_id": f"call0000{at}", "content": f"Result {at}"} for at in (1, 0)]
+    history = prompt_of(name, messages=[*QUESTION, CALLING, *results], tools=TOOLS).partition("Rain?")[2]
+    assert re.findall(r"weather\w*\b(?! to=)|Result \d", history) == [
+        "weather",
+        "Result 0",
+        "weather_now",
+        "Result 1",
+    ]
+
+
+@pytest.mark.parametrize("choice", [{"enum": [1, 2]}, {"oneOf": [{"type": "integer"}]}])
+def test_a_choices_default_need_not_be_a_string(choice):
+    tools = [{"function": {"name": "f", "parameters": {"properties": {"a": choice | {"default": 2}}}}}]
+    assert "default: 2" in prompt_of("gptoss", tools=tools)
+
+
+@pytest.mark.parametrize("name", ["gemma", "mistral_v3", "no system before an answer"])
+def test_a_system_message_in_the_users_text_is_pinned(name):
+    tokenizer = tokenizer_for(name if " " not in name else "gemma")
+    if " " in name:
+        tokenizer.chat_template = (
+            "{% for m in messages if m.role != 'system' or not messages[2] %}{{ m.content }}{% endfor %}"
+        )
+    messages = [
+        {"role": "system", "content": "Be brief."},
+        *QUESTION,
+        {"role": "assistant", "content": "No."},
+        *QUESTION,
+    ]
+    request = parse_request({"messages": messages}, chat=True)
+    (prompt,) = service_for(tokenizer).prompter.prompts(request, False)
+    assert tokenizer.decode(prompt.tokens[: prompt.pinned]).endswith("Be brief.\n\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "asked", "taken"),
+    [("qwen3_8", "high", "xhigh"), ("mistral_medium_3_5", "low", "high"), ("muse_spark", "minimal", "low")],
+)
+def test_a_level_that_a_template_refuses_becomes_the_nearest(name, asked, taken):
+    options = {"reasoning_effort": taken, "enable_thinking": True}
+    assert prompt_of(name, reasoning_effort=asked) == prompt_of(name, chat_template_kwargs=options)
+
+
+@pytest.mark.parametrize("name", ["deepseek_r1_distill", "deepseek_r1_distill_v2", "lfm2_2_5"])
+@pytest.mark.parametrize(
+    "off", [{"reasoning_effort": "none"}, {"chat_template_kwargs": {"enable_thinking": False}}]
+)
+def test_a_template_without_a_switch_gets_an_empty_thought(name, off):
+    assert prompt_of(name, **off).endswith("<think>\n\n</think>\n\n")
+    assert read(name, "Four.", **off) == ("", "Four.", [])
+
+
+def test_a_message_that_would_be_dropped_is_refused_by_name():
+    tokenizer = tokenizer_for("qwen3")
+    tokenizer.chat_template = "{{ messages[-1].content }}"
+    with pytest.raises(Refusal, match="would drop") as caught:
+        prepared(
+            service_for(tokenizer), messages=[*QUESTION, {"role": "assistant", "content": "No."}, *QUESTION]
+        )
+    assert caught.value.param == "messages[0]"

@@ -7,12 +7,13 @@ from typing import Any
 
 from kvprune.chat_template import ChatTemplate
 from kvprune.errors import KVPruneError
+from kvprune.replies import EFFORTS
 from kvprune.replies.formats import ID_MARK, THOUGHTS, Fields, response_template
-from kvprune.replies.parsing import HAS_PARSER, Json, Splitter, pattern_of
+from kvprune.replies.parsing import HAS_PARSER, THOUGHT_FIELDS, Json, Splitter, pattern_of
 
 _MARK = "kvprune_thought"
 _QUESTION = {"role": "user", "content": "Hello"}
-_THOUGHT_KEYS = ("reasoning_content", "thinking", "reasoning")
+_SWITCHES, _LEVELS = ("enable_thinking", "thinking"), ("reasoning_effort", "reasoning_strength")
 
 
 class Thinking:
@@ -22,32 +23,60 @@ class Thinking:
         known = template.text + "</think>" * ("</think>" in added)
         self.style = next((each for each in THOUGHTS if each.marker in known), None)
         self.own = _own_template(tokenizer)  # the tokenizer's response template
+        if self.own and not (self.style and self.style.answering):
+            self.own = _thinking_first(self.own)
 
     def switched(self, effort: str | None, options: Mapping[str, Any] = {}) -> ChatTemplate:
         """The template with this effort, and with `options` as its variables."""
+        chosen = dict(options) if effort is None else self._variables(effort) | dict(options)
+        template = self._template.with_options(chosen)
+        switches = [options[name] for name in _SWITCHES if name in options]
+        is_off = not any(switches) if switches else effort == "none"
+        return template.with_options(chosen, self._skipping(template)) if is_off else template
+
+    def _variables(self, effort: str) -> Json:
         text, on = self._template.text, effort != "none"
-        if effort is None:
-            return self._template.with_options(options)
-        if on and not (self.style or re.search("enable_thinking|reasoning_effort", text)):
+        if on and not (self.style or self._has_switch):
             raise KVPruneError('This model does not think. Leave out the reasoning effort, or give "none".')
-        chosen: Json = {"enable_thinking": on, "thinking": on}
-        if on or "enable_thinking" not in text:
-            least = "none" if re.search("""['"]none['"]""", text) else "low"
-            chosen |= dict.fromkeys(("reasoning_effort", "reasoning_strength"), effort if on else least)
-        template = self._template.with_options(chosen := chosen | dict(options))
-        if self.style and not chosen["enable_thinking"] and self.is_open(template.shown([_QUESTION])):
-            return template.with_options(chosen, ending=f"\n{self.style.closing}\n\n")  # it has no switch
-        return template
+        switches: Json = dict.fromkeys(_SWITCHES, on)
+        if not on and "enable_thinking" in text:
+            return switches
+        if not on and not re.search("""['"]none['"]""", text):
+            effort = "low"
+        # Many templates refuse a level that they do not know. Of two that are as near, the higher is first.
+        aim = EFFORTS.index(effort) + 0.1
+        levels = sorted(EFFORTS[on:], key=lambda each: abs(EFFORTS.index(each) - aim))
+        choices = [switches | dict.fromkeys(_LEVELS, each) for each in levels]
+        return next(
+            (each for each in choices if self._template.with_options(each).shown([_QUESTION])), choices[0]
+        )
+
+    @property
+    def _has_switch(self) -> bool:
+        return bool(re.search("enable_thinking|reasoning_effort", self._template.text))
+
+    def _skipping(self, template: ChatTemplate) -> str:
+        """What must follow the prompt of a template that is switched off, for the answer to come first."""
+        if (style := self.style) is None:
+            return ""
+        if self.is_open(prompt := template.shown([_QUESTION])):
+            return f"\n{style.closing}\n\n"
+        is_left_to_model = style.marker in template.text and not (self._has_switch or style.answering)
+        if is_left_to_model and not prompt.rstrip().endswith(style.closing):
+            return f"{style.opening}\n\n{style.closing}\n\n"
+        return ""
 
     def is_open(self, prompt: str) -> bool:
         """Whether the reply starts within a thought."""
         return self.style is not None and prompt.rstrip().endswith(self.style.opening.strip())
 
-    def reading(self, prompt: str, calls: Fields | None = None) -> tuple[Json, str] | None:
+    def reading(
+        self, prompt: str, calls: Fields | None = None, own_calls: bool = True
+    ) -> tuple[Json, str] | None:
         """The response template for this prompt, and the prefix for it. None if a reply is all content."""
         if self.own is not None:
             fields = dict(self.own["fields"])
-            if calls is None:
+            if calls is None or not own_calls:
                 fields.pop("tool_calls", None)
             # Ours stand by for the forms of a call that it does not know.
             return response_template([calls or {}], self.own | {"fields": fields}), prompt
@@ -58,19 +87,31 @@ class Thinking:
     @cached_property
     def key(self) -> str:
         """Under which an assistant's message gives its thought."""
-        template = self._template.with_options({"enable_thinking": True, "thinking": True})
+        template = self._template.with_options(dict.fromkeys(_SWITCHES, True))
         call = {"id": ID_MARK, "type": "function", "function": {"name": "f", "arguments": {}}}
-        for key in _THOUGHT_KEYS:
+        for key in THOUGHT_FIELDS:
             for rest in ({"content": "Hi"}, {"content": "", "tool_calls": [call]}):
                 message = {"role": "assistant", key: _MARK} | rest
                 if _MARK in template.shown([_QUESTION, message], prompt=False):
                     return key
-        return _THOUGHT_KEYS[0]
+        return THOUGHT_FIELDS[0]
 
     def is_kept(self, template: ChatTemplate) -> bool:
         """Whether a thought stays in the history once the user has answered."""
         message = {"role": "assistant", "content": "Hi", self.key: _MARK}
         return _MARK in template.shown([_QUESTION, message, _QUESTION])
+
+
+def _thinking_first(template: Json) -> Json:
+    """With a thought only at the reply's start, and one that leaves the answer its indentation."""
+    fields = dict(template["fields"])
+    for name in fields.keys() & THOUGHT_FIELDS:
+        if opening := pattern_of(fields[name], "open"):
+            field = {key: value for key, value in fields[name].items() if key != "open"}
+            if field.get("close_pattern", "").endswith(r"\s*"):
+                field["close_pattern"] = field["close_pattern"].removesuffix(r"\s*") + r"\n*"
+            fields[name] = field | {"open_pattern": rf"\A\s*(?:{opening})"}
+    return template | {"fields": fields}
 
 
 def _own_template(tokenizer: Any) -> Json | None:

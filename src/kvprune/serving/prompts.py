@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from kvprune.chat_template import ChatTemplate
+from kvprune.chat_template import ChatTemplate, as_parts
 from kvprune.errors import KVPruneError
 from kvprune.replies.thinking import Thinking
 from kvprune.serving.engine.prefix_cache import shared_length
 from kvprune.serving.engine.sequence import Prompt
-from kvprune.serving.history import all_shown, as_parts
+from kvprune.serving.history import all_shown
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.request import Request
 from kvprune.serving.refusal import Refusal
@@ -31,7 +31,7 @@ class Prompter:
 
     @cached_property
     def tools(self) -> ToolTemplate:
-        return ToolTemplate(self._template, self.thinking.key)
+        return ToolTemplate(self._template, self.thinking.key, self.thinking.own)
 
     @cached_property
     def _takes_strings(self) -> bool:
@@ -64,7 +64,7 @@ class Prompter:
             raise Refusal("This model reads no images. Leave them out, or serve a vision model.", "messages")
         template = self._switched(request)
         tools = self.tools.definitions(request.tools) if request.tools else []
-        messages = all_shown(request.messages, tools, template, partial(self._adapted, request))
+        messages, template = all_shown(request.messages, tools, template, partial(self._adapted, request))
         try:
             text = template.render(messages, tools)
             if self._images is not None and has_images:

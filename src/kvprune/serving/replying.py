@@ -27,7 +27,7 @@ def expected_of(request: Request, prompt: Prompt, prompter: Prompter, grammars: 
     if tools and not (required or prompter.tools.shows_tools or prompter.tools.shows_calls):
         tools = None
     calls = (prompter.tools.calls or {}) if tools else None
-    reading = thinking.reading(prompt.ending, calls)
+    reading = thinking.reading(prompt.ending, calls, bool(tools) and prompter.tools.trusts_own)
     template, prefix = reading or (response_template([]), "")
     if tools and is_forced and not prompter.tools.reads_forced(template):
         template = response_template([prompter.tools.forced.fields], template)

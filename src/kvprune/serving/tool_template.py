@@ -6,7 +6,7 @@ import re
 from functools import cache
 from itertools import takewhile
 
-from kvprune.chat_template import ChatTemplate
+from kvprune.chat_template import ChatTemplate, joined
 from kvprune.replies.formats import (
     CALLS,
     HERMES,
@@ -18,7 +18,7 @@ from kvprune.replies.formats import (
     response_template,
 )
 from kvprune.replies.reader import ReplyReader
-from kvprune.serving.history import joined
+from kvprune.serving.history import one_call_each
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.structured import Tools
 
@@ -27,6 +27,8 @@ _PARAMETERS = {"type": "object", "properties": {_KEY: {"type": "string", "descri
 _TOOL = {"type": "function", "function": {"name": _NAME, "description": _MARK, "parameters": _PARAMETERS}}
 _QUESTION = {"role": "user", "content": "Hello"}
 _ARGUMENTS = {_KEY: _VALUE, _MARK: 70707}
+# Arguments that a careless reader changes.
+_DELICATE: list[Json] = [{_KEY: each} for each in ("  a\n", "a\\n \"b\" 'c'", "3.10", None)]
 _AS_JSON = re.compile(rf'\{{\s*"{_KEY}"\s*:\s*"{_VALUE}"\s*,\s*"{_MARK}"\s*:\s*70707\s*\}}')
 _IN_TAGS = re.compile(
     rf"([^<]*)(<[^\n]*?){_KEY}(.+?){_VALUE}(\s*<[^<>]+>)\s*\2{_MARK}\3(?:70707)\4\s*(<.+>)\s*", re.DOTALL
@@ -36,13 +38,15 @@ _IN_TAGS = re.compile(
 class ToolTemplate:
     """Whatever the template cannot show is written into the messages' text, in Hermes's format."""
 
-    def __init__(self, template: ChatTemplate, thought_key: str) -> None:
+    def __init__(self, template: ChatTemplate, thought_key: str, own: Json | None) -> None:
+        """`own` is the tokenizer's response template."""
         self._template, self._thought_key = template, thought_key
         self.shows_tools = _MARK in self._render([], prompt=True)
         # Most templates take a call's arguments as an object, and some as JSON text.
         self._as_text = not self._render([_calling(1, False)])
         answer = self._answer(_calling(1, self._as_text))
         self.shows_calls = _NAME in answer
+        self._shows_several = self._render([_calling(2, self._as_text)]).count(_VALUE) > 1
         self._takes_text = _VALUE in self._render([_calling(1, True)])
         self._takes_both = bool(
             self._render([_calling(1, self._as_text) | {"content": "A", thought_key: "B"}])
@@ -56,6 +60,7 @@ class ToolTemplate:
         if self.shows_calls:
             known = (*CALLS, *([spelled.fields] if spelled else []))
             self.calls = next((each for each in known if _reads(response_template([each]), answer)), None)
+        self.trusts_own = not self._misreads(own["fields"].get("tool_calls") if own else None)
         self._warn = cache(logging.getLogger("kvprune").warning)  # once
 
     def definitions(self, tools: Tools | None) -> list[Json]:
@@ -76,6 +81,8 @@ class ToolTemplate:
         names = {
             call["id"]: call["function"]["name"] for each in messages for call in each.get("tool_calls", ())
         }
+        if self.shows_calls and not self._shows_several:
+            messages = one_call_each(messages)
         adapted: list[Json] = []
         for before, message in zip([{"role": ""}, *messages], messages, strict=False):
             if message["role"] == "tool" and not self._shows_results:
@@ -92,6 +99,14 @@ class ToolTemplate:
             note = f"\n\nCall one of these functions: {json.dumps(offered, ensure_ascii=False)}"
             adapted[-1] = adapted[-1] | {"content": joined(adapted[-1]["content"], note)}
         return adapted
+
+    def _misreads(self, field: Json | None) -> bool:
+        """Whether a field for calls spoils one that ours reads."""
+        if not (field and self.calls and self.shows_calls):
+            return False
+        ours, both = (response_template([*first, self.calls]) for first in ([], [{"tool_calls": field}]))
+        probes = ((self._answer(_calling(1, self._as_text, each)), each) for each in _DELICATE)
+        return any(_reads(ours, *probe) and not _reads(both, *probe) for probe in probes)
 
     def _with_calls(self, message: Json) -> Json:
         if not self._takes_both and (thought := message.get(self._thought_key)) and message["content"]:
@@ -141,9 +156,10 @@ class ToolTemplate:
         return None
 
 
-def _reads(template: Json, answer: str) -> bool:
-    calls = ReplyReader(template, "", {_NAME: {}}).add(answer, last=True).calls
-    return [json.loads(each.arguments) for each in calls] == [_ARGUMENTS]
+def _reads(template: Json, answer: str, arguments: Json = _ARGUMENTS) -> bool:
+    schema = {"properties": {_KEY: {"type": ["string", "null"]}}}
+    calls = ReplyReader(template, "", {_NAME: schema}).add(answer, last=True).calls
+    return [json.loads(each.arguments) for each in calls] == [arguments]
 
 
 def _completed(function: Json) -> Json:
@@ -151,8 +167,15 @@ def _completed(function: Json) -> Json:
     parameters = {"type": "object", "properties": {}} | (function.get("parameters") or {})
     if isinstance(listed := parameters["properties"], dict):
         own = {name: each if isinstance(each, dict) else {} for name, each in listed.items()}
-        parameters["properties"] = {name: {"description": ""} | each for name, each in own.items()}
+        parameters["properties"] = {name: _completed_parameter(each) for name, each in own.items()}
     return function | {"description": function.get("description") or "", "parameters": parameters}
+
+
+def _completed_parameter(schema: Json) -> Json:
+    # gpt-oss adds the default of a choice to a string.
+    if schema.keys() & {"enum", "oneOf"} and not isinstance(schema.get("default", ""), str):
+        schema = schema | {"default": json.dumps(schema["default"], ensure_ascii=False)}
+    return {"description": ""} | schema
 
 
 def _shared_start(one: str, other: str) -> str:
@@ -161,8 +184,8 @@ def _shared_start(one: str, other: str) -> str:
     )
 
 
-def _calling(times: int, as_text: bool) -> Json:
-    function: Json = {"name": _NAME, "arguments": _ARGUMENTS}
+def _calling(times: int, as_text: bool, arguments: Json = _ARGUMENTS) -> Json:
+    function: Json = {"name": _NAME, "arguments": arguments}
     call = {
         "id": ID_MARK,
         "type": "function",
