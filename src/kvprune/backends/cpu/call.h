@@ -3,7 +3,18 @@
 
 enum { FLOAT32, BFLOAT16, FLOAT16, SCALED_FLOAT16, SCALED_INT8, INT8, INT4 };
 enum { EVICTS = 1, FORGETS = 2, ATTENDS = 4 }; // what a call does of each step
-enum { VECTORS = DIM / 8, FINE = 64 };
+
+// A key or a value is VECTORS of `vec`. They have 16 lanes where that splits neither its halves nor the runs of
+// channels that a Hadamard matrix mixes, other than in the middle.
+#define RUN (DIM / MIXED)
+#if LANES == 16 && DIM % 32 == 0 && (RUN == 8 || RUN % 16 == 0)
+#define WIDTH 16
+#else
+#define WIDTH 8
+#endif
+typedef VECTOR(float, WIDTH) vec;
+typedef VECTOR(int, WIDTH) ivec;
+enum { VECTORS = DIM / WIDTH, FINE = 64 };
 
 typedef struct { int ENTRY; } Entry; // see `core/schedule.py`
 

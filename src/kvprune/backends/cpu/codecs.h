@@ -4,49 +4,60 @@
 #define SCALE_BYTES(codec) (codec == INT4 ? 2 : codec >= SCALED_FLOAT16 ? 4 : 0)
 #define FITTED(codec) (codec >= INT8)
 
-typedef VECTOR(unsigned short, 8) bits8;
-typedef VECTOR(_Float16, 8) half8;
-typedef VECTOR(signed char, 8) signed8;
-typedef VECTOR(unsigned char, 8) bytes8;
+typedef VECTOR(unsigned short, WIDTH) shorts;
+typedef VECTOR(_Float16, WIDTH) halves;
+typedef VECTOR(signed char, WIDTH) signeds;
+typedef VECTOR(unsigned char, WIDTH) octets;
 
-// The j-th eight numbers of a stored vector, before any scale.
-INLINE f8 numbers(int codec, const char *at, int j) {
+// The j-th `vec` of a stored key or value, before any scale.
+INLINE vec numbers(int codec, const char *at, int j) {
     switch (codec) {
-    case FLOAT32: return ((const f8 *)at)[j];
-    case BFLOAT16: return (f8)(__builtin_convertvector(((const bits8 *)at)[j], i8) << 16);
+    case FLOAT32: return ((const vec *)at)[j];
+    case BFLOAT16: return (vec)(__builtin_convertvector(((const shorts *)at)[j], ivec) << 16);
     case FLOAT16:
-    case SCALED_FLOAT16: return __builtin_convertvector(((const half8 *)at)[j], f8);
+    case SCALED_FLOAT16: return __builtin_convertvector(((const halves *)at)[j], vec);
     case SCALED_INT8:
-    case INT8: return __builtin_convertvector(((const signed8 *)at)[j], f8);
+    case INT8: return __builtin_convertvector(((const signeds *)at)[j], vec);
     }
-    i8 both = __builtin_convertvector(((const bytes8 *)at)[j % (VECTORS / 2)], i8);
-    return __builtin_convertvector(j < VECTORS / 2 ? both & 15 : both >> 4, f8) - 7.5f;
+    ivec both = __builtin_convertvector(((const octets *)at)[j % (VECTORS / 2)], ivec);
+#if WIDTH == 16 && defined(__AVX512F__) // one lookup, which goes by the low four bits
+    const vec levels = (vec){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} - 7.5f;
+    return __builtin_ia32_permvarsf512(levels, j < VECTORS / 2 ? both : both >> 4);
+#else
+    return __builtin_convertvector(j < VECTORS / 2 ? both & 15 : both >> 4, vec) - 7.5f;
+#endif
 }
 
 INLINE float scale_of(int codec, const void *scales, size index) {
     return codec == INT4 ? ((const _Float16 *)scales)[index] : SCALE_BYTES(codec) ? ((const float *)scales)[index] : 1;
 }
 
-INLINE void hadamard(f8 x[VECTORS]) {
-    UNROLLED for (int gap = VECTORS / MIXED; gap < VECTORS; gap *= 2) {
+INLINE void hadamard(vec x[VECTORS]) {
+#if RUN < WIDTH
+    const vec sign = {1, 1, 1, 1, 1, 1, 1, 1, -1, -1, -1, -1, -1, -1, -1, -1};
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = x[j] * sign + x[j].s89abcdef01234567;
+#endif
+    UNROLLED for (int gap = MAX(1, RUN / WIDTH); gap < VECTORS; gap *= 2) {
         UNROLLED for (int j = 0; j < VECTORS; j++) {
             if (j / gap % 2) continue;
-            f8 a = x[j], b = x[j + gap];
+            vec a = x[j], b = x[j + gap];
             x[j] = a + b, x[j + gap] = a - b;
         }
     }
 }
 
 // Applies RoPE for a position, or undoes it if `sign` is -1. Two small tables hold the angle's two parts.
-INLINE void rotate(const Head *head, f8 key[VECTORS], int position, float sign) {
+INLINE void rotate(const Head *head, vec key[VECTORS], int position, float sign) {
 #if PAIRS
     position = MAX(position - head->step.shift, MIN(position, FRONT));
     const float *fine = head->layer->angles + (unsigned)position % FINE * 2 * PAIRS;
     const float *coarse = head->layer->angles + (FINE + (unsigned)position / FINE) * 2 * PAIRS;
 #if PAIRS % 8 || INTERLEAVED
     typedef float lanes;
-#else
+#elif PAIRS % WIDTH
     typedef f8 lanes;
+#else
+    typedef vec lanes;
 #endif
     const int count = PAIRS * sizeof(float) / sizeof(lanes);
     lanes *x = (lanes *)key;
@@ -62,18 +73,18 @@ INLINE void rotate(const Head *head, f8 key[VECTORS], int position, float sign) 
 }
 
 // `which` is 0 for keys and 1 for values. The spread lies 2 * VECTORS further on.
-INLINE const f8 *mean_of(const Head *head, int which) {
-    return (const f8 *)head->layer->statistics + (head->index * 4 + which) * VECTORS;
+INLINE const vec *mean_of(const Head *head, int which) {
+    return (const vec *)head->layer->statistics + (head->index * 4 + which) * VECTORS;
 }
 
 // From a weighted sum of a fitted codec's levels to that of the vectors. `weight` is the sum of the weights.
-INLINE void unmix(const Head *head, int which, f8 x[VECTORS], float scale, float weight) {
-    const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+INLINE void unmix(const Head *head, int which, vec x[VECTORS], float scale, float weight) {
+    const vec *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
     hadamard(x);
     UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = x[j] * scale * spread[j] + mean[j] * weight;
 }
 
-INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, int which, int position, f8 x[VECTORS]) {
+INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, int which, int position, vec x[VECTORS]) {
     const char *at = slots->vectors + (2 * slot + which) * BYTES(codec);
     float scale = scale_of(codec, slots->scales, 2 * slot + which);
     UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * (FITTED(codec) ? 1 : scale);
@@ -83,31 +94,31 @@ INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, i
 }
 
 // A key and its value, as floats.
-INLINE void token_at(const Head *head, int codec, const Slots *slots, size slot, int position, f8 x[2 * VECTORS]) {
+INLINE void token_at(const Head *head, int codec, const Slots *slots, size slot, int position, vec x[2 * VECTORS]) {
     UNROLLED for (int which = 0; which < 2; which++) decode(head, codec, slots, slot, which, position, x + which * VECTORS);
 }
 
-INLINE f8 rounded(f8 x) { return (x + 12582912.0f) - 12582912.0f; }
+INLINE vec rounded(vec x) { return (x + 12582912.0f) - 12582912.0f; }
 
 // In any type but four bits. A slot's key has the index 2 * slot, and its value the next.
-INLINE void encode(int codec, const f8 *x, const Slots *slots, size index) {
+INLINE void encode(int codec, const vec *x, const Slots *slots, size index) {
     char *at = slots->vectors + index * BYTES(codec);
     float scale = 1;
     if (SCALE_BYTES(codec)) {
-        f8 largest = 1e-30f;
+        vec largest = 1e-30f;
         for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
-        float power_of_two = __builtin_bit_cast(float, __builtin_bit_cast(int, max8(largest)) & 0x7f800000);
-        ((float *)slots->scales)[index] = scale = codec == SCALED_FLOAT16 ? power_of_two * 0x1p-14f : max8(largest) / 127;
+        float power_of_two = __builtin_bit_cast(float, __builtin_bit_cast(int, max_of(largest)) & 0x7f800000);
+        ((float *)slots->scales)[index] = scale = codec == SCALED_FLOAT16 ? power_of_two * 0x1p-14f : max_of(largest) / 127;
     }
     for (int j = 0; j < VECTORS; j++) {
-        i8 bits = (i8)x[j];
+        ivec bits = (ivec)x[j];
         switch (codec) {
-        case FLOAT32: ((f8 *)at)[j] = x[j]; break;
-        case BFLOAT16: ((bits8 *)at)[j] = __builtin_convertvector((bits + 0x7fff + (bits >> 16 & 1)) >> 16, bits8); break;
+        case FLOAT32: ((vec *)at)[j] = x[j]; break;
+        case BFLOAT16: ((shorts *)at)[j] = __builtin_convertvector((bits + 0x7fff + (bits >> 16 & 1)) >> 16, shorts); break;
         case FLOAT16:
-        case SCALED_FLOAT16: ((half8 *)at)[j] = __builtin_convertvector(x[j] * (1 / scale), half8); break;
+        case SCALED_FLOAT16: ((halves *)at)[j] = __builtin_convertvector(x[j] * (1 / scale), halves); break;
         case SCALED_INT8:
-        case INT8: ((signed8 *)at)[j] = __builtin_convertvector(rounded(x[j] / scale), signed8);
+        case INT8: ((signeds *)at)[j] = __builtin_convertvector(rounded(x[j] / scale), signeds);
         }
     }
 }
@@ -121,27 +132,27 @@ INLINE void store(const Head *head, size t) {
     const Layer *layer = head->layer;
     size slot = head->exact + exact_through(head, head->step.first + t) - 1, given = given_at(head, t);
     for (int which = 0; which < 2; which++)
-        encode(EXACT, (const f8 *)head->call->vectors + (2 * given + which) * VECTORS, &layer->exact, 2 * slot + which);
+        encode(EXACT, (const vec *)head->call->vectors + (2 * given + which) * VECTORS, &layer->exact, 2 * slot + which);
     for (const Note *note = layer->notes; head->call->has_notes && note < layer->notes + layer->note_count; note++)
         if (note->given) copy(note->exact, slot, note->given, given, note->bytes);
 }
 
 // Returns the scale.
-static float in_four_bits(f8 x[VECTORS], char *at) {
-    f8 squares = 0, products = 0, largest = 1e-15f;
-    i8 levels[VECTORS];
+static float in_four_bits(vec x[VECTORS], char *at) {
+    vec squares = 0, products = 0, largest = 1e-15f;
+    ivec levels[VECTORS];
     hadamard(x);
     for (int j = 0; j < VECTORS; j++) squares += x[j] * x[j];
     for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
-    float square = MAX(sum8(squares), 1e-30f), step = max8(largest) / 8;
+    float square = MAX(sum_of(squares), 1e-30f), step = max_of(largest) / 8;
     for (int j = 0; j < VECTORS; j++) {
-        f8 level = x[j] / step + 8;
-        levels[j] = __builtin_convertvector(level > 15.0f ? (f8)15.0f : level > 0.0f ? level : (f8)0.0f, i8);
-        products += x[j] * (__builtin_convertvector(levels[j], f8) - 7.5f);
+        vec level = x[j] / step + 8;
+        levels[j] = __builtin_convertvector(level > 15.0f ? (vec)15.0f : level > 0.0f ? level : (vec)0.0f, ivec);
+        products += x[j] * (__builtin_convertvector(levels[j], vec) - 7.5f);
     }
     for (int j = 0; j < VECTORS / 2; j++)
-        ((bytes8 *)at)[j] = __builtin_convertvector(levels[j] + 16 * levels[j + VECTORS / 2], bytes8);
-    return MIN(square / (MAX(sum8(products), 1e-15f) * MIXED), 6e4f);
+        ((octets *)at)[j] = __builtin_convertvector(levels[j] + 16 * levels[j + VECTORS / 2], octets);
+    return MIN(square / (MAX(sum_of(products), 1e-15f) * MIXED), 6e4f);
 }
 
 // Between slots that have the codec of the pages.
@@ -156,9 +167,9 @@ static void compress(const Head *head, size slot, size source, int position) {
     const Slots *pages = &head->layer->pages;
     if (!FITTED(PAGED)) return copy_token(pages, slot, &head->layer->exact, source);
     for (int which = 0; which < 2; which++) {
-        const f8 *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+        const vec *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
         size index = 2 * slot + which;
-        f8 x[VECTORS];
+        vec x[VECTORS];
         decode(head, EXACT, &head->layer->exact, source, which, 0, x);
         if (which == 0) rotate(head, x, position, -1);
         for (int j = 0; j < VECTORS; j++) x[j] = (x[j] - mean[j]) / spread[j];

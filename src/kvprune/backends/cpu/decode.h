@@ -3,15 +3,16 @@
 
 enum { SPAN = 64, SPANS_A_PART = 4, AHEAD = 8 };
 // Vectors of the output that are summed at once, in registers.
-enum { STRIP = GROUP == 1 && VECTORS % 8 == 0 ? 8 : GROUP <= 3 && VECTORS % 4 == 0 ? 4 : GROUP <= 6 ? 2 : 1 };
+#define FITS(vectors) (VECTORS % vectors == 0 && GROUP * vectors <= (WIDTH == 16 ? 24 : 12))
+enum { STRIP = FITS(8) ? 8 : FITS(4) ? 4 : FITS(2) ? 2 : 1 };
 
 typedef struct {
-    f8 weights[GROUP][SPAN / 8], output[GROUP][VECTORS];
+    vec weights[GROUP][SPAN / WIDTH], output[GROUP][VECTORS];
     float peak[GROUP], total[GROUP];
 } Span;
 
 typedef struct {
-    f8 vectors[GROUP][VECTORS];
+    vec vectors[GROUP][VECTORS];
     int position;
     size paged_spans, spans, exact;
 } Query;
@@ -25,7 +26,7 @@ INLINE Span *spans_of(const Head *head) {
 
 INLINE void ask(const Head *head, size t, Query *query) {
     for (int g = 0; g < GROUP; g++) {
-        const f8 *given = (const f8 *)query_of(head, t, g);
+        const vec *given = (const vec *)query_of(head, t, g);
         for (int j = 0; j < VECTORS; j++) query->vectors[g][j] = given[j] * head->call->scaling;
     }
     query->position = head->step.first + t;
@@ -36,52 +37,52 @@ INLINE void ask(const Head *head, size t, Query *query) {
 
 // `count` tokens, which lie at `slots` of a tier. Each of their logits gets its `bias`.
 INLINE void read_span(const Head *head, const Query *query, int codec, Slots tier, const int *slots,
-                      const int *positions, const f8 *bias, int count, Span *span) {
-    int eights = (count + 7) / 8;
-    f8 peaks[GROUP];
+                      const int *positions, const vec *bias, int count, Span *span) {
+    int vectors = (count + WIDTH - 1) / WIDTH; // of logits, for each query head
+    vec peaks[GROUP];
     for (int g = 0; g < GROUP; g++) peaks[g] = HIDDEN;
-    for (int e = 0; e < eights; e++) {
-        f8 sums[GROUP][8];
-        for (int i = 0; i < 8; i++) {
-            const char *ahead = tier.vectors + (size)slots[8 * e + i + AHEAD] * 2 * BYTES(codec);
+    for (int e = 0; e < vectors; e++) {
+        vec sums[GROUP][WIDTH];
+        for (int i = 0; i < WIDTH; i++) {
+            const char *ahead = tier.vectors + (size)slots[WIDTH * e + i + AHEAD] * 2 * BYTES(codec);
             UNROLLED for (int line = 0; line < 2 * BYTES(codec); line += 64) __builtin_prefetch(ahead + line);
-            f8 key[VECTORS];
-            int position = FITTED(codec) ? positions[MIN(8 * e + i, count - 1)] : 0;
-            decode(head, codec, &tier, slots[8 * e + i], 0, position, key);
+            vec key[VECTORS];
+            int position = FITTED(codec) ? positions[MIN(WIDTH * e + i, count - 1)] : 0;
+            decode(head, codec, &tier, slots[WIDTH * e + i], 0, position, key);
             UNROLLED for (int g = 0; g < GROUP; g++) {
-                f8 sum = key[0] * query->vectors[g][0];
+                vec sum = key[0] * query->vectors[g][0];
                 UNROLLED for (int j = 1; j < VECTORS; j++) sum += key[j] * query->vectors[g][j];
                 sums[g][i] = sum;
             }
         }
         for (int g = 0; g < GROUP; g++) {
-            f8 logits = sum_each(sums[g]);
-            if (head->call->softcap) logits = exp8_capped(logits, head->call->softcap);
+            vec logits = sum_each(sums[g]);
+            if (head->call->softcap) logits = capped(logits, head->call->softcap);
             span->weights[g][e] = logits += bias[e];
             peaks[g] = __builtin_elementwise_max(peaks[g], logits); // a ?: becomes a masked store, slow on AMD
         }
     }
 
-    f8 shares[GROUP][SPAN / 8], value_scales[SPAN / 8];
+    vec shares[GROUP][SPAN / WIDTH], value_scales[SPAN / WIDTH];
     if (SCALE_BYTES(codec))
-        for (int i = 0; i < 8 * eights; i++) ((float *)value_scales)[i] = scale_of(codec, tier.scales, 2 * (size)slots[i] + 1);
+        for (int i = 0; i < WIDTH * vectors; i++) ((float *)value_scales)[i] = scale_of(codec, tier.scales, 2 * (size)slots[i] + 1);
     for (int g = 0; g < GROUP; g++) {
-        float peak = span->peak[g] = max8(peaks[g]);
-        f8 total = 0;
-        for (int e = 0; e < eights; e++) {
-            f8 weights = span->weights[g][e] = exp8(span->weights[g][e] - peak);
+        float peak = span->peak[g] = max_of(peaks[g]);
+        vec total = 0;
+        for (int e = 0; e < vectors; e++) {
+            vec weights = span->weights[g][e] = exp_of(span->weights[g][e] - peak);
             total += weights;
             shares[g][e] = SCALE_BYTES(codec) ? FLUSHED(weights) * value_scales[e] : FLUSHED(weights);
         }
-        span->total[g] = sum8(total);
+        span->total[g] = sum_of(total);
     }
 
     UNROLLED for (int first = 0; first < VECTORS; first += STRIP) {
-        f8 sums[GROUP][STRIP] = {};
+        vec sums[GROUP][STRIP] = {};
         for (int i = 0; i < count; i++) {
             const char *value = tier.vectors + (2 * (size)slots[i] + 1) * BYTES(codec);
             UNROLLED for (int j = 0; j < STRIP; j++) {
-                f8 part = numbers(codec, value, first + j);
+                vec part = numbers(codec, value, first + j);
                 UNROLLED for (int g = 0; g < GROUP; g++) sums[g][j] += part * ((float *)shares[g])[i];
             }
         }
@@ -99,15 +100,15 @@ static void attend_span(const Head *head, const Query *query, size number) {
     size first = SPAN * (paged ? number : number - query->paged_spans);
     size left = (paged ? count_of(head) : query->exact) - first, base = first + (paged ? head->paged : head->exact);
     int count = MIN(left, SPAN), known = MIN(left, SPAN + AHEAD), slots[SPAN + 2 * AHEAD];
-    f8 bias[SPAN / 8] = {};
+    vec bias[SPAN / WIDTH] = {};
     float *biases = (float *)bias;
 
     // Slots run on within a page. Past the end the last token stands in, hidden.
     int run = paged ? MIN(1 << layer->page_bits, 8) : 8;
     for (int i = 0; i < known; i += run)
         *(i8 *)(slots + i) = (i8){0, 1, 2, 3, 4, 5, 6, 7} + (int)(paged ? physical(head, first + i) : base + i);
-    for (int i = known; i < (count + 7) / 8 * 8 + AHEAD; i++) slots[i] = slots[known - 1];
-    for (int i = count; i % 8; i++) biases[i] = HIDDEN;
+    for (int i = known; i < (count + WIDTH - 1) / WIDTH * WIDTH + AHEAD; i++) slots[i] = slots[known - 1];
+    for (int i = count; i % WIDTH; i++) biases[i] = HIDDEN;
 
     if (!paged && first == 0 && layer->prior) biases[0] = layer->prior[head->index];
     for (int i = 0; i < count && (oldest > 0 || (!paged && first + i < layer->pinned)); i++) {
@@ -135,7 +136,7 @@ static void merge(const Head *head, const Query *query, size t) {
         for (size s = 0; s < query->spans; s++) total += spans[s].total[g] * exp1(spans[s].peak[g] - peak[g]);
         inverse[g] = 1 / total;
     }
-    f8 output[GROUP][VECTORS] = {};
+    vec output[GROUP][VECTORS] = {};
     for (size s = 0; s < query->spans; s++) {
         float share[GROUP];
         for (int g = 0; g < GROUP; g++) {
@@ -146,13 +147,13 @@ static void merge(const Head *head, const Query *query, size t) {
         size first = SPAN * (paged ? s : s - query->paged_spans);
         int count = MIN((paged ? count_of(head) : query->exact) - first, SPAN);
         float *scores = first + (paged ? layer->pages.scores + head->paged : layer->exact.scores + head->exact);
-        for (int e = 0; 8 * e < count; e++) {
-            f8 received = 0;
+        for (int e = 0; WIDTH * e < count; e++) {
+            vec received = 0;
             for (int g = 0; g < GROUP; g++) received += spans[s].weights[g][e] * share[g];
-            if (8 * e + 8 <= count)
-                ((f8 *)scores)[e] = ((f8 *)scores)[e] * decay + received;
+            if (WIDTH * (e + 1) <= count)
+                ((vec *)scores)[e] = ((vec *)scores)[e] * decay + received;
             else
-                for (int i = 8 * e; i < count; i++) scores[i] = scores[i] * decay + received[i % 8];
+                for (int i = WIDTH * e; i < count; i++) scores[i] = scores[i] * decay + received[i % WIDTH];
         }
     }
     __builtin_memcpy_inline(output_of(head, t), output, sizeof output);

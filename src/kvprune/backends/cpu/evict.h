@@ -53,7 +53,7 @@ static void choose(const int *restrict priorities, const int *restrict positions
     }
 }
 
-INLINE void candidate(const Head *head, size i, f8 x[2 * VECTORS]) {
+INLINE void candidate(const Head *head, size i, vec x[2 * VECTORS]) {
     const Layer *layer = head->layer;
     if (i < count_of(head)) token_at(head, PAGED, &layer->pages, physical(head, i), layer->pages.positions[head->paged + i], x);
     else token_at(head, EXACT, &layer->exact, head->exact + layer->pinned + i - count_of(head), 0, x);
@@ -61,28 +61,28 @@ INLINE void candidate(const Head *head, size i, f8 x[2 * VECTORS]) {
 
 // As `AutoScorer.entering`.
 static void earn_bonuses(const Head *head, const float *rule, float *bonuses) {
-    f8 *mean = (f8 *)head->layer->moments + head->index * 2 * VECTORS, *variance = mean + VECTORS;
+    vec *mean = (vec *)head->layer->moments + head->index * 2 * VECTORS, *variance = mean + VECTORS;
     for (int t = 0, position = head->step.flushed; position < head->step.residual; t++, position++) {
-        f8 x[2 * VECTORS], distance = 0, salience = 0;
+        vec x[2 * VECTORS], distance = 0, salience = 0;
         token_at(head, EXACT, &head->layer->exact, head->exact + head->layer->pinned + t, 0, x);
         float rate = 1.0f / MIN(position - FIRST_EXACT + 1, MOMENTS_SPAN);
         for (int j = 0; j < VECTORS; j++) {
-            f8 offset = x[j] - mean[j];
+            vec offset = x[j] - mean[j];
             mean[j] += offset * rate;
             variance[j] = (variance[j] + offset * offset * rate) * (1 - rate);
             offset *= 1 - rate;
             distance += offset * offset / (variance[j] + 1e-8f);
         }
         rotate(head, x, position, -1);
-        for (int j = 0; j < VECTORS; j++) salience += x[j] * ((const f8 *)(rule + PROBE))[j];
-        bonuses[t] = sum8(distance) * rule[NOVELTY] + MAX(0, MIN(sum8(salience) + rule[OFFSET], 1)) * rule[SALIENCE];
+        for (int j = 0; j < VECTORS; j++) salience += x[j] * ((const vec *)(rule + PROBE))[j];
+        bonuses[t] = sum_of(distance) * rule[NOVELTY] + MAX(0, MIN(sum_of(salience) + rule[OFFSET], 1)) * rule[SALIENCE];
     }
 }
 
 // As `AutoScorer.evicting`.
 static void sum_up(const Head *head, const float *rule, const int *victims, size dropped, size evicted) {
     Layer *layer = head->layer;
-    f8 sums[2 * VECTORS] = {}, x[2 * VECTORS], *means = (f8 *)layer->summary + head->index * 2 * VECTORS;
+    vec sums[2 * VECTORS] = {}, x[2 * VECTORS], *means = (vec *)layer->summary + head->index * 2 * VECTORS;
     for (size v = 0; v < dropped; v++) {
         candidate(head, victims[v], x);
         for (int j = 0; j < 2 * VECTORS; j++) sums[j] += x[j];

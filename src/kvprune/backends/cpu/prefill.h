@@ -11,9 +11,9 @@ typedef struct {
     size paged, count;
 } Context;
 
-INLINE const float *as_floats(const Head *head, int codec, Slots tier, size slot, int position, f8 **spare) {
+INLINE const float *as_floats(const Head *head, int codec, Slots tier, size slot, int position, vec **spare) {
     if (codec == FLOAT32) return (const float *)tier.vectors + slot * 2 * DIM;
-    f8 x[2 * VECTORS];
+    vec x[2 * VECTORS];
     token_at(head, codec, &tier, slot, position, x);
     UNROLLED for (int j = 0; j < 2 * VECTORS; j++) *(*spare)++ = x[j];
     return (const float *)*spare - 2 * DIM;
@@ -25,7 +25,7 @@ static Context gather(const Head *head, float *scratch) {
     size room = (count + AT_ONCE + 15) / 16 * 16;
     float *rest = scratch + room * TILE;
     Context context = {(const float **)rest, (int *)rest + 2 * room, (int *)rest + 3 * room, (void *)scratch, paged, count};
-    f8 *spare = (f8 *)(rest + 4 * room);
+    vec *spare = (vec *)(rest + 4 * room);
     for (size i = 0; i < paged; i++) {
         int position = context.positions[i] = pages.positions[head->paged + i];
         context.keys[i] = as_floats(head, PAGED, pages, physical(head, i), position, &spare);
@@ -113,7 +113,7 @@ INLINE void attend_lanes(const Head *head, const Context *context, size first, i
     for (size i = 0; i < count; i++) {
         UNROLLED for (int w = 0; w < width; w++) {
             wide logits = context->logits[i][w];
-            if (call->softcap) logits = exp_wide_capped(logits, call->softcap);
+            if (call->softcap) logits = capped(logits, call->softcap);
             if (i >= unmasked || context->expiry[i] != UNLIMITED) {
                 int position = context->positions[i];
                 if (i == context->paged && layer->prior) logits += layer->prior[head->index];
@@ -124,9 +124,9 @@ INLINE void attend_lanes(const Head *head, const Context *context, size first, i
             peak[w] = logits > peak[w] ? logits : peak[w];
         }
     }
-    for (int w = 0; w < width; w++) total[w] = exp_wide(sink[w] - peak[w]);
+    for (int w = 0; w < width; w++) total[w] = exp_of(sink[w] - peak[w]);
     for (size i = 0; i < count; i++)
-        UNROLLED for (int w = 0; w < width; w++) total[w] += context->logits[i][w] = exp_wide(context->logits[i][w] - peak[w]);
+        UNROLLED for (int w = 0; w < width; w++) total[w] += context->logits[i][w] = exp_of(context->logits[i][w] - peak[w]);
     for (int w = 0; w < width; w++) counted[w] /= total[w];
     for (size i = 0; i < count; i++) {
         wide sum = 0;
@@ -135,7 +135,7 @@ INLINE void attend_lanes(const Head *head, const Context *context, size first, i
             sum += weights * counted[w];
             context->logits[i][w] = FLUSHED(weights);
         }
-        received[i] += sum_wide(sum);
+        received[i] += sum_of(sum);
     }
     multiply_values(context, count, width, output);
 
