@@ -139,5 +139,5 @@ def test_running_out_of_memory_is_no_verdict(unchecked, monkeypatch):
     monkeypatch.setattr(TritonBackend, "attend", MagicMock(side_effect=torch.OutOfMemoryError))
     with pytest.raises(torch.OutOfMemoryError):
         check.passes(VARIANT)
-    monkeypatch.setattr(TritonBackend, "attend", TorchBackend.attend)
+    monkeypatch.setattr(TritonBackend, "attend", lambda _, *given: portable.attend(*given))
     assert check.passes(VARIANT)

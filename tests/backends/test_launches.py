@@ -77,14 +77,42 @@ def test_auto_launches_little_more_than_stock(deep):
     assert waits <= 1
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_four_bits_launch_a_bounded_number_too(dtype):
+@pytest.fixture(params=[torch.float32, torch.bfloat16])
+def wide(request):
     sizes = {"num_hidden_layers": 3, "num_attention_heads": 9, "num_key_value_heads": 3, "hidden_size": 36}
-    model = tiny_model("llama", max_position_embeddings=8192, head_dim=64, **sizes).to(dtype)
+    model = tiny_model("llama", max_position_embeddings=8192, head_dim=64, **sizes).to(request.param)
     model.set_attn_implementation("sdpa")
-    prompt, step, waits = beyond_stock(model, Auto("10x", varied_profile(model)), 2048, 60)
-    assert prompt <= 7.1
+    return model
+
+
+def test_four_bits_launch_a_bounded_number_too(wide):
+    prompt, step, waits = beyond_stock(wide, Auto("10x", varied_profile(wide)), 2048, 60)
+    assert prompt <= 5.5
     assert step <= 64
+    assert waits <= 1
+
+
+def test_and_so_does_generate_with_four_bits_and_rereading(wide):
+    """The prompt ends in a quote, and the answer copies on, so passages come back for both."""
+    text, figures = random_tokens(1, 2028), []
+    prompt, answer = torch.cat((text, text[:, 100:120]), 1), text[0, 120:181].tolist()
+    ours = PrunedCache(wide, Auto("10x", varied_profile(wide)), backend="torch", reread=True)
+    options = {"attention_mask": torch.ones_like(prompt), "max_new_tokens": 61}
+    for cache in (ours, DynamicCache(config=wide.config)):
+        marks = []
+
+        def copying(tokens, scores, marks=marks):
+            marks.append((operations.called.total(), operations.waits + reads.waits))
+            return scores.index_fill(1, torch.tensor(answer[len(marks) - 1]), 1e9)
+
+        with Reads() as reads, Operations() as operations:
+            wide.generate(prompt, cache=cache, logits_processor=[copying], **options)
+        (first, early), (last, late) = marks[0], marks[-1]
+        figures.append((first / 2048 / 3, (last - first) / 60 / 3, (late - early) / 60))
+    prompt, step, waits = (own - stock for own, stock in zip(*figures, strict=True))
+    assert ours.passages()[-1][1] > 180
+    assert prompt <= 9.5
+    assert step <= 77
     assert waits <= 1
 
 

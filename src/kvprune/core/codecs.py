@@ -11,11 +11,12 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from kvprune.core.device import ordinary
+from kvprune.core.device import as_index, ordinary
 from kvprune.core.schema import Field, Place, Tensors
 from kvprune.core.spec import Rope, by_channel, rotate
 
 MIDDLE = 7.5  # of four bits
+_FEW_NUMBERS = 2048
 _EXPONENT = 0x7F800000  # of a float32
 
 
@@ -108,7 +109,7 @@ class Int8(Scaled):
         assert frame is not None
         positions, statistics, rope = frame()
         mean, spread = statistics.split(1, 1)
-        vectors = torch.addcmul(mean, self._deviations(stored), spread)
+        vectors = torch.addcmul(mean, self.unmixed(self.levels(stored.vectors).mul_(stored.scales)), spread)
         rotate(vectors[:, :, 0], positions, rope)
         return vectors
 
@@ -118,8 +119,16 @@ class Int8(Scaled):
     def _round(self, deviations: Tensor) -> Tensors:
         return super().encode(deviations)
 
-    def _deviations(self, stored: Tensors) -> Tensor:
-        return super().decode(stored)
+    def levels(self, stored: Tensor) -> Tensor:
+        """In float32, before their scales."""
+        return stored.float()
+
+    def unmixed(self, levels: Tensor, channels: tuple[int, ...] | None = None) -> Tensor:
+        """Scaled levels, or a weighted sum of them, as deviations in units of the spread.
+
+        `channels` is the order to give them in.
+        """
+        return levels if channels is None else levels[..., as_index(channels, levels.device)]
 
     @staticmethod
     def observe(statistics: Tensor, queries: Tensor) -> None:
@@ -192,23 +201,35 @@ class Int4(Int8):
         packed = torch.add(low, high, alpha=16).to(self.dtype)
         return Tensors(vectors=packed, scales=square.div_(product).clamp_(max=6e4).half())
 
-    def _deviations(self, stored: Tensors) -> Tensor:
-        levels = torch.cat((stored.vectors & 15, stored.vectors >> 4), -1).sub(MIDDLE).mul_(stored.scales)
-        return levels @ hadamard(levels.shape[-1], levels.device)
+    def levels(self, stored: Tensor) -> Tensor:
+        return torch.cat((stored & 15, stored >> 4), -1).sub(MIDDLE)
+
+    def unmixed(self, levels: Tensor, channels: tuple[int, ...] | None = None) -> Tensor:
+        if levels.ndim == 3:  # in one operation, where `@` takes three
+            return torch.bmm(levels, _hadamards(len(levels), levels.shape[2], levels.device, channels))
+        return levels @ hadamard(levels.shape[-1], levels.device, channels)
 
 
 def _largest(vectors: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(vectors, torch.inf, -1, keepdim=True)
+    if vectors.numel() <= _FEW_NUMBERS:  # one launch, but a CPU takes fifteen times as long for each number
+        return torch.linalg.vector_norm(vectors, torch.inf, -1, keepdim=True)
+    return vectors.abs().amax(-1, keepdim=True)
 
 
 @lru_cache(maxsize=16)
 @ordinary
-def hadamard(dim: int, device: torch.device) -> Tensor:
+def hadamard(dim: int, device: torch.device, columns: tuple[int, ...] | None = None) -> Tensor:
     """[dim, dim] of 1, -1 and 0. It is symmetric, and its square is `mixed_channels` times the identity."""
     matrix = torch.eye(dim // Int4().mixed_channels(dim))
     while len(matrix) < dim:
         matrix = torch.kron(torch.tensor([[1.0, 1.0], [1.0, -1.0]]), matrix)
-    return matrix.to(device, torch.float32)
+    return (matrix if columns is None else matrix[:, list(columns)]).to(device, torch.float32)
+
+
+@lru_cache(maxsize=1024)
+@ordinary
+def _hadamards(count: int, dim: int, device: torch.device, columns: tuple[int, ...] | None) -> Tensor:
+    return hadamard(dim, device, columns).expand(count, -1, -1)
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,13 @@ def counting(count: int, device: torch.device) -> Tensor:
     return torch.arange(count, device=device)
 
 
+@lru_cache(maxsize=16)
+@ordinary
+def as_index(numbers: tuple[int, ...], device: torch.device) -> Tensor:
+    """Shared, so it must not be changed."""
+    return upload(np.array(numbers, np.int64), device)
+
+
 def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The indices of several runs, end to end."""
     lengths = lengths.astype(np.int64)

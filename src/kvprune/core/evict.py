@@ -4,7 +4,7 @@ How many tokens go is known on the host, so nothing here waits for the device.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -85,7 +85,7 @@ class Candidates:
         self.layer, self.heads, self.entering = layer, heads, entering or Tensors()
         self.count, self.start = layer.pages.counts[heads.numbers], layer.pages.starts[heads.numbers]
         self.width, self.length = max(1, width, int(self.count.max())), heads.length
-        self._residual: dict[str, Tensor] = vars(self.entering).copy()
+        self._residual = {name: each for name, each in self.entering.items() if layer.exact.get(name) is None}
 
     def uploaded(self, *arrays: np.ndarray) -> tuple[Tensor, ...]:
         """Whole numbers, each as [heads, 1], in one transfer."""
@@ -172,8 +172,14 @@ class Candidates:
         fields = Tensors(positions=self.heads.positions, **{name: self.residual(name) for name in names})
         if schema.codec == schema.exact_codec:
             return fields | self.entering | self._stored
+        if self.entering.get("vectors") is not None:
+            return fields | self.entering
         encoded = schema.codec.encode(self.residual_vectors, lambda: self.frame(self.heads.positions))
         return fields | self.entering | encoded
+
+    def write(self, slots: Tensor, fields: Tensors) -> None:
+        """Puts [heads, any] tokens in the pages."""
+        self.layer.pages.write(slots, fields)
 
     def keys_and_values(self, empty: Tensor) -> tuple[Tensor, ...]:
         """Each [heads, width + length, dim], with zeros where `empty`."""
@@ -192,12 +198,18 @@ class Verdict(NamedTuple):
     leaving: Tensor | None  # [heads, candidates + 1]: the same as a mask
 
 
-def evict(layer: LayerCache, step: Step, entering: Tensors | None, most: np.ndarray | None = None) -> None:
-    """`entering` is from `Scorer.entering`. `most` lowers the number of tokens that each head keeps."""
+def evict(
+    layer: LayerCache,
+    step: Step,
+    entering: Tensors | None,
+    most: np.ndarray | None = None,
+    candidates_of: Callable[..., Candidates] = Candidates,
+) -> None:
+    """`entering` is from `Backend.entering`. `most` lowers the number of tokens that each head keeps."""
     heads, outcome = Heads.evicting(layer, step), layer.make_room(step, most)
     kept = outcome.kept
     with full_precision(layer.device), torch.inference_mode():
-        candidates = Candidates(
+        candidates = candidates_of(
             layer, heads, entering and _entering_at(step, heads, entering), int(kept.max())
         )
         dropped, victims, leaving = candidates.count + heads.moved - kept, None, None
@@ -209,7 +221,7 @@ def evict(layer: LayerCache, step: Step, entering: Tensors | None, most: np.ndar
         layer.scorer.evicting(candidates, verdict)
         targets = _assign_slots(candidates, verdict)
         if heads.moved.any():
-            layer.pages.write(targets, candidates.as_paged())
+            candidates.write(targets, candidates.as_paged())
             _clear_residual(layer, heads)
     layer.settle(step, outcome)
 
@@ -271,7 +283,7 @@ def _assign_slots(candidates: Candidates, verdict: Verdict) -> Tensor:
             (beyond & (candidates.positions[:, :width] >= 0) & ~leaving[:, :width]).int().topk(most)
         )
         targets = holes[:, 1 : most + 1].masked_fill(moving == 0, pages.discard)
-        pages.write(targets, pages.read_all(candidates.slots.gather(1, columns)))
+        candidates.write(targets, pages.read_all(candidates.slots.gather(1, columns)))
         moved = moving.sum(1, keepdim=True)
     idle = idle | upload(stays, pages.device) if stays.any() else idle
     turn = (~idle).cumsum(1)

@@ -6,7 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from kvprune.core import evict
-from kvprune.core.device import upload
+from kvprune.core.device import full_precision, upload
+from kvprune.core.entering import Entering
 from kvprune.core.evict import Candidates, Verdict
 from kvprune.core.layer import LayerCache
 from kvprune.core.limits import room_ahead
@@ -57,11 +58,23 @@ class Backend:
         """Drops the tokens that are worth least, and moves the others of the residual window to pages."""
         evict.evict(layer, step, entering)
 
+    def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors | None:
+        """[heads, any] of what the schedule's evictions put in the pages, as far as it is known ahead."""
+        offered = Entering(layer, schedule, tokens)
+        own = layer.scorer.entering(layer, schedule, offered)
+        if not layer.schema.codec.fitted or not schedule.evictions.offered.any():
+            return own
+        return offered.for_all_heads(self.encoded(layer, offered)) | (own or Tensors())
+
+    def encoded(self, layer: LayerCache, offered: Entering) -> Tensors:
+        return layer.schema.codec.encode(offered.vectors, offered.frame)
+
     def run(
         self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None, output: Tensor | None
     ) -> Tensor | None:
         """All steps of a schedule. Without tokens, all but its attention."""
-        entering = layer.scorer.entering(layer, schedule, tokens) if schedule.evicts else None
+        with full_precision(layer.device):
+            entering = self.entering(layer, schedule, tokens) if schedule.evicts else None
         for step in schedule.steps:
             if step.evicts:
                 self.evict(layer, step, entering)
@@ -96,7 +109,7 @@ class Scorer:
         """The place for work before and after a layer's steps."""
         return backend.run(layer, schedule, tokens, output)
 
-    def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors | None:
+    def entering(self, layer: LayerCache, schedule: Schedule, offered: Entering) -> Tensors | None:
         """[heads, any]: the fields that only pages have, for the tokens that the schedule offers them."""
         return None
 

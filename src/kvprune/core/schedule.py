@@ -216,6 +216,7 @@ class Step(Schedule):
         super().__init__(whole.phase, table, whole.stages, whole.known, whole.pinned, whole.ends)
         self.stage, self.flushed, self.asking, self.forgetting, self.token = table[0].T[:FIRST]
         self.first, self.length, self.residual, _, self.shift = table[0].T[FIRST:]
+        self.shortest = int(self.length.min())
         self.flushed_before = self.flushed - whole.table[0, :, FLUSHED]  # by the schedule's earlier steps
 
     @cached_property

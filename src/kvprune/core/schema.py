@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from kvprune.core.device import ordinary
+from kvprune.core.device import Memo, ordinary
 from kvprune.core.spec import LayerSpec
 
 if TYPE_CHECKING:
@@ -95,7 +95,11 @@ class Schema:
         return self if EXPIRY in self.extra else replace(self, extra=(*others, EXPIRY))
 
     def at(self, place: Place) -> list[Field]:
-        return [each for each in self.fields if each.place.value & place.value]
+        return self._places.recall(_fields_at, self.fields, place, by=place)
+
+    @cached_property
+    def _places(self) -> Memo:
+        return Memo()
 
     @cached_property
     def nbytes(self) -> tuple[int, ...]:
@@ -109,3 +113,7 @@ class Schema:
             return torch.full((*leading, *field.shape), field.initial, dtype=field.dtype, device=device)
 
         return Tensors(**{each.name: blank(each) for each in self.at(place)})
+
+
+def _fields_at(fields: tuple[Field, ...], place: Place) -> list[Field]:
+    return [each for each in fields if each.place & place]

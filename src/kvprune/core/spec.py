@@ -105,7 +105,7 @@ def rotate(keys: Tensor, steps: Tensor, rope: Rope | None) -> Tensor:
         first, second = keys[..., : 2 * pairs : 2], keys[..., 1 : 2 * pairs : 2]
     else:
         first, second, _ = keys.split_with_sizes((pairs, pairs, keys.shape[-1] - 2 * pairs), -1)
-    angles = steps * _frequencies(rope, keys.device)
+    angles = steps * frequencies_of(rope, keys.device, pairs)
     cos, sin = angles.cos(), angles.sin_()
     moved = first * sin
     first.mul_(cos).addcmul_(second, sin, value=-1)
@@ -115,5 +115,8 @@ def rotate(keys: Tensor, steps: Tensor, rope: Rope | None) -> Tensor:
 
 @lru_cache(maxsize=64)
 @ordinary
-def _frequencies(rope: Rope, device: torch.device) -> Tensor:
-    return torch.tensor(rope.frequencies, dtype=torch.float32, device=device)
+def frequencies_of(rope: Rope, device: torch.device, pairs: int) -> Tensor:
+    """With zeros for the pairs that are not rotated."""
+    return torch.tensor(
+        [*rope.frequencies, *[0] * (pairs - len(rope.frequencies))], dtype=torch.float32, device=device
+    )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from kvprune.core.device import full_precision
+from kvprune.core.entering import Entering
 from kvprune.core.evict import Candidates, Heads
 from kvprune.core.layer import LayerCache
 from kvprune.core.limits import Stage
@@ -42,6 +43,7 @@ def supports(schema: Schema) -> bool:
     return schema.spec.dim % 16 == 0 and {schema.codec.name, schema.exact_codec.name} <= set(_CODECS)
 
 
+@lru_cache(maxsize=64)
 def defines_for(schema: Schema, group: int, rope: Rope | None) -> list[str]:
     """The constants that a kernel is compiled for."""
     codec, dim = schema.codec, schema.spec.dim
@@ -65,6 +67,11 @@ def defines_for(schema: Schema, group: int, rope: Rope | None) -> list[str]:
     return [f"-D{name}={value}" for name, value in (shape | codecs | pairs | shared).items()]
 
 
+@lru_cache(maxsize=64)
+def _constants(kernel: ctypes.CDLL) -> list[int]:
+    return list((ctypes.c_int64 * 5).in_dll(kernel, "constants"))
+
+
 class CpuBackend(Backend):
     name = "cpu"
 
@@ -74,7 +81,7 @@ class CpuBackend(Backend):
         probes = self.rule is not None and self.rule.size > 0
         self.rope = layer.spec.rope if layer.schema.codec.fitted or probes else None  # only these undo it
         self.kernel = build.library(SOURCE, *defines_for(layer.schema, layer.group, self.rope))
-        self.constants = list((ctypes.c_int64 * 5).in_dll(self.kernel, "constants"))
+        self.constants = _constants(self.kernel)
 
     def attend(self, layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None) -> Tensor:
         return self._call(layer, step, _ATTENDS, tokens, output)
@@ -99,6 +106,9 @@ class CpuBackend(Backend):
             () if worth is None else (worth.data_ptr(), width, worth.shape[1]),
         )
         layer.settle(step, outcome)
+
+    def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors | None:
+        return layer.scorer.entering(layer, schedule, Entering(layer, schedule, tokens))  # `evict.h` encodes
 
     def run(
         self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None, output: Tensor | None

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.core.device import upload
-from kvprune.core.evict import Candidates, Heads, Verdict
+from kvprune.core.device import Memo, ordinary, upload
+from kvprune.core.entering import Entering
+from kvprune.core.evict import Candidates, Verdict
 from kvprune.core.layer import LayerCache
-from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Scorer, Tokens
-from kvprune.core.schedule import FIRST, FLUSHED, SHIFT, TOKEN, Schedule
+from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Scorer
+from kvprune.core.schedule import FLUSHED, Schedule
 from kvprune.core.schema import HIDDEN, PRIOR, Field, Place, Tensors
-from kvprune.core.spec import ModelSpec, rotate, shifted
+from kvprune.core.spec import ModelSpec, rotate
 from kvprune.policies.auto.profile import Setting
 
 _AT_ONCE = 4096  # more, and their weights would leave the range of float32
@@ -32,6 +33,7 @@ class AutoScorer(Scorer):
         self._rules = [
             np.array([_rule(own, layer.dim) for own in heads], np.float32) for layer, heads in pairs
         ]
+        self._on_device = Memo()
 
     def fields(self, dim: int) -> tuple[Field, ...]:
         return (
@@ -47,29 +49,26 @@ class AutoScorer(Scorer):
     def worth(self, candidates: Candidates) -> Tensor:
         return candidates.field("scores").add_(candidates.field("bonus"))
 
-    def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors:
-        """The bonuses, for a whole schedule at once. Their keys then count in each head's moments."""
-        by = layer.spec.heads, layer.device, layer.pinned, layer.columns
-        heads, index, new, back, weights = schedule.memo.recall(_entering_keys, layer, schedule, by=by)
-        codec, dim = layer.schema.exact_codec, layer.spec.dim
-        names = [each.name for each in codec.fields(dim, Place.EXACT)]
-        stored = Tensors(**{name: heads.of(getattr(layer.exact, name).select(2, 0)) for name in names})
-        keys = codec.decode(stored).flatten(0, 1)
-        if new:
-            assert tokens is not None and tokens.vectors is not None
-            keys = torch.cat((keys, codec.decode(codec.encode(tokens.vectors.select(2, 0))).flatten(0, 1)))
-        keys, moments = keys[index], heads.of(layer.heads.moments)
-        parts = zip(keys.split(_AT_ONCE, 1), weights, strict=True)
-        distances = torch.cat([_distances(moments, part, *own) for part, own in parts], 1)
-        rules = upload(np.tile(self._rules[layer.index], (len(heads.sequences), 1)), layer.device)
-        _, novelty, salience, offset, probe = rules.split((1, 1, 1, 1, dim), 1)
-        predicted = torch.linalg.vecdot(rotate(keys, back, layer.spec.rope), probe[:, None]).add_(offset)
-        bonus = distances.mul_(novelty).addcmul_(predicted.clamp_(0, 1), salience)
-        if heads.index is None:
-            return Tensors(bonus=bonus)
-        heads.set(layer.heads.moments, moments)
-        return Tensors(
-            bonus=bonus.new_zeros((len(layer.pages.counts), bonus.shape[1])).index_put_((heads.index,), bonus)
+    def entering(self, layer: LayerCache, schedule: Schedule, offered: Entering) -> Tensors:
+        """The bonuses. Their keys then count in each head's moments."""
+        heads, keys = offered.places.heads, offered.vectors.select(2, 0)
+        weights = schedule.memo.recall(_weights, layer, schedule, by=(layer.spec.heads, layer.device))
+        moments = heads.of(layer.heads.moments)
+        parts = zip(keys.split(_AT_ONCE, 1) if len(weights) > 1 else [keys], weights, strict=True)
+        distances, *more = (_distances(moments, part, *own) for part, own in parts)
+        distances = torch.cat((distances, *more), 1) if more else distances
+        if heads.index is not None:
+            heads.set(layer.heads.moments, moments)
+        rules = self._on_device.recall(
+            _uploaded, self._rules[layer.index], layer.device, by=(layer.index, layer.device)
+        )
+        if (count := len(heads.sequences)) > 1:
+            rules = tuple(each.repeat(count, *[1] * (each.ndim - 1)) for each in rules)
+        novelty, salience, offset, probe = rules
+        plain = rotate(keys.clone(), offered.places.back, layer.spec.rope)
+        predicted = plain.mul_(probe).sum(2).add_(offset)
+        return offered.for_all_heads(
+            Tensors(bonus=distances.mul_(novelty).addcmul_(predicted.clamp_(0, 1), salience))
         )
 
     def evicting(self, candidates: Candidates, verdict: Verdict) -> None:
@@ -110,6 +109,13 @@ def _rule(setting: Setting, dim: int) -> tuple[float, ...]:
     return setting.summary, novelty / dim, salience, *(setting.probe or [0.0] * (1 + dim))
 
 
+@ordinary
+def _uploaded(rules: np.ndarray, device: torch.device) -> tuple[Tensor, ...]:
+    """For a sequence's heads: the two bonuses, the probe's offset, and its weights."""
+    _, novelty, salience, offset, probe = upload(rules, device).split((1, 1, 1, 1, rules.shape[1] - 4), 1)
+    return novelty, salience, offset, probe.unsqueeze(1)
+
+
 def _sum(candidates: Candidates, victims: Tensor, leaving: Tensor) -> Tensor:
     """[heads, 2, dim]."""
     width = candidates.width
@@ -134,36 +140,17 @@ def _distances(moments: Tensor, keys: Tensor, weights: Tensor, totals: Tensor) -
     return offsets.sum(2).narrow(1, 1, keys.shape[1])
 
 
-def _entering_keys(
-    layer: LayerCache, schedule: Schedule
-) -> tuple[Heads, Tensor, bool, Tensor, list[tuple[Tensor, ...]]]:
-    """The heads that evict; where their keys lie among the exact slots and then the chunk's tokens; whether
-    any is among those; how far to rotate each back; and their weights.
-    """
-    sequences, counts = schedule.evictions.sequences, schedule.evictions.offered[:, None]
-    start, seen, token, shift = schedule.table[0, sequences, :, None][
-        :, [FLUSHED, FIRST, TOKEN, SHIFT]
-    ].swapaxes(0, 1)
-    heads = Heads.at_rest(layer, sequences, *schedule.table[0].T[[FLUSHED, FIRST, SHIFT]])
-    each, slots, offsets = layer.spec.heads, layer.pinned + layer.columns, np.arange(max(1, counts.max()))
-    positions, head = (start + offsets)[:, None], np.arange(len(heads.numbers)).reshape(-1, each, 1)
-    stored, entering = positions < seen[:, None], (offsets < counts)[:, None]
-    among_new = len(heads.numbers) * slots + (positions + (token - seen)[:, None]) * each + head % each
-    index = np.where(
-        entering, np.where(stored, head * slots + layer.pinned + offsets, among_new), head * slots
-    )
-
-    weights = []
-    for first in range(0, len(offsets), _AT_ONCE):
-        taken = np.minimum(np.arange(first, min(first + _AT_ONCE, len(offsets)) + 1), counts)
-        taken += start - layer.schema.first_exact
+def _weights(layer: LayerCache, schedule: Schedule) -> list[tuple[Tensor, ...]]:
+    """Of the entering keys in the running moments, and their running totals, for each part of them."""
+    counts, weights = schedule.evictions.offered[:, None], []
+    before = schedule.table[0, schedule.evictions.sequences, FLUSHED, None] - layer.schema.first_exact
+    for first in range(0, longest := max(1, counts.max()), _AT_ONCE):
+        taken = before + np.minimum(np.arange(first, min(first + _AT_ONCE, longest) + 1), counts)
         # The first span of keys weigh the same. After that each takes the same share of the total.
         beyond = np.maximum(taken - MOMENTS_SPAN, 0)
         totals = np.minimum(taken, MOMENTS_SPAN) * (MOMENTS_SPAN / (MOMENTS_SPAN - 1)) ** (
             beyond - beyond[:, :1]
         )
         both = np.array((np.diff(totals, prepend=0), np.where(totals > 0, totals, 1)), np.float32)
-        weights.append(upload(both.repeat(each, 1)[..., None], layer.device).unbind())
-    back = -shifted(start + offsets, shift).repeat(each, 0)[..., None].astype(np.float32)
-    index, new = index.reshape(len(heads.numbers), -1), bool((entering & ~stored).any())
-    return heads, upload(index, layer.device), new, upload(back, layer.device), weights
+        weights.append(upload(both.repeat(layer.spec.heads, 1)[..., None], layer.device).unbind())
+    return weights

@@ -1,0 +1,265 @@
+"""A block of tokens attends, to keys and values that are unpacked into plain rectangles of floats.
+
+Heads differ widely in size. So they are sorted, and cut into a few groups that each need little padding.
+"""
+
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.backends.torch.logits import logits_of, sinks_of, with_prior
+from kvprune.core.codecs import Frame
+from kvprune.core.device import runs, upload
+from kvprune.core.evict import Candidates
+from kvprune.core.layer import LayerCache
+from kvprune.core.parts import Tokens
+from kvprune.core.schedule import SHIFT, Schedule, Step
+from kvprune.core.schema import HIDDEN, Tensors
+from kvprune.core.spec import shifted
+
+_MOST_LOGITS = 2**24  # at once; a longer block is read a slice of queries at a time
+_MOST_GROUPS = 4
+# The multiplications that take as long as one more group's launches, on a CPU and elsewhere.
+_GROUP_COSTS = 2**21, 2**27
+
+
+def _cuts(widths: np.ndarray, least_saved: float) -> list[int]:
+    """Where to cut falling widths into groups, each of which is padded to its first."""
+    cuts = [0, len(widths)]
+    while len(cuts) <= _MOST_GROUPS:
+        saved = np.concatenate(
+            [
+                (widths[start] - widths[start:end]) * np.arange(end - start, 0, -1)
+                for start, end in pairwise(cuts)
+            ]
+        )
+        if saved.max() <= least_saved:
+            break
+        cuts = sorted((*cuts, int(saved.argmax())))
+    return cuts
+
+
+class Unpacked:
+    """A layer's keys and values in float32, with RoPE. A head has a row for each exact slot, and then for
+    each slot of its pages.
+    """
+
+    def __init__(self, layer: LayerCache, schedule: Schedule) -> None:
+        pages, device, dim = layer.pages, layer.device, layer.spec.dim
+        self._stamp, self.exact = pages.memo.recall(object), layer.pinned + layer.columns
+        sizes = pages.owned.astype(np.int64) * pages.size
+        self.order = np.argsort(-sizes, kind="stable")
+        cost = _GROUP_COSTS[device.type != "cpu"] / (schedule.longest * layer.group * dim)
+        self.groups = list(pairwise(_cuts(sizes[self.order], cost)))
+        if len(self.groups) == 1:
+            self.order = np.arange(len(sizes))
+        self.widths = [self.exact + int(sizes[self.order[start:end]].max()) for start, end in self.groups]
+        lengths, self._first = np.repeat(self.widths, [end - start for start, end in self.groups]), 0 * sizes
+        self._first[self.order] = lengths.cumsum() - lengths
+        self.total, self.sorted = (
+            int(lengths.sum()),
+            upload(self.order, device) if len(self.groups) > 1 else None,
+        )
+        self.exact_rows = upload(self._first[:, None] + np.arange(self.exact), device)
+        # Like the pages, it ends in a row for what is discarded.
+        self.paged_rows = upload(np.append(runs(self._first + self.exact, sizes), self.total), device)
+        self.owners = upload(np.append(np.arange(len(sizes)).repeat(sizes), 0), device)
+        self.rows = torch.zeros((self.total + 1, 2, dim), dtype=torch.float32, device=device)
+        self.received = torch.zeros(self.total + 1, dtype=torch.float32, device=device)
+        self._views: dict[tuple[int, int], tuple[Tensor, ...]] = {}
+        self._groups = list(zip(self.by_group(self.rows), self.by_group(self.received), strict=True))
+        if len(pages.table):
+            self.rows.index_copy_(0, self.paged_rows[:-1], _decoded(layer, schedule).flatten(0, 1))
+
+    def is_of(self, layer: LayerCache) -> bool:
+        """Whether the layer still has the tensors that this was made from."""
+        return self._stamp is layer.pages.memo.recall(object)
+
+    def by_group(self, rows: Tensor) -> list[Tensor]:
+        """[heads of a group, its width, ...] of anything that has an entry for each row."""
+        sizes = [(end - start) * width for (start, end), width in zip(self.groups, self.widths, strict=True)]
+        parts = rows.split([*sizes, 1])
+        return [each.unflatten(0, (-1, width)) for each, width in zip(parts, self.widths, strict=False)]
+
+    def first_rows(self, group: int, count: int) -> tuple[Tensor, ...]:
+        """Of each of a group's heads: the keys transposed, the values, and what they have received."""
+        if (group, count) not in self._views:
+            vectors, received = self._groups[group]
+            keys, values = vectors[:, :count].unbind(2)
+            self._views[group, count] = keys.mT, values, received[:, None, :count]
+        return self._views[group, count]
+
+    def in_order(self, by_head: Tensor) -> Tensor:
+        return by_head if self.sorted is None else by_head.index_select(0, self.sorted)
+
+
+class Mirrored(Candidates):
+    """An eviction reads the unpacked rows and keeps them equal to the pages, while they are the layer's."""
+
+    def __init__(self, held: Unpacked | None, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._held = held if held and held.is_of(self.layer) else None
+
+    def paged_vectors(self, slots: Tensor) -> Tensor:
+        return self._held.rows[self._held.paged_rows[slots]] if self._held else super().paged_vectors(slots)
+
+    def write(self, slots: Tensor, fields: Tensors) -> None:
+        vectors = vars(fields).pop("unpacked", None)
+        super().write(slots, fields)
+        if self._held:
+            if vectors is None:
+                vectors = self.layer.schema.codec.decode(fields, lambda: self.frame(fields.positions))
+            self._held.rows.index_put_((self._held.paged_rows[slots],), vectors)
+
+
+def _decoded(layer: LayerCache, schedule: Schedule) -> Tensor:
+    """[pages, slots of a page, 2, dim]."""
+    pages = layer.pages
+
+    def frame() -> Frame:
+        owner, shift = np.arange(len(pages.owned)).repeat(pages.owned), schedule.table[0, :, SHIFT]
+        positions = pages.slots.positions[:-1].view(len(owner), -1, 1)
+        if shift.any():
+            positions = shifted(positions, upload(shift[owner // layer.spec.heads, None, None], layer.device))
+        return Frame(positions, layer.heads.statistics[upload(owner, layer.device)], layer.spec.rope)
+
+    stored = pages.pool.tensors.map(lambda each: each[:-1].unflatten(0, (-1, pages.size)))
+    if not pages.in_order:
+        stored = stored.map(lambda each: each[pages.on_device.table[:-1]])
+    return layer.schema.codec.decode(stored, frame)
+
+
+class _Block:
+    """A step's indices and masks, the same for layers of one kind. Queries are [heads, group * longest]."""
+
+    def __init__(self, layer: LayerCache, step: Step, two_way: bool) -> None:
+        self._device, self._heads, self._group, self._step = layer.device, layer.spec.heads, layer.group, step
+        self._oldest, self.is_even = layer.spec.oldest_seen(step.positions), step.shortest == step.longest
+        held = layer.exact_positions(step.pinned, step.residual)[:, None]
+        seen = (held <= step.last_seen(two_way)[..., None]) & (held >= self._oldest[..., None])
+        bias = upload(np.where(seen, 0, HIDDEN).astype(np.float32)[:, None, None], self._device)
+        self.bias = bias.expand(-1, self._heads, self._group, -1, -1).reshape(
+            len(seen) * self._heads, -1, seen.shape[2]
+        )
+        heads = np.arange(self._heads * self._group).repeat(step.longest).reshape(self._heads, -1)
+        # The token and the query head of each query.
+        self.index = np.array((self._by_query(step.tokens), np.tile(heads, (len(seen), 1))), np.int64)
+        self.is_real = self._by_query(step.offsets >= 0)
+
+    def _by_query(self, array: np.ndarray) -> np.ndarray:
+        """[sequences, longest] as [heads, group * longest]."""
+        return np.tile(array, self._group).repeat(self._heads, 0)
+
+    @cached_property
+    def positions(self) -> Tensor:
+        return upload(self._by_query(self._step.positions)[..., None], self._device)
+
+    @cached_property
+    def oldest(self) -> Tensor:
+        return upload(self._by_query(self._oldest)[..., None], self._device)
+
+    @cached_property
+    def decays(self) -> tuple[Tensor, ...]:
+        """How often each head's old scores decay, and each query's attention; and which queries are real."""
+        length = self._step.length[:, None].astype(np.float32)
+        later = self._by_query(length - 1 - np.arange(self._step.longest, dtype=np.float32))[:, None]
+        arrays = length.repeat(self._heads, 0), later.clip(0), later >= 0
+        return tuple(upload(each, self._device) for each in arrays)
+
+
+def attend(layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None, held: Unpacked) -> Tensor:
+    spec, pages = layer.spec, layer.pages
+    kind = layer.device, spec.heads, spec.window, spec.chunk, layer.pinned, layer.columns, layer.group
+    block = step.memo.recall(_Block, layer, step, tokens.two_way, by=(kind, tokens.two_way))
+    held.rows.index_put_((held.exact_rows,), layer.schema.exact_codec.decode(layer.exact))
+    index, is_real = block.index[:, held.order], block.is_real[held.order]
+    query = tokens.query[queries := upload(index, layer.device).unbind()]
+    query = query if query.dtype == torch.float32 else query.float()
+    if not block.is_even:
+        query.masked_fill_(upload(~is_real[..., None], layer.device), 0)
+    # The part of each query's attention that is still in the scores at the block's end.
+    (length, later, real), decay = block.decays, layer.heads.decay.view(-1, 1)
+    shares = decay.unsqueeze(2) ** later
+    mixed = _read(
+        layer, block, tokens, held, query, held.in_order(shares if block.is_even else shares.mul_(real))
+    )
+    if tokens.vectors is None:
+        layer.exact.scores.add_(held.received[held.exact_rows])
+        pages.slots.scores.add_(held.received[held.paged_rows])
+    else:
+        decay = decay**length
+        torch.addcmul(held.received[held.exact_rows], layer.exact.scores, decay, out=layer.exact.scores)
+        pages.slots.scores.mul_(decay.view(-1)[held.owners]).add_(held.received[held.paged_rows])
+    output = mixed.new_empty(tokens.query.shape) if output is None else output
+    if block.is_even:
+        return output.index_put_(queries, mixed)
+    token, head, *places = upload(np.array((*index[:, is_real], *np.nonzero(is_real))), layer.device).unbind()
+    return output.index_put_((token, head), mixed[tuple(places)])
+
+
+def _exact_bias(layer: LayerCache, block: _Block) -> Tensor:
+    """[heads, queries, exact slots]."""
+    prior = layer.heads.get("prior")
+    bias = with_prior(block.bias, None if prior is None else prior.view(-1, 1, 1))
+    if layer.passages or layer.pages.slots.get("expiry") is not None:
+        bias = bias.masked_fill(layer.exact.expiry.unsqueeze(1) <= block.positions, HIDDEN)
+    return bias
+
+
+def _limits(layer: LayerCache, block: _Block, held: Unpacked) -> list[tuple[list[Tensor], Tensor]]:
+    """Pairs of a number for each paged row, by group, and one for each query, which sees the higher rows."""
+    pairs, slots = [], layer.pages.slots
+    if layer.spec.reach:
+        pairs.append((slots.positions, block.oldest - 1))
+    if slots.get("expiry") is not None:
+        pairs.append((slots.expiry, block.positions))
+    return [
+        (
+            held.by_group(own.new_zeros(held.total + 1).index_copy_(0, held.paged_rows, own)),
+            held.in_order(least),
+        )
+        for own, least in pairs
+    ]
+
+
+def _read(
+    layer: LayerCache, block: _Block, tokens: Tokens, held: Unpacked, query: Tensor, shares: Tensor
+) -> Tensor:
+    """Attends with [heads, queries, dim], in the order of `held`, whose `received` it sets."""
+    bias, limits, exact = held.in_order(_exact_bias(layer, block)), _limits(layer, block, held), held.exact
+    counts, (heads, total, _), sinks, outputs = layer.pages.counts[held.order], query.shape, None, []
+    if tokens.sinks is not None:
+        sinks = held.in_order(sinks_of(tokens, heads, layer.group, total // layer.group))
+    for number, (start, end) in enumerate(held.groups):
+        fewest, most = int(counts[start:end].min()), int(counts[start:end].max())
+        keys, values, received = held.first_rows(number, exact + most)
+        at_once, parts = max(1, _MOST_LOGITS // ((end - start) * (exact + most))), []
+        for first in range(0, total, at_once):
+            own = partial(_part, heads=(start, end), queries=(first, min(total, first + at_once)))
+            logits = logits_of(own(query), keys, tokens)
+            logits[..., :exact].add_(own(bias))
+            if fewest < most:
+                beyond = upload(np.arange(fewest, most) >= counts[start:end, None, None], layer.device)
+                logits[..., exact + fewest :].masked_fill_(beyond, HIDDEN)
+            for rows, least in limits:
+                unseen = rows[number][:, None, exact : exact + most] <= own(least)
+                logits[..., exact:].masked_fill_(unseen, HIDDEN)
+            if sinks is None:
+                weights = logits.softmax(2)
+            else:
+                weights = torch.cat((logits, own(sinks)), 2).softmax(2)[..., :-1]
+            parts.append(torch.bmm(weights, values))
+            received.baddbmm_(own(shares, dim=2), weights, beta=int(first > 0))
+        outputs.append(parts[0] if len(parts) == 1 else torch.cat(parts, 1))
+    return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
+
+
+def _part(tensor: Tensor, heads: tuple[int, int], queries: tuple[int, int], dim: int = 1) -> Tensor:
+    """Of a tensor that has the heads first, and the queries in `dim`."""
+    for axis, (start, end) in ((0, heads), (dim, queries)):
+        tensor = tensor if end - start == tensor.shape[axis] else tensor.narrow(axis, start, end - start)
+    return tensor

@@ -1,0 +1,44 @@
+"""What both ways of attending share."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.core.device import ordinary, upload
+from kvprune.core.parts import Tokens
+
+
+def logits_of(queries: Tensor, keys: Tensor, tokens: Tokens, bias: Tensor | None = None) -> Tensor:
+    """[any, queries, dim] times [any, dim, keys], scaled and capped."""
+    if cap := tokens.softcap:
+        capped = torch.bmm(queries, keys).mul_(tokens.scaling / cap).tanh_().mul_(cap)
+        return capped if bias is None else capped.add_(bias)
+    if bias is None:  # any tensor will do, as it is not read
+        return torch.baddbmm(_nothing(queries.device), queries, keys, beta=0, alpha=tokens.scaling)
+    return torch.baddbmm(bias, queries, keys, alpha=tokens.scaling)
+
+
+@cache
+@ordinary
+def _nothing(device: torch.device) -> Tensor:
+    return torch.zeros((), dtype=torch.float32, device=device)
+
+
+def with_prior(bias: Tensor, prior: Tensor | None) -> Tensor:
+    """[heads, any, exact slots], with [heads, 1, 1] added for the first slot."""
+    return bias if prior is None else torch.addcmul(bias, prior, _first_slot(bias.shape[2], bias.device))
+
+
+@lru_cache(maxsize=64)
+@ordinary
+def _first_slot(slots: int, device: torch.device) -> Tensor:
+    return upload(np.eye(1, slots, dtype=np.float32), device)
+
+
+def sinks_of(tokens: Tokens, heads: int, group: int, each: int = 1) -> Tensor:
+    """[heads, group * each, 1]: the extra logit of queries that lie head by head."""
+    assert tokens.sinks is not None
+    own = tokens.sinks.detach().float().repeat(heads * group // len(tokens.sinks))
+    return own.view(heads, group, 1).expand(-1, -1, each).reshape(heads, -1, 1)
