@@ -26,6 +26,7 @@ from kvprune.serving.protocol.request import NO_BUDGET
 from kvprune.serving.refusal import Refusal
 
 _MOST_BUDGETS = 32  # that are kept ready, as clients may ask for any number
+_UNPRUNED_BLOCK = 32  # tokens that move to pages at once, where nothing is dropped
 _numbers = count()
 
 
@@ -137,5 +138,5 @@ class Budgets:
 
     def _blank(self, policy: Policy | None, storage: str | None, context: int) -> PrunedCache:
         reread, backend = rereads(policy, self._settings.reread), self._settings.backend
-        policy = policy or Window(context, sinks=0)
+        policy = policy or Window(context + _UNPRUNED_BLOCK, sinks=0, every=_UNPRUNED_BLOCK)
         return PrunedCache(self._model, policy, storage=storage, backend=backend, reread=reread)
