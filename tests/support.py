@@ -161,6 +161,12 @@ def assert_close_but_for_rounding(ours, theirs, worst=0.05):
     assert errors.quantile(0.95) < 2e-4 and errors.max() < worst
 
 
+def assert_mostly_close(ours, theirs):
+    """For long runs at four or eight bits, where a number that rounds the other way moves many tokens."""
+    errors = (ours - theirs).abs().amax(-1)
+    assert errors.median() < 5e-5 and errors.max() < 0.3
+
+
 def divergence(logits, stock):
     """The mean KL from the stock cache's prediction."""
     ours, theirs = logits.float().log_softmax(-1), stock.float().log_softmax(-1)

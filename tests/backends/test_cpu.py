@@ -8,15 +8,24 @@ from pathlib import Path
 import pytest
 import torch
 
+import families
 from kvprune import H2O, Auto, KVPruneWarning, PrunedCache
 from kvprune.backends import cpu
-from kvprune.backends import torch as portable
+from kvprune.backends.torch import blocks
 from kvprune.core.codecs import Codec, Int4
 from kvprune.core.schema import Schema
 from kvprune.core.spec import LayerSpec, Rope
 from kvprune.native import build, threads
 from kvprune.packing import panels
-from support import assert_close, kept, random_tokens, read, tiny_model, varied_profile
+from support import (
+    assert_close,
+    assert_mostly_close,
+    kept,
+    random_tokens,
+    read,
+    tiny_model,
+    varied_profile,
+)
 
 
 @pytest.fixture
@@ -57,13 +66,46 @@ def test_in_threads_of_its_own(three_threads, monkeypatch):
     assert_long_heads_equal_the_torch_path()
 
 
-def test_with_the_lanes_of_avx_512(rebuilt, monkeypatch):
-    monkeypatch.setattr(build, "_FLAGS", [*build._FLAGS, "-DLANES=16"])
+@pytest.mark.parametrize("lanes", [8, 16])
+def test_with_the_lanes_of_avx2_and_of_avx_512(rebuilt, monkeypatch, lanes):
+    monkeypatch.setattr(build, "_FLAGS", [*build._FLAGS, f"-DLANES={lanes}"])
     assert_long_heads_equal_the_torch_path()
+    model = tiny_model("llama", num_hidden_layers=1, head_dim=64, max_position_embeddings=1024)
+    policy, tokens = Auto("10x", varied_profile(model)), random_tokens(1, 420)
+    fused, plain = (PrunedCache(model, policy, backend=name) for name in ("cpu", "torch"))
+    ours, theirs = (read(model, each, tokens, [400, *[1] * 20]) for each in (fused, plain))
+    assert_mostly_close(ours, theirs)
+    assert kept(fused) == kept(plain)
+
+
+@pytest.mark.parametrize("works", [True, False])
+def test_the_systems_clang_comes_first_and_ziglang_is_left_if_it_fails(works, monkeypatch, tmp_path):
+    real = f'exec {sys.executable} -m ziglang cc -nostdlib "$@"'
+    (clang := tmp_path / "clang").write_text(
+        f"#!/bin/sh\n: > {tmp_path}/called\n{real if works else 'exit 1'}\n"
+    )
+    clang.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("KVPRUNE_KERNELS", str(tmp_path))
+    if works:
+        monkeypatch.setattr(build, "_compile", lambda *_: pytest.fail("ziglang was needed."))
+    assert ctypes.c_int64.in_dll(build.compiled(panels.SOURCE, "-DNARROW=1"), "lanes").value in (8, 16)
+    assert (tmp_path / "called").exists()
+
+
+def test_groups_of_heads_change_nothing_on_the_torch_path(monkeypatch):
+    monkeypatch.setattr(blocks, "_GROUP_COSTS", (0, 0))
+    model = families.build("gpt_oss", max_position_embeddings=1024, sliding_window=200)[0]
+    tokens, mask, policy = random_tokens(3, 300), torch.ones(3, 300), Auto(90, varied_profile(model))
+    mask[0, :170] = 0
+    fused, plain = (PrunedCache(model, policy, backend=name, pin=5) for name in ("cpu", "torch"))
+    ours, theirs = (read(model, each, tokens, [250, 50], mask)[mask.bool()] for each in (fused, plain))
+    assert_close(ours, theirs, 1e-3)
+    assert kept(fused) == kept(plain)
 
 
 def test_the_torch_path_reads_a_long_block_in_slices(monkeypatch):
-    monkeypatch.setattr(portable, "_MOST_LOGITS", 100_000)
+    monkeypatch.setattr(blocks, "_MOST_LOGITS", 100_000)
     assert_long_heads_equal_the_torch_path()
 
 

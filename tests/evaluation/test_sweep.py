@@ -5,8 +5,8 @@ import pytest
 from transformers import AutoModelForCausalLM
 
 from kvprune import KVPruneWarning
-from kvprune.evaluation import sweep as sweeping
 from kvprune.evaluation import subject as subject_module
+from kvprune.evaluation import sweep as sweeping
 from kvprune.evaluation.candidates import combine
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Sweeps, sweep

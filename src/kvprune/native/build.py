@@ -1,9 +1,10 @@
-"""Compiling a kernel for this processor, with the C compiler in the ziglang package, and keeping it."""
+"""Compiling a kernel for this processor, with the system's clang or that of ziglang, and keeping it."""
 
 import ctypes
 import hashlib
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -60,7 +61,9 @@ def compiled(source: Path, *defines: str) -> ctypes.CDLL:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             built = Path(folder) / f"kernel-{recipe}{_SUFFIX}"
             with announced("Compiling a CPU kernel for this model, once"):
-                _compile([*_FLAGS, *defines, f"-I{_FOLDER}", str(source)], built)
+                arguments = [*_FLAGS, *defines, f"-I{_FOLDER}", str(source)]
+                if not _by_the_system(arguments, built):
+                    _compile(arguments, built)
             with suppress(OSError):  # with nowhere to keep it, each process compiles its own
                 content = built.read_bytes()
                 with atomic_path(kept := _kept_in() / _name(recipe, content)) as temporary:
@@ -81,6 +84,19 @@ def _name(recipe: str, content: bytes) -> str:
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _by_the_system(arguments: list[str], target: Path) -> bool:
+    """Whether its clang has compiled it. gcc lacks the vector types, and a clang before 15 their float16."""
+    if sys.platform == "win32" or (clang := shutil.which("clang")) is None:
+        return False
+    # On a Mac without Xcode's tools, that is a stub which opens a window to install them.
+    commands = [["xcode-select", "--print-path"]] * (sys.platform == "darwin")
+    commands.append([clang, *(each for each in arguments if each != "-nostdlib"), "-o", str(target)])
+    try:
+        return not any(subprocess.run(each, capture_output=True).returncode for each in commands)
+    except OSError:
+        return False
 
 
 def _compile(arguments: list[str], target: Path) -> None:
