@@ -56,7 +56,9 @@ def main():
         }
         for name, (prompt, step) in times.items():
             figures = prompt, prompt / times[DEFAULT][0], 1000 * step, step / times[DEFAULT][1]
-            print(f"| {length:,} | {name} |", "{:.2f} | {:.2f} | {:.1f} | {:.2f} |".format(*figures), flush=True)
+            print(
+                f"| {length:,} | {name} |", "{:.2f} | {:.2f} | {:.1f} | {:.2f} |".format(*figures), flush=True
+            )
 
 
 if __name__ == "__main__":

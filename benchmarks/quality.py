@@ -1,6 +1,6 @@
 """Quality against bytes: Auto at several factors, beside four bits without eviction and QuantizedCache.
 
-python benchmarks/quality.py --file data/chesterton-brown.txt --lengths 2048 --points auto:10x,auto:20x,int4,quantized:4
+python benchmarks/quality.py --file data/chesterton-brown.txt --points auto:10x,int4,quantized:4
 
 One reading of a context gives a point's KL on the last 192 tokens, which are plain text, and its answers
 on facts in prose, rows of a table and needles. Only what the full cache gets right is asked of the others.

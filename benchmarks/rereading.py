@@ -3,7 +3,7 @@
 python benchmarks/rereading.py qa --file data/xquad.en.json --budget 20x,10x
 python benchmarks/rereading.py agent                  # rules and code in an agent's chat
 python benchmarks/rereading.py harm --file data/chesterton-brown.txt  # KL on ordinary continuation
-python benchmarks/rereading.py time --file data/chesterton-brown.txt  # to the first token, and of an answer in prose
+python benchmarks/rereading.py time --file data/chesterton-brown.txt  # to the first token, and of an answer
 python benchmarks/rereading.py search --file data/wikitext2-test.txt
 """
 
@@ -49,16 +49,11 @@ SYSTEM = "You are a coding agent. Follow these rules.\n" + "\n".join(f"- {a}{b}"
 GIVEN, COPIED, FUNCTIONS = 8, 32, 6  # a function's tokens that are given and scored; how many are asked for
 
 
-def answers(given, model, tokenizer):
-    """As `kvprune eval qa`, beside no re-reading and no eviction. It asks only what the full cache knows."""
-    length, budgets = given.length or 4096, given.budget.split(",")
-    candidates = [Candidate("int4", Window(length + 64, every=32), {"storage": "int4"})]
-    candidates += [Candidate(each, Auto(each), {"reread": on}) for each in budgets for on in (False, True)]
-    subject = Subject(model, tokenizer, [FULL, *candidates])
-    paragraphs = read_paragraphs(given.file, skip=given.skip_articles)[: given.paragraphs]
-    contexts = list(qa.make_contexts(subject, paragraphs, length, given.limit, 0))
+def kept_answers(subject, paragraphs, length, limit=None):
+    """Each candidate, its summary and the contexts. It asks only what the full cache knows."""
+    contexts = list(qa.make_contexts(subject, paragraphs, length, limit, 0))
     full = [qa.measure(subject, each, FULL) for each in contexts]
-    for candidate in candidates:
+    for candidate in subject.candidates[1:]:
         records = []
         for context, theirs in zip(contexts, full, strict=True):
             known = [case["recalled"] for case in theirs["cases"]]
@@ -67,7 +62,17 @@ def answers(given, model, tokenizer):
             records.append(
                 own | {"cases": [next(ours) if case["recalled"] else case for case in theirs["cases"]]}
             )
-        found = qa.summary(contexts, records, full)
+        yield candidate, qa.summary(contexts, records, full), contexts
+
+
+def answers(given, model, tokenizer):
+    """As `kvprune eval qa`, beside no re-reading and no eviction."""
+    length, budgets = given.length or 4096, given.budget.split(",")
+    candidates = [Candidate("int4", Window(length + 64, every=32), {"storage": "int4"})]
+    candidates += [Candidate(each, Auto(each), {"reread": on}) for each in budgets for on in (False, True)]
+    subject = Subject(model, tokenizer, [FULL, *candidates])
+    paragraphs = read_paragraphs(given.file, skip=given.skip_articles)[: given.paragraphs]
+    for candidate, found, contexts in kept_answers(subject, paragraphs, length, given.limit):
         tokens = len(contexts[0].tokens)
         factor = subject.architecture.dense_bytes(tokens, torch.float16) / found["bytes"]
         share = shown_as(found["kept"]["share"], ".0%")

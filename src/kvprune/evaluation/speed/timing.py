@@ -36,6 +36,18 @@ def _no_attention(call: routing.AttentionCall) -> Tensor:
     return call.query.transpose(1, 2).contiguous()
 
 
+def repeated(cache: PrunedCache, rows: int) -> PrunedCache:
+    """Its rows over and over. Rows that are only selected twice would share pages, and seem faster for it."""
+    cache = copy.deepcopy(cache)
+    while cache.batch_size < rows:
+        (more := copy.deepcopy(cache)).batch_select_indices(
+            torch.arange(min(cache.batch_size, rows - cache.batch_size))
+        )
+        cache.extend(more)
+    cache.trim()
+    return cache
+
+
 @dataclass
 class Run:
     """One kind of cache, reading a prompt and then decoding greedily."""
@@ -84,8 +96,7 @@ class Run:
         """A run with as many copies of these rows as fit in `nbytes`."""
         rows = len(self.latest)
         picked = torch.arange(max(1, nbytes * rows // self.cache_bytes)) % rows
-        cache = copy.deepcopy(self.cache)
-        cache.batch_select_indices(picked)
+        cache = repeated(self.cache, len(picked))
         return Run(WIDER, self.model, self.make_cache, cache, self.latest[picked], self.compiled)
 
     @torch.no_grad()
