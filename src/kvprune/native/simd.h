@@ -13,6 +13,7 @@
 #define OVERLOADED INLINE __attribute__((overloadable))
 
 typedef long long size;
+typedef VECTOR(float, 4) f4;
 typedef VECTOR(float, 8) f8;
 typedef VECTOR(int, 8) i8;
 typedef VECTOR(float, 16) f16;
@@ -71,12 +72,12 @@ INLINE float log1(float x) {
 #define FLUSHED(weights) ((weights) < 1e-25f ? 0 * (weights) : (weights))
 
 OVERLOADED float sum_of(f8 x) {
-    VECTOR(float, 4) half = x.lo + x.hi;
+    f4 half = x.lo + x.hi;
     return (half.x + half.z) + (half.y + half.w);
 }
 
 OVERLOADED float max_of(f8 x) {
-    VECTOR(float, 4) half = x.lo > x.hi ? x.lo : x.hi;
+    f4 half = x.lo > x.hi ? x.lo : x.hi;
     return MAX(MAX(half.x, half.z), MAX(half.y, half.w));
 }
 
