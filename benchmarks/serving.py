@@ -1,12 +1,13 @@
 """Load on `kvprune serve`, over loopback: python benchmarks/serving.py [scaling] [capacity] [soak] [reuse]
 
 Each part starts its own servers, sends a fixed number of requests and prints one JSON line a result.
-The servers run the kvprune that Python finds, so PYTHONPATH=OTHER/src measures another release's scaling.
+The part `beside`, with --other CHECKOUT/src, sets eight clients' throughput beside another release's.
 """
 
 import argparse
 import http.client
 import json
+import os
 import random
 import re
 import subprocess
@@ -16,7 +17,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ from tokenizers import Tokenizer
 DOCUMENT = Path(__file__).parent.parent / "examples" / "document.txt"
 TIMEOUT = 300
 CONTEXT = 1024
+_TURNS = 12
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,11 @@ def request(prompt: list[int], count: int, **options: Any) -> bytes:
 
 
 @contextmanager
-def serving(model: str, *options: str, context: int = CONTEXT) -> Iterator[Server]:
+def serving(model: str, *options: str, context: int = CONTEXT, source: str = "") -> Iterator[Server]:
     command = [sys.executable, "-m", "kvprune", "serve", "--model", model, "--port", "0", *options]
     with tempfile.TemporaryDirectory() as folder, (log := Path(folder, "log")).open("w") as file:
-        process = subprocess.Popen([*command, "--max-context", str(context)], stderr=file)
+        environment = os.environ | ({"PYTHONPATH": source} if source else {})
+        process = subprocess.Popen([*command, "--max-context", str(context)], stderr=file, env=environment)
         try:
             deadline = time.monotonic() + TIMEOUT
             while not (found := re.search(r":(\d+)/v1", log.read_text())):
@@ -131,6 +134,23 @@ def scaling(given: argparse.Namespace, prompt: Prompts) -> None:
             report("scaling", clients=clients, **figures, ratio=speeds[-1] / speeds[0])
             texts.append(answers[:16] + load(server, long, 32, clients)[0])
     report("equality", answers=len(texts[0]), equal_to_solo=sum(map(str.__eq__, *texts)))
+
+
+def beside(given: argparse.Namespace, prompt: Prompts) -> None:
+    """Servers with their own defaults take turns, as this machine's speed drifts."""
+    with ExitStack() as stack:
+        servers = {
+            each: stack.enter_context(serving(given.model, "--policy", given.policy, source=each))
+            for each in ("", *given.other)
+        }
+        speeds: dict[str, list[float]] = {each: [] for each in servers}
+        for turn in range(1 + _TURNS):
+            prompts = [[100 + 8 * turn + client, *prompt(31)] for client in range(8)]
+            for source, server in servers.items():
+                speeds[source] += [load(server, prompts, 96, clients=8)[1]["tokens_per_second"]] * bool(turn)
+    for other in given.other:
+        low, median, high = np.quantile(np.divide(speeds[""], speeds[other]), (0.25, 0.5, 0.75)).tolist()
+        report("beside", other=other, ours_over_theirs=median, lower_quartile=low, upper_quartile=high)
 
 
 def reuse(given: argparse.Namespace, prompt: Prompts) -> None:
@@ -234,19 +254,20 @@ def load_tokenizer(model: str) -> Tokenizer:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scaling, capacity, soak, reuse)}
+    parts = {part.__name__: part for part in (scaling, capacity, soak, reuse, beside)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}; the default is all")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}; by default four")
     parser.add_argument("--model", default="distilbert/distilgpt2", help="a Hugging Face name or a folder")
     parser.add_argument("--megabytes", type=float, default=160, help="of cache; the soak has a quarter")
     parser.add_argument("--chat-model", default="HuggingFaceTB/SmolLM2-135M-Instruct", help="for reuse")
     parser.add_argument("--document-tokens", type=int, default=3000, help="for reuse")
     parser.add_argument("--policy", default="auto")
+    parser.add_argument("--other", action="append", default=[], help="for beside; may be repeated")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - parts.keys():
         parser.error(f"there is no part {unknown.pop()}")
     tokens = load_tokenizer(arguments.model).encode(DOCUMENT.read_text(encoding="utf-8")).ids
-    for name in arguments.parts or parts:
+    for name in arguments.parts or list(parts)[:-1]:
         chance = random.Random(0)
 
         def prompt(length: int, chance: random.Random = chance) -> list[int]:

@@ -251,6 +251,13 @@ class PrunedCache(CacheAdapter):
         )
 
 
+def copy_of_row(cache: PrunedCache, row: int) -> PrunedCache:
+    """At the cost of that row alone."""
+    twin = cache._around(cache._living_model(), cache._state.clone(np.array([row])))
+    twin.trim()
+    return twin
+
+
 def _blank(
     model: Any, policy: Policy | None, storage: str | None, backend: str, reread: bool | int | None, pin: Pin
 ) -> KVCache:

@@ -252,9 +252,10 @@ class KVCache:
 
     def lost(self, sequence: int) -> range:
         """The positions within a sequence's reach that some head may have evicted or rounded."""
+        if self.sequences.phase[sequence] < len(self.plan.schemas) - 1:
+            return range(0)
         plan, (seen, prompt, residual) = self.plan, (int(each[sequence]) for each in self.sequences[:3])
-        is_early = self.sequences.phase[sequence] < len(plan.schemas) - 1
-        if not seen or is_early or seen <= plan.lossless_until(prompt):
+        if not seen or seen <= plan.lossless_until(prompt):
             return range(0)
         return range(
             max(plan.first_exact, seen + 1 - (plan.spec.reach or seen + 1)),
@@ -328,13 +329,22 @@ class KVCache:
         """Shares the keys and values in pages, until one of the two writes."""
         return replace(self, layers=[[part and part.copy() for part in parts] for parts in self.layers])
 
+    def clone_of(self, sequences: np.ndarray) -> "KVCache":
+        """The same as `clone` and then `select`, without copying the others first."""
+        twin = replace(self, layers=[list(parts) for parts in self.layers])
+        twin._select(sequences, LayerCache.copy)
+        return twin
+
     def select(self, sequences: Sequence[int] | np.ndarray) -> None:
         """Keeps these sequences, in this order."""
-        now, sequences = self.sequences.phase, np.asarray(sequences)
+        self._select(np.asarray(sequences), LayerCache.select)
+
+    def _select(self, sequences: np.ndarray, pick: Callable[[LayerCache, np.ndarray], LayerCache]) -> None:
+        now = self.sequences.phase
         for phase in range(len(self.plan.schemas)):
             own = ((now == phase).cumsum() - 1)[sequences[now[sequences] == phase]]
             for parts in self.layers:
-                parts[phase] = part.select(own) if (part := parts[phase]) is not None and len(own) else None
+                parts[phase] = pick(part, own) if (part := parts[phase]) is not None and len(own) else None
         self.sequences = Sequences._make(each[sequences] for each in self.sequences)
         self.unpinned = [self.unpinned[each] for each in sequences.tolist()]
         passages, pinned = (

@@ -218,8 +218,11 @@ class LayerCache:
         return self
 
     @ordinary
-    def copy(self) -> "LayerCache":
+    def copy(self, sequences: np.ndarray | None = None) -> "LayerCache":
+        """Of all sequences, or of these."""
         twin = copy.copy(self)
         twin.pages = self.pages.copy()
+        if sequences is not None:
+            return twin.select(sequences)
         twin.exact, twin.heads = self.exact.map(torch.Tensor.clone), self.heads.map(torch.Tensor.clone)
         return twin

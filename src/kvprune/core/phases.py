@@ -22,7 +22,7 @@ def promote(parts: list[LayerCache | None], promotion: Promotion, schema: Schema
     moving, parts[phase] = parts[phase], None
     assert moving is not None
     if not leaving.all():
-        staying = parts[phase] = moving.copy().select(np.flatnonzero(~leaving))
+        staying = parts[phase] = moving.copy(np.flatnonzero(~leaving))
         staying.resize_residual(int(entries[~leaving, COLUMNS].max()))
         moving.select(np.flatnonzero(leaving))
         for each in (staying, moving):

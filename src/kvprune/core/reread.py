@@ -94,8 +94,10 @@ def for_question(
 def for_answer(cache: KVCache, sequence: int, text: Text) -> tuple[Text, Passages | None]:
     """Before each step. If the answer's last tokens stand earlier in the text, what comes next there."""
     text = text._replace(since=text.since if text.following == text.end else text.end, following=text.end + 1)
+    if not (lost := cache.lost(sequence)):
+        return text, None
     length, ends = search.longest_match(text.ids[:-1], text.ids)
-    if length < 3 or not (lost := cache.lost(sequence)) or not (room := cache.reserve(sequence).passages):
+    if length < 3 or not (room := cache.reserve(sequence).passages):
         return text, None
     ends, passages = ends[-CUE:] + text.start, cache.sequences.passages[sequence]
     copied = np.isin(ends - 1, passages) & (length >= _COPYING)

@@ -182,26 +182,32 @@ class State:
         transcript = self.transcript and self.transcript.of(())
         return State(self.core.blank(), self.config, CacheLayers.of(self.config), transcript)
 
-    def clone(self) -> "State":
+    def clone(self, rows: np.ndarray | None = None) -> "State":
+        """Of all rows, or of these."""
         self.require_usable()
-        twin = replace(
-            self, core=self.core.clone(), layers=self.layers.clone(), recording=False, request=None
-        )
+        core = self.core.clone() if rows is None else self.core.clone_of(rows)
+        twin = replace(self, core=core, layers=self.layers.clone(), recording=False, request=None)
         twin.transcript = copy.copy(self.transcript)
         twin.forget_recording()
+        if rows is not None:
+            twin._pick_beside(self.core, rows)
         return twin
 
     def pick(self, rows: np.ndarray) -> None:
         """Keeps these rows, in this order."""
         with self.changing():
             self.forget_recording()
-            if self.transcript is not None:
-                texts = self.transcript.texts(self.core)
-                self.transcript = self.transcript.of(tuple(texts[row] for row in rows))
+            self._pick_beside(self.core, rows)
             self.core.select(rows)
-            self.layers.replace(lambda _, state: state[upload(rows, state.device)])
-            self.digest = self.digest and self.digest.picked(rows)
-            self.offsets = None if self.offsets is None else self.offsets[rows]
+
+    def _pick_beside(self, whole: KVCache, rows: np.ndarray) -> None:
+        """Of all that is not in the core. `whole` still has every row."""
+        if self.transcript is not None:
+            texts = self.transcript.texts(whole)
+            self.transcript = self.transcript.of(tuple(texts[row] for row in rows))
+        self.layers.replace(lambda _, state: state[upload(rows, state.device)])
+        self.digest = self.digest and self.digest.picked(rows)
+        self.offsets = None if self.offsets is None else self.offsets[rows]
 
     def absorb(self, other: "State") -> None:
         """Takes over the rows of a state with the same plan, behind its own."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from kvprune.api import PrunedCache
+from kvprune.api import PrunedCache, copy_of_row
 from kvprune.serving.engine.sequence import Prompt
 
 _MOST_SNAPSHOTS = 512  # bounds a search, and the objects that no byte count covers
@@ -67,10 +67,7 @@ class PrefixCache:
                 return
         if cache.nbytes > self.room * cache.batch_size:
             return
-        kept = copy.deepcopy(cache)
-        if row is not None:
-            kept.batch_select_indices([row])
-            kept.trim()
+        kept = copy.deepcopy(cache) if row is None else copy_of_row(cache, row)
         logits = None if logits is None else logits.clone()
         nbytes = kept.nbytes + key.nbytes + len(scope) + (0 if logits is None else logits.nbytes)
         if nbytes <= self.room:
