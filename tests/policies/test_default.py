@@ -115,6 +115,14 @@ def test_rows_of_every_length_hold_only_their_own_bytes_in_one_batch(profiled, b
     assert cache.nbytes < 1.05 * held
 
 
+def test_odd_heads_with_rope_are_rounded_and_read_by_blocks_and_by_steps(profiled):
+    model = profiled(tiny_model("gpt_neox", hidden_size=68, max_position_embeddings=512))
+    tokens, cache = random_tokens(1, 500), PrunedCache(model, reread=False)
+    stock = read(model, None, tokens)
+    assert (read(model, cache, tokens, [498, 1, 1]) - stock)[:, -8:].std() < 0.02 * stock.std()
+    assert all(part.schema.codec.name == "int8" for part in cache._core.parts)
+
+
 def test_heads_of_an_odd_size_get_eight_bits(profiled):
     model, tokens = (
         profiled(tiny_model("gpt2", hidden_size=60, max_position_embeddings=512)),

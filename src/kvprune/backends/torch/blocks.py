@@ -73,7 +73,7 @@ class Unpacked:
         self._views: dict[tuple[int, int], tuple[Tensor, ...]] = {}
         self._groups = list(zip(self.by_group(self.rows), self.by_group(self.received), strict=True))
         if len(pages.table):
-            self.rows.index_copy_(0, self.paged_rows[:-1], _decoded(layer, schedule).flatten(0, 1))
+            self.rows.index_copy_(0, self.paged_rows[:-1], decoded(layer, schedule).flatten(0, 1))
 
     def is_of(self, layer: LayerCache) -> bool:
         """Whether the layer still has the tensors that this was made from."""
@@ -116,7 +116,7 @@ class Mirrored(Candidates):
             self._held.rows.index_put_((self._held.paged_rows[slots],), vectors)
 
 
-def _decoded(layer: LayerCache, schedule: Schedule) -> Tensor:
+def decoded(layer: LayerCache, schedule: Schedule) -> Tensor:
     """[pages, slots of a page, 2, dim]."""
     pages = layer.pages
 

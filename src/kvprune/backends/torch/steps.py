@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.backends.torch.blocks import decoded
 from kvprune.backends.torch.logits import logits_of, sinks_of, with_prior
 from kvprune.core.codecs import Int8
 from kvprune.core.device import as_index, counting, ordinary, upload
@@ -106,10 +107,11 @@ class _Asking:
 
 
 class _Floats:
-    """Pages whose keys have their RoPE."""
+    """Pages as their codec decodes them."""
 
-    def __init__(self, layer: LayerCache, layout: _Layout, stored: Tensors) -> None:
-        vectors = layer.schema.codec.decode(stored)
+    def __init__(self, layer: LayerCache, layout: _Layout, stored: Tensors, step: Step) -> None:
+        codec = layer.schema.codec
+        vectors = decoded(layer, step) if codec.fitted else codec.decode(stored)
         self.keys, self._values = (
             layout.paged if layout.paged and vectors is layout.pool.vectors else _halves(vectors)
         )
@@ -215,8 +217,10 @@ def _read(
     if layout.pages:
         table = layer.pages.on_device.table
         stored = layout.pool if layer.pages.in_order else layout.pool.map(lambda each: each[table[:-1]])
-        fitted = layer.schema.codec.fitted
-        paged = _Fitted(layer, layout, stored, step, asking) if fitted else _Floats(layer, layout, stored)
+        fitted = layer.schema.codec.fitted and layer.spec.dim % 2 == 0  # or its channels make no pairs
+        paged = (
+            _Fitted(layer, layout, stored, step, asking) if fitted else _Floats(layer, layout, stored, step)
+        )
         logits.append(_by_head(layer, layout, asking, logits_of(paged.queries(query), paged.keys, tokens)))
     if tokens.sinks is not None:
         logits.append(sinks_of(tokens, len(query), layer.group))
