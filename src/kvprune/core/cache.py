@@ -1,6 +1,6 @@
 """All layers of a cache, and where its sequences stand."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -374,16 +374,34 @@ class KVCache:
                 # More will follow, so a pool that must grow takes half as much again.
                 parts[phase] = ours.extend(part, 0.5) if ours and part else ours or part
 
+    def admit(self, prompts: Sequence[int], device: torch.device, page: int) -> None:
+        """Adds unread sequences behind its own, so that their prompts are read in the same chunks."""
+        new, later = self.blank() if self.layers else self, [None] * (len(self.plan.schemas) - 1)
+        new.expect(prompts)
+        for index in range(len(self.plan.spec.layers)):
+            new.layers.append([new.new_layer(index, 0, len(prompts), device, page), *later])
+        if new is not self:
+            self.extend(new)
+
     def trim(self) -> None:
         """Gives back the pages that no sequence uses, and the end of a residual window that none reaches."""
-        own = self.sequences
+        for part, columns in self._windows():
+            part.pages.trim()
+            part.resize_residual(columns)
+
+    @property
+    def spare_bytes(self) -> int:
+        """What `trim` would give back."""
+        return sum(part.spare_bytes(columns) for part, columns in self._windows())
+
+    def _windows(self) -> Iterator[tuple[LayerCache, int]]:
+        """Each part, and how much of its residual window any sequence reaches."""
+        own, phases = self.sequences, range(len(self.plan.schemas))
+        widest = [int((own.due - own.residual)[own.phase == phase].max(initial=0)) for phase in phases]
         for parts in self.layers:
-            for phase, part in enumerate(parts):
-                if part is not None:
-                    part.pages.trim()
-                    part.resize_residual(
-                        min(part.columns, int((own.due - own.residual)[own.phase == phase].max()))
-                    )
+            yield from (
+                (part, min(part.columns, most)) for part, most in zip(parts, widest, strict=True) if part
+            )
 
     def bytes_needed(self, prompts: np.ndarray, totals: np.ndarray) -> int:
         """The most that sequences with these first prompts hold after `totals` tokens; 0 with no budget."""

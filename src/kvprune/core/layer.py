@@ -66,6 +66,12 @@ class LayerCache:
     def nbytes(self) -> int:
         return self.pages.nbytes + self.exact.nbytes + self.heads.nbytes
 
+    def spare_bytes(self, columns: int) -> int:
+        """In free pages, and in the residual window past this many slots."""
+        pages, pool = self.pages, self.pages.pool.tensors
+        free = (pages.pooled - len(pages.table)) * pages.size * pool.nbytes // len(pool.vectors)
+        return free + (self.columns - columns) * len(pages.counts) * self.schema.nbytes[1]
+
     def heads_of(self, sequences: np.ndarray) -> np.ndarray:
         return (sequences[:, None] * self.spec.heads + np.arange(self.spec.heads)).ravel()
 

@@ -49,6 +49,17 @@ class Size(NamedTuple):
     page: int
 
 
+class Footprint(NamedTuple):
+    """The most bytes that a sequence holds in a batch, for as long as it is no longer than `until`."""
+
+    phase: int
+    own: int
+    # The sequences of one phase are padded to the largest among them, in each of these.
+    window: int
+    passages: int
+    until: int
+
+
 class Reserve(NamedTuple):
     """What re-reading takes of a sequence's budget."""
 

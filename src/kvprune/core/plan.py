@@ -1,7 +1,7 @@
 """A budget turned into numbers: each head's slots, and when evictions fall, over a sequence's life."""
 
 import warnings
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ import numpy as np
 
 from kvprune.budget import Amount, share_of
 from kvprune.core.codecs import Codec, Storage
-from kvprune.core.limits import Reserve, Rule, Size, Stage, room_ahead, text_bytes
+from kvprune.core.limits import Footprint, Reserve, Rule, Size, Stage, room_ahead, rounded_up, text_bytes
 from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, UNLIMITED, Place, Schema
 from kvprune.core.spec import LayerSpec, ModelSpec
 from kvprune.errors import FewSlotsWarning, KVPruneError
@@ -24,6 +24,7 @@ FEW_SLOTS = 64
 PLAIN_FLOOR = 100  # of a factor that is given none
 FIRST_TOKENS = 64, 256  # a codec that the user chose is fitted to this many, at least and at most
 _EXACT_BLOCK = 256  # the longest residual window while nothing is rounded
+_MOST_KNOWN = 16384  # results that are remembered; a running sequence needs about ten
 _GROWTH = 1.1  # a factor's bytes are raised each time a sequence has grown by this much
 
 
@@ -112,8 +113,7 @@ class Plan:
         If it reads its first tokens `alone`, it then joins only sequences with the same first prompt.
         """
         most = 0
-        for phase in range(len(self.schemas) - 1):
-            end = self._phase_end(prompt, phase)
+        for phase, end in enumerate(self.phase_ends(prompt)):
             # In a batch, its residual window may be as long as another's.
             widest = (self.first_due(prompt, phase) - self.first_exact) * (alone <= end)
             for count in (last := min(tokens, end), last - last % _EXACT_BLOCK or last):
@@ -132,22 +132,51 @@ class Plan:
         passages, ids = self._reserve(max(prompt, tokens) if self._grows else prompt)
         return max(most, held + self._reserved_bytes(Reserve(passages, min(ids, tokens))))
 
+    def footprint(self, prompt: int, tokens: int, page: int, pinned: int = 0) -> Footprint:
+        """Once a sequence has read so many tokens, in a batch with pages of this size. Ids do not count."""
+        ends, waste, passages = self.phase_ends(prompt), 0, 0
+        if (phase := bisect_left(ends, tokens)) < len(ends):
+            moved = 0 if self.storage.unrounded is None else (tokens - 1) // _EXACT_BLOCK * _EXACT_BLOCK
+            paged, until = max(0, moved - self.first_exact), self.first_due(prompt, phase, moved)
+            window = until - moved
+        elif self.dense_prefill and tokens < prompt:
+            paged, window, until = self._most_slots(prompt), self.stage(prompt, tokens).every, prompt - 1
+        else:
+            stage = self.stage(prompt, tokens - 1, pruning=True)
+            size = self.size(prompt, self._stage_start(prompt, tokens - 1))
+            window, until = stage.every, min(stage.until, max(prompt, rounded_up(tokens)))
+            paged = max(stage.lossless, size.slots - size.every - self.first_exact)
+            paged = min(paged, self._most_slots(max(prompt, until)))
+            waste = page - 1 if size.page < page else self._waste(size)
+            passages = self.reserve(prompt, tokens).passages
+        own, whole = (self._bytes(paged, each, page, waste, phase, pinned) for each in (0, window))
+        return Footprint(phase, own, whole - own, passages * self._passage_bytes, until)
+
+    def phase_ends(self, prompt: int) -> list[int]:
+        """How many tokens each early phase holds."""
+        early = range(len(self.schemas) - 1)
+        return self._remembered((list, prompt), lambda: [self._phase_end(prompt, each) for each in early])
+
     def pin_bytes(self, tokens: int, pinned: int) -> int:
         """The most that so many pinned tokens add to `max_bytes`, for a first prompt of `tokens` tokens."""
         if not pinned:
             return 0
-        ends = [min(tokens, self._phase_end(tokens, phase)) for phase in range(len(self.schemas) - 1)]
+        ends = [min(tokens, end) for end in self.phase_ends(tokens)]
         return max(
             self.max_bytes(tokens, end, pinned) - self.max_bytes(tokens, end) for end in (*ends, tokens)
         )
 
     def reserve(self, prompt: int, seen: int) -> Reserve:
         """For a sequence of this length. It changes only with the stage, where the pages make way for it."""
+        return self._reserve(max(prompt, self._stage_start(prompt, max(0, seen - 1))))
+
+    def _stage_start(self, prompt: int, position: int) -> int:
+        """Where the budget that holds at this position was last raised."""
         if not self._grows:
-            return self._reserve(prompt)
-        self.stage(prompt, position := max(0, seen - 1), pruning=True)
+            return 0
+        self.stage(prompt, position, pruning=True)
         ends = self._known.get(prompt, ((0,),))[0]
-        return self._reserve(max(prompt, ends[bisect_right(ends, position) - 1]))
+        return ends[bisect_right(ends, position) - 1]
 
     def pinnable(self, context: int) -> int:
         """The most tokens to pin unasked: those that take half the budget of a sequence of this length."""
@@ -156,7 +185,7 @@ class Plan:
     def lossless_until(self, prompt: int) -> int:
         """The longest that a sequence is with nothing in reach evicted, or rounded to under 16 bits."""
         if len(self.schemas) > 1:
-            return self._phase_end(prompt, len(self.schemas) - 2)
+            return self.phase_ends(prompt)[-1]
         stage = self.stage(prompt, 0, pruning=True)
         if (self.spec.reach or UNLIMITED) <= stage.lossless + 1 or stage.lossless > UNLIMITED // 2:
             return UNLIMITED
@@ -195,14 +224,14 @@ class Plan:
         """Where a residual window from `residual` is full: a sequence's first, or one in an early phase."""
         if phase == len(self.schemas) - 1:
             return self.stage(prompt, 0).after(0)
-        end = self._phase_end(prompt, phase)
+        end = self.phase_ends(prompt)[phase]
         return (
             end if self.storage.unrounded is None else min(end, (residual // _EXACT_BLOCK + 1) * _EXACT_BLOCK)
         )
 
     def exact_stage(self, prompt: int, phase: int, position: int) -> Stage | None:
         """For a full residual window in an early phase: limits that drop nothing; None if it ends there."""
-        if self.storage.unrounded is None or position >= self._phase_end(prompt, phase):
+        if self.storage.unrounded is None or position >= self.phase_ends(prompt)[phase]:
             return None
 
         def stage() -> Stage:
@@ -213,7 +242,6 @@ class Plan:
         return self._remembered((Codec, position), stage)
 
     def _phase_end(self, prompt: int, phase: int) -> int:
-        """How many tokens an early phase holds."""
         stage, size, allowed = self.stage(prompt, 0), self.size(prompt), self._allowed_bytes(prompt)
         if self.storage.unrounded is None:
             room = allowed or self._bytes_at(size)
@@ -230,10 +258,7 @@ class Plan:
             return max(self._exact_bytes(prompt, phase, own) for own in (count, count - count % _EXACT_BLOCK))
 
         least = self.first_exact + 1
-        return self._remembered(
-            (int, prompt, phase),
-            lambda: least + bisect_right(range(least + 1, UNLIMITED), allowed or 0, key=peak),
-        )
+        return least + bisect_right(range(least + 1, UNLIMITED), allowed or 0, key=peak)
 
     def _exact_bytes(self, prompt: int, phase: int, tokens: int, residual: int = 0, pinned: int = 0) -> int:
         """Of a sequence in an early phase, with a residual window of its own tokens or of this many."""
@@ -387,7 +412,7 @@ class Plan:
 
     def _remembered(self, key: Any, make: Callable[[], Any]) -> Any:
         if (found := self._known.get(key)) is None:
-            if len(self._known) > 4096:  # prompts of ever new lengths
+            if len(self._known) > _MOST_KNOWN:  # prompts of ever new lengths
                 self._known.clear()
             found = self._known[key] = make()
         return found
