@@ -1,5 +1,6 @@
 """Loading a model and its tokenizer by name or path, with errors that say what to do."""
 
+import copy
 import os
 import warnings
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 import transformers
+from accelerate import init_empty_weights
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText, AutoTokenizer
 
 from kvprune.errors import KVPruneError, require_extra
@@ -53,6 +55,16 @@ def load_weightless(name: str, dtype: str = "auto") -> Any:
         config = AutoConfig.from_pretrained(source, **extra)
         declared = config.dtype or config.get_text_config(decoder=True).dtype or torch.float32
         return _weightless(config, name, images=False)[1].to(declared if asked == "auto" else asked).eval()
+
+
+def without_weights(config: Any, name: str) -> Any:
+    """The same from a configuration at hand. Its buffers are real, so it knows its RoPE."""
+    loader, _ = _weightless(copy.deepcopy(config), name, images=False)
+    with init_empty_weights(include_buffers=False), warnings.catch_warnings(action="ignore"):
+        model = loader.from_config(copy.deepcopy(config))
+    model.tie_weights()
+    model.name_or_path = model.config.name_or_path = name
+    return model.eval()
 
 
 def _dtype(name: str) -> Any:

@@ -31,19 +31,27 @@ def stored_path(fingerprint: Fingerprint, effort: str) -> Path:
 def find_profile(model: Any, given: Profile | PathLike | None) -> Profile:
     fingerprint = fingerprint_of(model)
     profile = _found_or_made(model, fingerprint) if given is None else _checked(given, model, fingerprint)
+    return _announced(profile, model, fingerprint)
+
+
+def existing_profile(
+    model: Any, given: Profile | PathLike | None = None, fingerprint: Fingerprint | None = None
+) -> Profile:
+    """Where there is no time to calibrate. A model without its weights needs their `fingerprint`."""
+    fingerprint = fingerprint or fingerprint_of(model)
+    profile = _best(model, fingerprint) if given is None else _checked(given, model, fingerprint)
+    if profile is None:
+        raise KVPruneError(f"Auto has no profile of this model. Make one with: {_command(model)}")
+    return _announced(profile, model, fingerprint)
+
+
+def _announced(profile: Profile, model: Any, fingerprint: Fingerprint) -> Profile:
     if not profile.fingerprint.is_same(fingerprint):
         _say_once(
             f"using the profile of {profile.fingerprint.name}, since the weights show that this model is a "
             f"fine-tuned, adapted or quantised relative. For one of its own, run: {_command(model)}",
             _digest(fingerprint),
         )
-    return profile
-
-
-def existing_profile(model: Any) -> Profile:
-    """Where there is no time to calibrate."""
-    if (profile := _best(model, fingerprint_of(model))) is None:
-        raise KVPruneError(f"Auto has no profile of this model. Make one with: {_command(model)}")
     return profile
 
 

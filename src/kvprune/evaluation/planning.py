@@ -4,18 +4,15 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch._subclasses import FakeTensorMode
 
 from kvprune.core.spec import ModelSpec
 from kvprune.evaluation.candidates import Candidate
 from kvprune.evaluation.sizes import factor_of
-from kvprune.fingerprint import Fingerprint
 from kvprune.hf.architecture import describe, spec_of
 from kvprune.hf.recurrent import state_bytes
-from kvprune.policies.auto.curves import Curves
-from kvprune.policies.auto.profile import Profile, Setting
+from kvprune.policies.auto.profile import even_profile
 from kvprune.policies.planning import check, make_plan
 
 
@@ -57,20 +54,8 @@ def _most_bytes(spec: ModelSpec, candidate: Candidate, tokens: int) -> int:
     assert candidate.policy is not None
     storage, reread = candidate.options.get("storage"), bool(candidate.options.get("reread"))
     check(spec, candidate.policy, storage)
-    return make_plan(spec, candidate.policy, storage, _even_profile(spec), reread).max_bytes(
+    return make_plan(spec, candidate.policy, storage, even_profile(spec), reread).max_bytes(
         tokens, tokens, alone=tokens
-    )
-
-
-def _even_profile(spec: ModelSpec) -> Profile:
-    """A profile decides which heads get the bytes, and not how many there are."""
-    heads = tuple(layer.heads for layer in spec.layers)
-    costs = np.ones((sum(heads), 1))
-    return Profile(
-        Fingerprint(spec.name, "", {}),
-        Curves(2, np.ones(1, int), costs, costs),
-        (Setting(),) * sum(heads),
-        heads,
     )
 
 

@@ -1,15 +1,20 @@
 """Taking a model's fingerprint."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
+from safetensors import safe_open
 from torch import nn
 
 from kvprune.fingerprint import SAMPLES, Fingerprint, encoded
 from kvprune.hf.architecture import describe, unwrap
 
+_ROWS = 8  # samples come from the first rows, so that adding tokens to the vocabulary changes nothing
 # By accelerate's hook. Reading offloaded weights may mean reading the whole model from disk.
 _read_before: WeakKeyDictionary[Any, dict[str, str | None]] = WeakKeyDictionary()
 
@@ -25,6 +30,24 @@ def fingerprint_of(model: Any) -> Fingerprint:
     # The last part only: a local path is nobody else's business.
     name = str(model.config.name_or_path).replace("\\", "/").rstrip("/").rpartition("/")[2]
     return Fingerprint(name if name.strip(".") else found.name, shape, weights)
+
+
+def fingerprint_from_files(model: Any, files: Iterable[Path]) -> Fingerprint:
+    """Of a model without weights, from a few rows of each tensor in its safetensors files."""
+
+    def plain(name: str) -> tuple[str, ...]:  # files and classes nest the decoder differently
+        wrappers = "model", "language_model", model.base_model_prefix
+        return tuple(part for part in name.split(".") if part not in wrappers)
+
+    names, weights = {plain(name): name for name, _ in model.named_parameters()}, {}
+    for file in files:
+        with safe_open(file, "pt") as opened:
+            for key in filter(lambda key: plain(key) in names, opened.keys()):
+                stored = opened.get_slice(key)
+                first = stored[:_ROWS] if len(stored.get_shape()) > 1 else opened.get_tensor(key)
+                if text := _sample(first):
+                    weights[names[plain(key)]] = text
+    return replace(fingerprint_of(model), weights=weights)
 
 
 def _offloaded_samples(model: nn.Module) -> dict[str, str | None]:
@@ -48,8 +71,7 @@ def _sample(weight: torch.Tensor) -> str | None:
     ordinary = type(weight) in (torch.Tensor, nn.Parameter) and not weight.is_meta
     if not (ordinary and weight.is_floating_point() and weight.element_size() > 1 and weight.numel() > 0):
         return None
-    # From the first rows, so that adding tokens to the vocabulary changes nothing.
-    first = (weight.detach()[:8] if weight.ndim > 1 else weight.detach()).reshape(-1)
+    first = (weight.detach()[:_ROWS] if weight.ndim > 1 else weight.detach()).reshape(-1)
     return encoded(first[_places(len(first), weight.device)].cpu().float().numpy())
 
 

@@ -2,12 +2,14 @@
 
 import json
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from kvprune.core.limits import Rule
+from kvprune.core.spec import ModelSpec
 from kvprune.errors import KVPruneError, require_share
 from kvprune.files import PathLike, atomic_path, read_text
 from kvprune.fingerprint import Fingerprint
@@ -86,6 +88,22 @@ class Profile:
         text = read_text(path)
         with _FORMAT.parsing(path):
             return from_json(json.loads(text), path)
+
+
+def even_profile(spec: ModelSpec) -> Profile:
+    """For counting bytes. A profile decides which heads get them, and not how many there are."""
+    heads = tuple(layer.heads for layer in spec.layers)
+    costs = np.ones((sum(heads), 1))
+    curves = Curves(2, np.ones(1, int), costs, costs)
+    return Profile(Fingerprint(spec.name, "", {}), curves, (Setting(),) * sum(heads), heads)
+
+
+def of_heads(profile: Profile, chosen: Sequence[range]) -> Profile:
+    """With only these heads of each layer."""
+    own = [index for index, (layer, head) in enumerate(_places(profile.heads)) if head in chosen[layer]]
+    curves = replace(profile.curves, text=profile.curves.text[own], recall=profile.curves.recall[own])
+    settings = tuple(profile.settings[index] for index in own)
+    return replace(profile, curves=curves, settings=settings, heads=tuple(map(len, chosen)))
 
 
 def to_json(profile: Profile) -> dict[str, Any]:

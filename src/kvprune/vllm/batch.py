@@ -1,0 +1,208 @@
+"""A worker's running requests in one cache, and their way through a step of vLLM."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kvprune.core import reread
+from kvprune.core.cache import KVCache
+from kvprune.core.device import runs, upload
+from kvprune.core.parts import Tokens
+from kvprune.core.plan import Plan
+from kvprune.core.reread import Passages, Text
+from kvprune.core.schedule import Chunk
+from kvprune.hf.dense import dense_attention
+from kvprune.hf.routing import AttentionCall
+from kvprune.vllm.ledger import PAGE
+
+_MOST_TOKENS = 2048  # of one pass over passages
+
+
+class Stops(NamedTuple):
+    """The positions before which passages may come back for a request, so that a chunk must end there."""
+
+    question: int  # -1 for none
+    answer: int  # and every one after it
+
+    @classmethod
+    def of(cls, plan: Plan, first_prompt: int, prompt: int, scored: bool) -> "Stops":
+        """Passages chosen by a prompt's last tokens would flatter their log-probabilities, if `scored`."""
+        at, lossless = prompt - reread.QUESTION, plan.lossless_until(first_prompt)
+        question = at if at > lossless else prompt if plan.dense_prefill else -1
+        return cls(-1 if scored else question, max(prompt, lossless + 1))
+
+    def cut(self, read: int, tokens: int) -> int:
+        """How many of the next tokens may be one chunk. A preempted answer is replayed token by token."""
+        stop = self.question if read < self.question else max(self.answer, read + 1)
+        return min(tokens, stop - read)
+
+
+@dataclass
+class Request:
+    ids: list[int]  # as far as they are known; all that have been read
+    prompt: int
+    scored: bool = False
+    text: Text = field(default_factory=Text)
+    stops: Stops | None = None
+
+
+class Room(NamedTuple):
+    """In bytes, from the scheduler."""
+
+    charged: int
+    limit: int
+
+
+class Batch:
+    """For each step: `update`, then `attend` in every layer of a forward pass, and `finish`."""
+
+    def __init__(
+        self,
+        cache: KVCache,
+        device: torch.device,
+        forward: Callable[[Tensor, Tensor], object],
+        turn_ends: Sequence[int] = (),
+        most_tokens: int = _MOST_TOKENS,
+    ) -> None:
+        """`forward` runs the model on tokens and positions, end to end, of which it takes `most_tokens`."""
+        self.cache, self.requests = cache, dict[str, Request]()  # in the same order
+        self._device, self._forward, self._turn_ends = device, forward, turn_ends
+        self._most_tokens = min(most_tokens, _MOST_TOKENS)
+        self._chunk: Chunk | None = None
+        self._order: slice | Tensor | None = None  # the chunk's tokens among vLLM's
+        self._reading: Tensor | None = None  # during a pass over passages, [rows, tokens] their positions
+        self._vectors: list[Tensor] = []
+
+    def update(
+        self,
+        gone: Iterable[str],
+        new: Mapping[str, Request],
+        latest: Mapping[str, int],
+        scheduled: Mapping[str, tuple[int, int]],
+        room: Room,
+    ) -> None:
+        """`scheduled` gives the requests of the step with their tokens read, and those to read now.
+
+        `latest` is the last token that each has read, where it was not known when the request came.
+        """
+        self._drop({*gone, *(name for name in new if not scheduled[name][0])})
+        if room.charged + self.cache.spare_bytes > room.limit:
+            self.cache.trim()
+        if fresh := [request.prompt for name, request in new.items() if name not in self.requests]:
+            self.cache.admit(fresh, self._device, PAGE)
+        self.requests.update(new)  # one that is known has got more input, and keeps its sequence
+        if not scheduled:
+            return
+        seen = self.cache.sequences.seen
+        pairs = (
+            scheduled.get(name, (own, 0)) for name, own in zip(self.requests, seen.tolist(), strict=True)
+        )
+        read, lengths = np.array(list(pairs)).reshape(-1, 2).T
+        if np.count_nonzero(lengths) != len(scheduled) or (read != seen).any():
+            raise RuntimeError("vLLM's requests are not where kvprune's cache has them. This is a fault.")
+        if self.cache.plan.reread:
+            self._reread(latest, lengths)
+        self._chunk = self.cache.schedule(lengths, np.maximum(self.cache.sequences.prompt, seen + lengths))
+
+    def attend(
+        self, layer: int, tokens: Tokens, layout: Callable[[], Mapping[str, int]], output: Tensor
+    ) -> None:
+        """For all requests at once. `layout()` is where the tokens of each start, in vLLM's order."""
+        if self._reading is not None:
+            output.copy_(self._attend_to_passages(layer, tokens, self._reading).flatten(0, 1))
+        elif (chunk := self._chunk) is None:  # vLLM is measuring its memory, or recording graphs
+            output.zero_()
+        else:
+            if self._order is None:
+                self._order = self._in_order(layout(), chunk)
+            assert tokens.vectors is not None
+            own = tokens._replace(query=tokens.query[self._order], vectors=tokens.vectors[self._order])
+            output[self._order] = self.cache.attend(layer, chunk, own).to(output.dtype)
+
+    def finish(self, room: Room) -> None:
+        if self._chunk is not None:
+            self.cache.finish(self._chunk)
+            if self.cache.nbytes > room.limit:  # one layer's free pages are of no use to another
+                self.cache.trim()
+        self._chunk = self._order = None
+
+    def _drop(self, names: set[str]) -> None:
+        staying = {name: row for row, name in enumerate(self.requests) if name not in names}
+        if not staying:
+            self.cache = self.cache.blank()
+        elif len(staying) < len(self.requests):
+            self.cache.select(list(staying.values()))
+        self.requests = {name: self.requests[name] for name in staying}
+
+    def _in_order(self, layout: Mapping[str, int], chunk: Chunk) -> slice | Tensor:
+        index = runs(np.array([layout.get(name, 0) for name in self.requests]), chunk.lengths)
+        is_same = (index == np.arange(chunk.tokens)).all()
+        return slice(chunk.tokens) if is_same else upload(index, self._device)
+
+    def _reread(self, latest: Mapping[str, int], lengths: np.ndarray) -> None:
+        own, asking, answering = self.cache.sequences, [], []
+        for row, (name, request) in enumerate(self.requests.items()):
+            if not lengths[row]:
+                continue
+            if len(request.ids) < (seen := int(own.seen[row])):
+                request.ids.append(latest[name])
+            if request.stops is None:
+                first_prompt = int(own.prompt[row])
+                request.stops = Stops.of(self.cache.plan, first_prompt, request.prompt, request.scored)
+            asking += [(row, request)] * (seen == request.stops.question)
+            answering += [(row, request)] * (seen >= request.stops.answer)
+        self._read([self._for_question(*each) for each in asking])
+        self._read([self._for_answer(*each) for each in answering])
+
+    def _for_question(self, row: int, request: Request) -> Passages | None:
+        text = self._text(row, request, max(0, request.prompt - reread.QUESTION))
+        cue = np.array(request.ids[max(0, request.prompt - reread.CUE) : request.prompt])
+        return reread.for_question(self.cache, row, text, cue, self._turn_ends)
+
+    def _for_answer(self, row: int, request: Request) -> Passages | None:
+        text = self._text(row, request, int(self.cache.sequences.seen[row]))
+        # The answer began at the prompt's end, also if it is looked at only now that tokens are lost.
+        text = text._replace(since=max(text.since, request.prompt), following=text.end)
+        request.text, passages = reread.for_answer(self.cache, row, text)
+        return passages
+
+    def _text(self, row: int, request: Request, end: int) -> Text:
+        ids = np.array(request.ids[request.text.end : end], np.int32)
+        request.text = request.text.then(ids, self.cache.reserve(row).ids)
+        return request.text
+
+    def _read(self, wanted: Sequence[Passages | None]) -> None:
+        """Runs the model over passages, apart from the cache, and brings their keys and values back."""
+        if not (found := [each for each in wanted if each is not None]):
+            return
+        at_once = max(1, self._most_tokens // max(len(each.tokens) for each in found))
+        for first in range(0, len(found), at_once):
+            group = found[first : first + at_once]
+            table = np.zeros((2, len(group), max(len(each.tokens) for each in group)), np.int64)
+            for row, each in enumerate(group):
+                table[:, row] = [[each.tokens[-1]], [each.positions[-1]]]
+                table[:, row, : len(each.tokens)] = each.tokens, each.positions
+            tokens, self._reading = upload(table, self._device)
+            self._forward(tokens.flatten().int(), self._reading.flatten())
+            vectors, self._vectors, self._reading = self._vectors, [], None
+            for row, each in enumerate(group):
+                stored = upload(each.stored, self._device)
+                own = [layer[row, stored] for layer in vectors]
+                self.cache.bring_back(
+                    each.sequence, each.slot, each.positions[each.stored], own, each.twice_until
+                )
+
+    def _attend_to_passages(self, layer: int, tokens: Tokens, positions: Tensor) -> Tensor:
+        assert tokens.vectors is not None
+        query, vectors = (each.unflatten(0, positions.shape) for each in (tokens.query, tokens.vectors))
+        if layer in self.cache.plan.passage_layers:
+            self._vectors.append(vectors)
+        key, value = vectors.transpose(1, 2).unbind(3)
+        shape = tokens.scaling, tokens.softcap, self.cache.plan.spec.layers[layer].window, 0.0, tokens.sinks
+        return dense_attention(
+            AttentionCall(layer, query.transpose(1, 2), key, value, query, *shape), positions
+        )
