@@ -1,17 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
+VLLM_VENV ?= build/vllm
 INSTALL = $(VENV)/bin/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 OLDEST_TORCH = $(shell sed -n 's/.*"torch>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 TORCHES ?= torch==$(OLDEST_TORCH) torch
 
-.PHONY: demo test lint docs compat
+.PHONY: demo test test-vllm lint docs compat
 
 demo: $(VENV)/.base
 	$(VENV)/bin/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(VENV)/bin/python -m pytest $(ARGS)
+
+# Outside CI. vLLM's official wheel runs on a CPU, on the platform in tests/in_vllm/platform.
+test-vllm: $(VLLM_VENV)/.ready
+	$(VLLM_VENV)/bin/python -m pytest tests/in_vllm $(ARGS)
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
@@ -42,4 +47,12 @@ $(VENV)/.base: pyproject.toml constraints.txt
 
 $(VENV)/.dev: $(VENV)/.base
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+$(VLLM_VENV)/.ready: VENV = $(VLLM_VENV)
+$(VLLM_VENV)/.ready: pyproject.toml constraints.txt tests/in_vllm/requirements.txt
+	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch
+	$(INSTALL) --no-deps --requirement tests/in_vllm/requirements.txt
+	$(INSTALL) --no-warn-conflicts --editable . --editable tests/in_vllm/platform hypothesis pytest
 	touch $@

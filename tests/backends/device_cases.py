@@ -8,6 +8,7 @@ import pytest
 import torch
 from accelerate.hooks import AlignDevicesHook, add_hook_to_module
 from tests.backends.stand_in import DEVICE, Running
+from tests.plugin.engine import mixed_run, prepared
 
 import kvprune
 from kvprune import H2O, Auto, Learned, PrunedCache, SnapKV
@@ -148,3 +149,9 @@ def test_a_model_that_is_spread_over_two_devices(llama, tmp_path):
     cache.save(tmp_path / "cache")
     second = read(spread, PrunedCache.load(tmp_path / "cache", spread), tokens[:, 30:], [9, 1])
     assert_close(torch.cat((first, second), 1), read(llama, PrunedCache(llama, policy), tokens))
+
+
+def test_vllms_mixed_steps_and_passages_equal_the_cpus():
+    host, plan, _ = prepared("llama", "10x", reread=True, pin=2)
+    wanted = mixed_run(host, plan, "torch", (200, 3), steps=12)
+    assert_close(mixed_run(moved(host), plan, "torch", (200, 3), steps=12), wanted, 2e-2)

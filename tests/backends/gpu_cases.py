@@ -13,6 +13,7 @@ import triton.language as tl
 from tests.backends.gpu_races import RaceError, watch
 from tests.backends.gpu_replay import Graphs
 from tests.core.test_tensors import assert_passages_are_attended_to
+from tests.plugin.engine import mixed_run
 
 import kvprune
 import reference
@@ -22,8 +23,10 @@ from kvprune.backends.triton import TritonBackend, check, launch
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled
 from kvprune.core.schema import EXPIRY, PRIOR
 from kvprune.core.spec import Rope
+from kvprune.hf.architecture import spec_of
 from kvprune.hf.fingerprint import fingerprint_of
 from kvprune.policies.learned.gates import Gates
+from kvprune.policies.planning import make_plan
 from support import (
     assert_close,
     auto_rules,
@@ -328,3 +331,10 @@ def test_the_watcher_sees_faults(programs, barrier, data, complaint):
     with pytest.raises(triton.TritonError, match=complaint) as caught:
         _reverse[(programs,)](data, barrier, 4)
     assert isinstance(caught.value.__cause__, RaceError)
+
+
+def test_vllms_mixed_steps_equal_the_torch_backends():
+    model = tiny_model("llama", num_hidden_layers=1)
+    plan = make_plan(spec_of(model), kvprune.Auto("10x", varied_profile(model), floor=24, every=8))
+    wanted = mixed_run(model, plan, "torch")
+    assert_close(mixed_run(model.to(DEVICE), plan, "triton"), wanted, 2e-3)

@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 import torch
+from tests.plugin.engine import Engine, prepared, prompt_of
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import DynamicCache
@@ -145,3 +146,25 @@ def test_the_count_does_not_grow_with_rows_or_heads():
             model(tokens, attention_mask=mask, cache=cache)
         counts.append(operations.called.total())
     assert counts[1] == pytest.approx(counts[0], rel=0.02)
+
+
+def test_a_mixed_step_of_vllm_never_waits_and_launches_no_more_for_more_requests():
+    (model, plan, _), launches = prepared("llama", "10x"), []
+    for requests in (2, 12):
+        engine = Engine(model, plan, "torch")
+        for number in range(requests):
+            engine.add(str(number), prompt_of(200))
+        engine.step(dict.fromkeys(engine.read, 200))
+        engine.add("new", prompt_of(180))
+        engine.choose, attend = (lambda logits: 0), engine.batch.attend
+        reads, operations = Reads(), Operations()
+
+        def counting(*arguments, modes=(reads, operations), attend=attend):
+            with modes[0], modes[1]:
+                attend(*arguments)
+
+        engine.batch.attend = counting
+        engine.step(dict.fromkeys(engine.read, 200))
+        assert not reads.waits + operations.waits
+        launches.append(operations.called.total())
+    assert 0 < launches[1] <= 1.05 * launches[0]

@@ -25,7 +25,7 @@ from kvprune.loading import without_weights
 from kvprune.vllm.attention import Backend, Layer
 from kvprune.vllm.batch import Batch, Request
 from kvprune.vllm.config import WORKERS, log, with_rereading
-from kvprune.vllm.ledger import largest_request
+from kvprune.vllm.ledger import PAGE, largest_request
 from kvprune.vllm.plans import Shard, worker_plan
 from kvprune.vllm.scheduler import Manager
 from kvprune.vllm.settings import Settings
@@ -109,7 +109,7 @@ class _Pruning(_Stock):
         """All layers alike, windows or not, so that one manager counts for them all."""
         layers, first = self._attention_layers(), self._outline.spec.layers[0]
         spec = AttentionSpec(
-            block_size=self.cache_config.block_size,
+            block_size=PAGE,  # any would do, and a small one counts finely
             num_kv_heads=first.heads,
             head_size=first.dim,
             dtype=self.model_config.dtype,
