@@ -7,21 +7,27 @@ theme:
 
 nav:
   - Home: index.md
-  - Usage: usage.md
-  - Re-reading and pinning: rereading.md
-  - Models: models.md
-  - Auto: auto.md
-  - Calibration: calibration.md
-  - Learned: learned.md
-  - Performance: performance.md
-  - GPU: gpu.md
-  - Evaluation: evaluation.md
-  - Results: results.md
-  - Public data: data.md
-  - Serving: serving.md
-  - Thoughts, tools and JSON: replies.md
+  - Guides:
+      - Tutorial: tutorial.md
+      - Choosing a budget: budget.md
+  - Reference:
+      - Usage: usage.md
+      - Re-reading and pinning: rereading.md
+      - Models: models.md
+      - GPU: gpu.md
+      - Serving: serving.md
+      - Thoughts, tools and JSON: replies.md
+      - Evaluation: evaluation.md
+      - API reference: api.md
+      - Changelog: changelog.md
+  - Methods and measurements:
+      - Auto: auto.md
+      - Calibration: calibration.md
+      - Learned: learned.md
+      - Performance: performance.md
+      - Results: results.md
+      - Public data: data.md
   - Internals: internals.md
-  - API reference: api.md
 
 validation:
   omitted_files: warn

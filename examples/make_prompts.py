@@ -22,4 +22,4 @@ QUESTIONS = {
 handbook = Path(__file__).with_name("handbook.txt").read_text(encoding="utf-8")
 for name, question in QUESTIONS.items():
     messages = [{"role": "system", "content": RULES}, {"role": "user", "content": f"{handbook}\n{question}"}]
-    print(json.dumps({"id": name, "messages": messages}))
+    print(json.dumps({"id": name, "messages": messages, "max_tokens": 24, "stop": [".", "\n"]}))

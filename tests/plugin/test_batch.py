@@ -24,6 +24,13 @@ CASES = [
 ]
 
 
+SIZED = [
+    ("llama", H2O(700), None, False, 0),
+    ("llama", A2SF(0.7, prefill="dense"), "int4", True, 0),  # passages come back before the cut
+    ("gemma2", "50kB", None, True, 0),  # at first its pages have the passages' room
+]
+
+
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case[0]}-{case[1]}")
 def test_mixed_aborted_and_preempted_requests_answer_as_generate_does(case, backend):
@@ -50,9 +57,7 @@ def test_mixed_aborted_and_preempted_requests_answer_as_generate_does(case, back
         assert engine.ids[name] == output[0].tolist()
 
 
-@pytest.mark.parametrize(
-    "case", [*CASES, ("llama", H2O(700), None, False, 0)], ids=lambda case: f"{case[0]}-{case[1]}"
-)
+@pytest.mark.parametrize("case", [*CASES, *SIZED], ids=lambda case: f"{case[0]}-{case[1]}")
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6))
 def test_the_cache_never_holds_more_than_is_charged(case, seed):

@@ -351,7 +351,8 @@ class KVCache:
             int((each >= 0).sum(1).max(initial=0)) for each in (self.sequences.passages, self._pins)
         )
         if passages:  # their slots stay as they are for as long as they can, as a graph is recorded for them
-            room = max(self.reserve(each).passages for each in range(len(sequences)))
+            holders = np.flatnonzero((self.sequences.passages >= 0).any(1)).tolist()
+            room = max(self.reserve(each).passages for each in holders)
             passages = max(passages, min(room, self.sequences.passages.shape[1]))
         self._set_widths(passages, pinned)
 

@@ -148,6 +148,9 @@ class Plan:
             paged = max(stage.lossless, size.slots - size.every - self.first_exact)
             paged = min(paged, self._most_slots(max(prompt, until)))
             waste = page - 1 if size.page < page else self._waste(size)
+        if tokens <= (lossless := self.lossless_until(prompt)):
+            until = min(until, lossless)
+        else:
             passages = self.reserve(prompt, tokens).passages
         own, whole = (self._bytes(paged, each, page, waste, phase, pinned) for each in (0, window))
         return Footprint(phase, own, whole - own, passages * self._passage_bytes, until)

@@ -37,9 +37,9 @@ class Ledger:
 
     def peak(self, request: str, tokens: int) -> int:
         """The highest that it would be on the request's way there."""
-        prompt = self._prompts[request]
-        marks = {min(max(1, mark), tokens) for mark in (*self._plan.phase_ends(prompt), prompt - 1, tokens)}
-        return max(self.total_at(request, mark) for mark in marks)
+        plan, prompt = self._plan, self._prompts[request]
+        marks = *plan.phase_ends(prompt), plan.lossless_until(prompt), prompt - 1, tokens
+        return max(self.total_at(request, mark) for mark in {min(max(1, each), tokens) for each in marks})
 
     def charge(self, request: str, tokens: int) -> None:
         if (footprint := self._footprint(request, tokens)) is not self._footprints.get(request):
