@@ -16,6 +16,7 @@ nav:
       - Models: models.md
       - GPU: gpu.md
       - Serving: serving.md
+      - Inside vLLM: vllm.md
       - Thoughts, tools and JSON: replies.md
       - Evaluation: evaluation.md
       - API reference: api.md
