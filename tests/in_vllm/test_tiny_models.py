@@ -5,10 +5,13 @@ from contextlib import contextmanager
 
 import pytest
 import torch
-from vllm import LLM, SamplingParams
+from vllm import LLM, EngineArgs, SamplingParams
+from vllm.config import CompilationMode, CUDAGraphMode
 from vllm.distributed import cleanup_dist_env_and_memory
+from vllm.utils.import_utils import resolve_obj_by_qualname
 
 from kvprune import Auto, PrunedCache
+from kvprune.vllm.config import configure
 from kvprune.vllm.settings import Settings
 from support import random_tokens, read, tiny_model, varied_profile
 
@@ -135,6 +138,37 @@ def test_requests_that_outgrow_the_memory_are_preempted_and_answer_the_same(sett
     assert_same([(tokens[:300], scores[:300]) for tokens, scores in found], model, settings, given, 300)
 
 
+def test_a_traced_model_answers_the_same(tmp_path):
+    """As one graph, by Dynamo alone: vLLM's own compiler needs its compiled operations."""
+    model, settings = saved(tmp_path), {"budget": "10x"}
+    traced = {"backend": "eager", "mode": CompilationMode.DYNAMO_TRACE_ONCE}
+    with engine(
+        tmp_path, settings, enforce_eager=False, optimization_level=0, compilation_config=traced
+    ) as llm:
+        assert llm.llm_engine.vllm_config.compilation_config.mode == CompilationMode.DYNAMO_TRACE_ONCE
+        assert_same(answers(llm, prompts()), model, settings, prompts())
+
+
+def test_a_model_in_16_bits_comes_close(tmp_path):
+    model, settings = saved(tmp_path).bfloat16(), {"budget": "2x"}
+    with engine(tmp_path, settings, dtype="bfloat16") as llm:
+        found = answers(llm, prompts(), 1)
+    wanted = [in_transformers(model, settings, prompt, 1) for prompt in prompts()]
+    assert [own[0] for _, own in found] == pytest.approx([own[0] for _, own in wanted], abs=0.15)
+
+
+def test_full_graphs_give_way_to_piecewise_ones(tmp_path):
+    def as_on_a_gpu(config):
+        config.compilation_config.cudagraph_mode = CUDAGraphMode.FULL_AND_PIECEWISE
+        config.parallel_config.worker_cls = "vllm.v1.worker.gpu_worker.Worker"
+
+    saved(tmp_path)
+    config = EngineArgs(str(tmp_path), skip_tokenizer_init=True).create_engine_config()
+    configure(config, Settings(Auto()), as_on_a_gpu)
+    assert config.compilation_config.cudagraph_mode == CUDAGraphMode.PIECEWISE
+    assert resolve_obj_by_qualname(config.parallel_config.worker_cls).__bases__[1].__name__ == "Worker"
+
+
 def test_a_prompts_log_probabilities_are_those_without_passages(tmp_path):
     model, (prompt,) = saved(tmp_path), prompts([400])
     with engine(tmp_path, settings := {"budget": "10x"}) as llm:
@@ -175,6 +209,7 @@ def test_two_workers_take_their_own_heads_of_a_profile_and_read_the_same_passage
     [
         ({"profile": None}, {}, "kvprune calibrate --model"),
         ({"policy": "learned"}, {}, "hidden states"),
+        ({"storage": "int3"}, {}, "storage must be"),
         ({"budgett": 8}, {}, 'no setting "budgett"'),
         ({}, {"speculative_config": {"method": "ngram", "num_speculative_tokens": 2}}, "speculative"),
         ({}, {"pipeline_parallel_size": 2}, "pipeline"),

@@ -164,7 +164,10 @@ def a_config(**changes):
     [
         ({"speculative_config": object()}, "speculative"),
         ({"is_hybrid": True}, "hybrid"),
-        ({"multimodal_config": SimpleNamespace(language_model_only=False)}, "language-model-only"),
+        (
+            {"multimodal_config": SimpleNamespace(language_model_only=False, enable_mm_embeds=False)},
+            "language-model-only",
+        ),
         ({"decode_context_parallel_size": 2}, "context parallelism"),
         ({"kv_offloading_size": 4}, "offloaded"),
         ({"scheduler_cls": "my.Scheduler"}, "scheduler-cls"),

@@ -155,6 +155,7 @@ def test_what_is_not_honoured_is_refused_by_name(server, caplog):
         status, body = server.post({"prompt": "Hello"} | fields)
         assert (status, body["error"]["param"]) == (400, *fields), fields
         assert caplog.messages[-1].startswith(f"400 {body['error']['param']}")
+    assert "whole number" in server.post({"prompt": "x", "max_tokens": float("nan")})[1]["error"]["message"]
     for messages in BAD_MESSAGES:
         status, body = server.post({"messages": messages}, CHAT)
         assert (status, body["error"]["param"][:8]) == (400, "messages"), messages

@@ -114,13 +114,17 @@ def spans_of(pin: Any) -> Spans:
     return merged((min(start, UNLIMITED), min(stop, UNLIMITED)) for start, stop in spans)
 
 
+def codec_named(storage: str) -> Codec:
+    if storage not in STORAGE:
+        raise KVPruneError(
+            f"storage must be one of {', '.join(STORAGE)}, or None for the model's type; got {storage!r}."
+        )
+    return STORAGE[storage]
+
+
 def storage_for(spec: ModelSpec, policy: Policy, storage: str | None) -> Storage:
     if storage is not None:
-        if storage not in STORAGE:
-            raise KVPruneError(
-                f"storage must be one of {', '.join(STORAGE)}, or None for the model's type; got {storage!r}."
-            )
-        return Storage.of(_checked(spec, STORAGE[storage]), spec.dtype)
+        return Storage.of(_checked(spec, codec_named(storage)), spec.dtype)
     if not isinstance(policy, Auto) or (budget := parse_budget(policy.budget)).kind != "factor":
         return Storage.of(Codec(spec.dtype), spec.dtype)
     four = budget.value >= _FOUR_BITS_FROM and all(layer.dim % 2 == 0 for layer in spec.layers)

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from kvprune.backends import Chooser
 from kvprune.errors import KVPruneError
+from kvprune.policies.planning import codec_named
 from kvprune.vllm.settings import Settings
 
 log = logging.getLogger("vllm.kvprune")  # a child of vLLM's logger, so that its lines stand among vLLM's
@@ -26,6 +28,9 @@ def configure(config: Any, settings: Settings, stock: Callable[[Any], None]) -> 
     if config.model_config.is_submodel_config:
         return stock(config)
     is_new = config.scheduler_config.scheduler_cls != _SCHEDULER
+    Chooser(settings.backend)  # so that a wrong name is refused here, and not in a worker that has loaded
+    if settings.storage is not None:
+        codec_named(settings.storage)
     refuse_obstacles(config)
     fitted = with_rereading(config, settings)
     switch_off(config)
@@ -42,30 +47,25 @@ def configure(config: Any, settings: Settings, stock: Callable[[Any], None]) -> 
 
 def refuse_obstacles(config: Any) -> None:
     model, parallel, cache = config.model_config, config.parallel_config, config.cache_config
-    media = model.multimodal_config
+    media, backend = model.multimodal_config, config.attention_config.backend
+    takes_media = media is not None and (media.enable_mm_embeds or not media.language_model_only)
+    writes_text = model.runner_type == "generate" and not model.is_encoder_decoder
+    context_workers = max(parallel.decode_context_parallel_size, parallel.prefill_context_parallel_size)
+    is_moved = config.kv_transfer_config is not None or bool(cache.kv_offloading_size)
+    scheduler = config.scheduler_config.scheduler_cls
     obstacles = {
         "speculative decoding. Leave out --speculative-config": config.speculative_config is not None,
         "a hybrid or recurrent model. Use `kvprune serve`": model.is_hybrid or model.is_attention_free,
-        "a model that is no decoder writing text": model.runner_type != "generate"
-        or model.is_encoder_decoder,
+        "a model that is not a decoder writing text": not writes_text,
         "latent attention": model.use_mla,
-        "images or sound. Add --language-model-only": media is not None and not media.language_model_only,
+        "images or sound. Add --language-model-only, and no --enable-mm-embeds": takes_media,
         "pipeline parallelism. Use --tensor-parallel-size": parallel.pipeline_parallel_size > 1,
-        "context parallelism. Use --tensor-parallel-size": max(
-            parallel.decode_context_parallel_size, parallel.prefill_context_parallel_size
-        )
-        > 1,
+        "context parallelism. Use --tensor-parallel-size": context_workers > 1,
         "micro-batches. Leave out --enable-dbo and --ubatch-size": parallel.use_ubatching,
-        "a cache that is transferred or offloaded. Leave out --kv-transfer-config and --kv-offloading-size": (
-            config.kv_transfer_config is not None or bool(cache.kv_offloading_size)
-        ),
+        "a transferred or offloaded cache. Leave out --kv-transfer-config and --kv-offloading-size": is_moved,
         '--kv-cache-dtype. Give "storage" to kvprune instead': cache.cache_dtype != "auto",
-        "another attention backend. Leave out --attention-backend": getattr(
-            config.attention_config.backend, "name", "CUSTOM"
-        )
-        != "CUSTOM",
-        "another scheduler. Leave out --scheduler-cls": config.scheduler_config.scheduler_cls
-        not in (None, _SCHEDULER),
+        "another attention backend. Leave out --attention-backend": backend and backend.name != "CUSTOM",
+        "another scheduler. Leave out --scheduler-cls": scheduler not in (None, _SCHEDULER),
     }
     for obstacle in filter(obstacles.get, obstacles):
         raise KVPruneError(f"Inside vLLM, kvprune does not work with {obstacle}.")
@@ -82,11 +82,10 @@ def with_rereading(config: Any, settings: Settings) -> Settings:
 
 def _against_rereading(config: Any) -> str | None:
     """Passages run through the model between two steps, as plain ids at plain positions."""
-    model = config.model_config
+    model, engines = config.model_config, config.parallel_config.data_parallel_size
     reasons = {
         "LoRA adapters": config.lora_config is not None,
-        "experts shared by data-parallel engines": model.is_moe
-        and config.parallel_config.data_parallel_size > 1,
+        "experts shared by data-parallel engines": model.is_moe and engines > 1,
         "positions on several axes (M-RoPE)": model.uses_mrope,
         "prompts given as embeddings": model.enable_prompt_embeds,
     }
@@ -94,15 +93,11 @@ def _against_rereading(config: Any) -> str | None:
 
 
 def switch_off(config: Any) -> None:
+    cache, scheduler = config.cache_config, config.scheduler_config
     for part, name, what, why in (
-        (config.cache_config, "enable_prefix_caching", "prefix caching", "requests share no pages"),
-        (config.cache_config, "enable_extensible_kv_cache", "the extensible KV cache", "it has its own"),
-        (
-            config.scheduler_config,
-            "async_scheduling",
-            "asynchronous scheduling",
-            "the two have not been tested",
-        ),
+        (cache, "enable_prefix_caching", "prefix caching", "requests share no pages"),
+        (cache, "enable_extensible_kv_cache", "the extensible KV cache", "it has a cache of its own"),
+        (scheduler, "async_scheduling", "asynchronous scheduling", "the two have not been tested together"),
     ):
         if getattr(part, name) is not False:
             log.info("kvprune switches %s off: %s.", what, why)
@@ -111,10 +106,8 @@ def switch_off(config: Any) -> None:
 
 def put_in_place(config: Any) -> None:
     """Our scheduler, and our subclass of the worker that the platform has chosen."""
-    parallel, ours = (
-        config.parallel_config,
-        {f"kvprune.vllm.worker.{name}": base for name, base in WORKERS.items()},
-    )
+    parallel = config.parallel_config
+    ours = {f"kvprune.vllm.worker.{name}": base for name, base in WORKERS.items()}
     chosen = [name for name, base in ours.items() if parallel.worker_cls in (name, base)]
     if not chosen:
         raise KVPruneError(

@@ -53,10 +53,8 @@ class Manager(SingleTypeKVCacheManager):
     def max_allocated_blocks_per_request(
         cls, config: Any, block_size: int, dcp_sharded: bool, vllm_config: Any
     ) -> int:
-        context = vllm_config.model_config.max_model_len
-        return ceil(
-            largest_request(_plan(config.params.outline), context) / config.params.block_bytes / USABLE
-        )
+        most = largest_request(_plan(config.params.outline), vllm_config.model_config.max_model_len)
+        return ceil(most / config.params.block_bytes / USABLE)
 
     def get_num_blocks_to_reserve(self, request_id: str, num_tokens: int) -> int:
         return self._missing(request_id, self.ledger.peak(request_id, num_tokens))
@@ -79,9 +77,8 @@ class Manager(SingleTypeKVCacheManager):
     def _missing(self, request: str, total: int) -> int:
         """A request alone always fits, though pages may round its charge a little above the largest's."""
         blocks = ceil(total / self._block_bytes)
-        return max(
-            0, (blocks if self.ledger.has_others(request) else min(blocks, self._blocks)) - len(self._held)
-        )
+        needed = blocks if self.ledger.has_others(request) else min(blocks, self._blocks)
+        return max(0, needed - len(self._held))
 
     def _surplus(self) -> list[Any]:
         needed = ceil(self.ledger.total / self._block_bytes)
@@ -123,9 +120,7 @@ class PruningScheduler(Scheduler):
     def schedule(self, *arguments: Any, **options: Any) -> Any:
         output = super().schedule(*arguments, **options)
         going = output.scheduled_cached_reqs
-        pairs = (
-            zip(going.req_ids, going.num_computed_tokens, strict=True) if self._manager.plan.reread else ()
-        )
+        pairs = zip(going.req_ids, going.num_computed_tokens, strict=True)
         latest = {name: self.requests[name].all_token_ids[read - 1] for name, read in pairs}
         output.kvprune = Note(self._manager.room, latest)
         return output

@@ -34,14 +34,13 @@ _Stock: Any = object
 
 
 class _Pruning(_Stock):
-    _serving = False  # before that, vLLM sends made-up steps to warm itself up
+    _warming_up = False  # meanwhile vLLM sends made-up steps
 
     def load_model(self, **options: Any) -> None:
         config, model = self.vllm_config, self.model_config
         settings = Settings.of(config.additional_config)
         assert settings is not None
         settings, outer = with_rereading(config, settings), _without_weights(model)
-        chooser = Chooser(settings.backend)
         register_backend(AttentionBackendEnum.CUSTOM, f"{Backend.__module__}.{Backend.__name__}")
         super().load_model(**options)
 
@@ -53,15 +52,9 @@ class _Pruning(_Stock):
         self._outline, plan = worker_plan(
             outer, self._weight_files, settings, built, model.dtype, Shard(self.rank % workers, workers)
         )
-        ends = model.hf_text_config.to_dict(), model.try_get_generation_config()
-        turn_ends = {
-            int(end)
-            for own in ends
-            if own.get("eos_token_id") is not None
-            for end in np.ravel(own["eos_token_id"])
-        }
+        held = KVCache(plan, Chooser(settings.backend))
         most_tokens = self.scheduler_config.max_num_batched_tokens
-        self.batch = Batch(KVCache(plan, chooser), self.device, self._forward, tuple(turn_ends), most_tokens)
+        self.batch = Batch(held, self.device, self._forward, _turn_ends(model), most_tokens)
         for index, layer in enumerate(layers.values()):
             layer.impl.attend = partial(self._attend, index)
         log.info(
@@ -126,13 +119,14 @@ class _Pruning(_Stock):
         super().initialize_from_config(replace(kv_cache_config, kv_cache_tensors=[]))
 
     def compile_or_warm_up_model(self) -> Any:
+        self._warming_up = True
         times = super().compile_or_warm_up_model()
-        self._serving = True
+        self._warming_up = False
         return times
 
     @torch.inference_mode()
     def execute_model(self, scheduler_output: Any) -> Any:
-        if not self._serving:
+        if self._warming_up:
             return super().execute_model(scheduler_output)
         step, (room, latest) = scheduler_output, scheduler_output.kvprune
         going = step.scheduled_cached_reqs
@@ -147,9 +141,8 @@ class _Pruning(_Stock):
             for each in step.scheduled_new_reqs
         }
         scheduled = {name: (read[name], count) for name, count in step.num_scheduled_tokens.items()}
-        self.batch.update(
-            step.finished_req_ids | (step.preempted_req_ids or set()), new, latest, scheduled, room
-        )
+        gone = step.finished_req_ids | (step.preempted_req_ids or set())
+        self.batch.update(gone, new, latest, scheduled, room)
         output = super().execute_model(step)
         self.batch.finish(room)
         return output
@@ -175,6 +168,12 @@ def _without_weights(model: Any) -> Any:
             f"transformers has no model of the type {given['model_type']}, so kvprune cannot run it."
         )
     return without_weights(CONFIG_MAPPING[given["model_type"]].from_dict(given), model.model)
+
+
+def _turn_ends(model: Any) -> tuple[int, ...]:
+    configs = model.hf_text_config.to_dict(), model.try_get_generation_config()
+    ends = (each.get("eos_token_id") for each in configs)
+    return tuple({int(end) for own in ends if own is not None for end in np.ravel(own)})
 
 
 @cache

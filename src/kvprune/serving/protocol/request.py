@@ -174,7 +174,7 @@ def _choices(given: Json, prompts: int) -> int:
 
 def _max_tokens(given: Json, least: int) -> int | None:
     name = "max_completion_tokens" if "max_completion_tokens" in given else "max_tokens"
-    if given.get("max_tokens", given.get(name)) != given.get(name):
+    if name != "max_tokens" and "max_tokens" in given and given["max_tokens"] != given[name]:
         raise Refusal("max_tokens and max_completion_tokens differ. Give one of them.", "max_tokens")
     return f.whole(name, given[name], least) if name in given else None
 
