@@ -89,7 +89,7 @@ def test_pinning_later_joining_leaving_and_saving(llama, tmp_path):
 
 def test_a_draft_changes_nothing(llama):
     prompt, outputs = random_tokens(1, 30).repeat(1, 2), []
-    for options in ({}, {"prompt_lookup_num_tokens": 4}):
+    for options in ({}, {"prompt_lookup_num_tokens": 4, "eos_token_id": 999}):
         cache = PrunedCache(llama, H2O(16), pin=[(5, 10), (62, 70)])
         outputs.append(llama.generate(prompt, cache=cache, max_new_tokens=20, **options))
         assert cache.pinned() == [(5, 10), (62, 70)]

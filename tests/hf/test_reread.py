@@ -190,7 +190,7 @@ def test_rows_join_and_leave_with_their_text_and_passages(llama, default):
     assert first.reread(cues) == [each.reread(cue) for each, cue in zip(apart, cues, strict=True)]
 
 
-@pytest.mark.parametrize("options", [{"num_beams": 3}, {"prompt_lookup_num_tokens": 4}])
+@pytest.mark.parametrize("options", [{"num_beams": 3}, {"prompt_lookup_num_tokens": 4, "eos_token_id": 999}])
 def test_beams_and_drafts_get_the_questions_passages(llama, default, options):
     cache = PrunedCache(llama, default, reread=True)
     output = llama.generate(asking(30), cache=cache, max_new_tokens=8, **options)
