@@ -28,7 +28,7 @@ QUESTIONS = {
     None: "What is the code for the front door?",
 }
 NEW, CONTEXT = 24, 2048
-TOLERANCE = 0.1  # nats; 16-bit arithmetic alone moves a token's log-probability by a few hundredths
+TOLERANCE = 0.1  # nats, to leave room for 16-bit arithmetic; it has not been tried on a GPU
 
 
 def in_vllm(name, options, prompts, settings):

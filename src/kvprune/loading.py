@@ -59,9 +59,9 @@ def load_weightless(name: str, dtype: str = "auto") -> Any:
 
 def without_weights(config: Any, name: str) -> Any:
     """The same from a configuration at hand. Its buffers are real, so it knows its RoPE."""
-    loader, _ = _weightless(copy.deepcopy(config), name, images=False)
+    loader = _loader(config, name, images=False)
     with init_empty_weights(include_buffers=False), warnings.catch_warnings(action="ignore"):
-        model = loader.from_config(copy.deepcopy(config))
+        describe(model := loader.from_config(copy.deepcopy(config)))
     model.tie_weights()
     model.name_or_path = model.config.name_or_path = name
     return model.eval()
@@ -123,6 +123,13 @@ def _explained(name: str) -> Iterator[None]:
 
 def _weightless(config: Any, name: str, images: bool) -> tuple[Any, Any]:
     """Its loader and a copy without weights, so that nobody downloads gigabytes only to be refused."""
+    loader = _loader(config, name, images)
+    with torch.device("meta"), warnings.catch_warnings(action="ignore"):
+        describe(model := loader.from_config(config))
+    return loader, model
+
+
+def _loader(config: Any, name: str, images: bool) -> Any:
     if config.is_encoder_decoder:
         raise KVPruneError(
             f"{name} is an encoder-decoder, which is not supported. Use a decoder, such as GPT-2 or Llama."
@@ -135,10 +142,7 @@ def _weightless(config: Any, name: str, images: bool) -> tuple[Any, Any]:
         raise KVPruneError(
             f"{name} is an encoder or another model that writes no text. Use a decoder, such as GPT-2."
         )
-    loader = AutoModelForCausalLM if writes and not images else AutoModelForImageTextToText
-    with torch.device("meta"), warnings.catch_warnings(action="ignore"):
-        describe(model := loader.from_config(config))
-    return loader, model
+    return AutoModelForCausalLM if writes and not images else AutoModelForImageTextToText
 
 
 def one_device(name: str) -> str:

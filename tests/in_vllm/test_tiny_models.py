@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 import torch
+from tests.plugin.engine import prompt_of
 from vllm import LLM, EngineArgs, SamplingParams
 from vllm.config import CompilationMode, CUDAGraphMode
 from vllm.distributed import cleanup_dist_env_and_memory
@@ -13,7 +14,7 @@ from vllm.utils.import_utils import resolve_obj_by_qualname
 from kvprune import Auto, PrunedCache
 from kvprune.vllm.config import configure
 from kvprune.vllm.settings import Settings
-from support import random_tokens, read, tiny_model, varied_profile
+from support import read, tiny_model, varied_profile
 
 LENGTHS, NEW = (300, 7, 150, 1, 420, 64), 24
 
@@ -53,9 +54,7 @@ def engine(folder, settings, **options):
 
 
 def prompts(lengths=LENGTHS):
-    """Each ends in a copy of earlier tokens, so that passages come back."""
-    texts = (random_tokens(length, seed=length).tolist() for length in lengths)
-    return [own[:-20] + own[30:50] if len(own) > 100 else own for own in texts]
+    return [prompt_of(length) for length in lengths]
 
 
 def answers(llm, given, new=NEW):
@@ -135,7 +134,7 @@ def test_requests_that_outgrow_the_memory_are_preempted_and_answer_the_same(sett
         (held,) = llm.collective_rpc("held")
     assert metrics["vllm:num_preemptions"].value > 0 and held["requests"] > 1
     assert held["bytes"] <= memory
-    assert_same([(tokens[:300], scores[:300]) for tokens, scores in found], model, settings, given, 300)
+    assert_same(found, model, settings, given, 700)
 
 
 def test_a_traced_model_answers_the_same(tmp_path):

@@ -1,22 +1,25 @@
 """The text tier: a sequence's token ids, and which of its passages an engine should read again.
 
 The engine runs `Passages.tokens` through its model, with no cache, and hands the keys and values of the
-`stored` ones to `KVCache.bring_back`.
+`stored` ones to `KVCache.bring_back`. `read` does that for many.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from kvprune.core import search
 from kvprune.core.cache import KVCache
+from kvprune.core.device import upload
 from kvprune.core.search import BLOCK, LONGEST_MATCH
 from kvprune.core.spec import shifted
 
 QUESTION = 48  # a prompt's last tokens, which are read after the passages have come back
 CUE = 128  # the most tokens that passages are matched with
 UNKNOWN = -1  # the id of an image's token, or of an embedding
+MOST_TOKENS = 2048  # of one forward pass over passages, in all its rows
 
 _LEAD_IN = 16  # tokens before a passage, which are read with it and not kept
 _QUOTED, _AFTER_A_QUOTE = 4, 5  # a cue's last tokens that make a quote, and the blocks that must follow it
@@ -115,6 +118,27 @@ def for_answer(cache: KVCache, sequence: int, text: Text) -> tuple[Text, Passage
     twice = room if length == LONGEST_MATCH else length
     found = _passages(cache, sequence, text, wanted[~np.isin(wanted, passages[:slot])], slot, room, twice)
     return text._replace(since=text.end + _PAUSE), found
+
+
+def read(
+    cache: KVCache,
+    wanted: Sequence[Passages | None],
+    vectors_of: Callable[[Sequence[Passages]], Sequence[Tensor]],
+    most_tokens: int = MOST_TOKENS,
+) -> None:
+    """Brings passages back, a group at a time.
+
+    `vectors_of` runs the model over a group. It gives [rows, tokens, heads, 2, dim] for each passage layer.
+    """
+    if not (found := [each for each in wanted if each is not None]):
+        return
+    at_once = max(1, most_tokens // max(len(each.tokens) for each in found))
+    for first in range(0, len(found), at_once):
+        vectors = vectors_of(group := found[first : first + at_once])
+        for row, each in enumerate(group):
+            stored = {device: upload(each.stored, device) for device in {own.device for own in vectors}}
+            own = [layer[row, stored[layer.device]] for layer in vectors]
+            cache.bring_back(each.sequence, each.slot, each.positions[each.stored], own, each.twice_until)
 
 
 def _is_missing(text: Text, positions: np.ndarray, lost: range) -> np.ndarray:

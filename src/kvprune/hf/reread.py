@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from kvprune.hf.routing import AttentionCall
 from kvprune.hf.state import State
 from kvprune.hf.transcript import Transcript
 
-_MOST_TOKENS = 2048  # of one forward pass, over all its rows
 _SHORTEST_CUE = 8
 
 
@@ -141,18 +141,9 @@ def follow(model: Any, state: State) -> list[Passages | None]:
 
 
 def _read(model: Any, state: State, wanted: Sequence[Passages | None]) -> None:
-    if not (found := [each for each in wanted if each is not None]):
-        return
-    state.forget_recording()  # a replay would lack the passages
-    at_once = max(1, _MOST_TOKENS // max(len(each.tokens) for each in found))
-    for first in range(0, len(found), at_once):
-        vectors = _vectors(model, state, group := found[first : first + at_once])
-        for row, each in enumerate(group):
-            stored = {device: upload(each.stored, device) for device in {own.device for own in vectors}}
-            own = [layer[row, stored[layer.device]] for layer in vectors]
-            state.core.bring_back(
-                each.sequence, each.slot, each.positions[each.stored], own, each.twice_until
-            )
+    if any(each is not None for each in wanted):
+        state.forget_recording()  # a replay would lack the passages
+        reread.read(state.core, wanted, partial(_vectors, model, state))
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """The token ids that a cache has read, row by row. They reach the host without a wait for the device."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,11 @@ from kvprune.core.device import Download
 from kvprune.core.limits import WAITING_IDS
 from kvprune.core.reread import UNKNOWN, Text
 from kvprune.hf.layers import text_config
+
+
+def turn_ends_of(settings: Iterable[Any]) -> tuple[int, ...]:
+    """From values of `eos_token_id`, each of which is an id, several or None."""
+    return tuple({int(end) for own in settings if own is not None for end in np.ravel(own)})
 
 
 @dataclass
@@ -31,8 +37,7 @@ class Transcript:
             getattr(each, "eos_token_id", None)
             for each in (config, getattr(model, "generation_config", None))
         )
-        turn_ends = {int(end) for own in ends if own is not None for end in np.ravel(own)}
-        return cls(skipped, tuple(turn_ends), config.vocab_size)
+        return cls(skipped, turn_ends_of(ends), config.vocab_size)
 
     @property
     def nbytes(self) -> int:

@@ -19,8 +19,6 @@ from kvprune.hf.dense import dense_attention
 from kvprune.hf.routing import AttentionCall
 from kvprune.vllm.ledger import PAGE
 
-_MOST_TOKENS = 2048  # of one pass over passages
-
 
 class Stops(NamedTuple):
     """The positions before which passages may come back for a request, so that a chunk must end there."""
@@ -66,12 +64,12 @@ class Batch:
         device: torch.device,
         forward: Callable[[Tensor, Tensor], object],
         turn_ends: Sequence[int] = (),
-        most_tokens: int = _MOST_TOKENS,
+        most_tokens: int = reread.MOST_TOKENS,
     ) -> None:
         """`forward` runs the model on tokens and positions, end to end, of which it takes `most_tokens`."""
         self.cache, self.requests = cache, dict[str, Request]()  # in the same order
         self._device, self._forward, self._turn_ends = device, forward, turn_ends
-        self._most_tokens = min(most_tokens, _MOST_TOKENS)
+        self._most_tokens = min(most_tokens, reread.MOST_TOKENS)
         self._chunk: Chunk | None = None
         self._order: slice | Tensor | None = None  # the chunk's tokens among vLLM's
         self._reading: Tensor | None = None  # during a pass over passages, [rows, tokens] their positions
@@ -155,8 +153,8 @@ class Batch:
                 request.stops = Stops.of(self.cache.plan, first_prompt, request.prompt, request.scored)
             asking += [(row, request)] * (seen == request.stops.question)
             answering += [(row, request)] * (seen >= request.stops.answer)
-        self._read([self._for_question(*each) for each in asking])
-        self._read([self._for_answer(*each) for each in answering])
+        for find, requests in ((self._for_question, asking), (self._for_answer, answering)):
+            reread.read(self.cache, [find(*each) for each in requests], self._vectors_of, self._most_tokens)
 
     def _for_question(self, row: int, request: Request) -> Passages | None:
         text = self._text(row, request, max(0, request.prompt - reread.QUESTION))
@@ -175,26 +173,16 @@ class Batch:
         request.text = request.text.then(ids, self.cache.reserve(row).ids)
         return request.text
 
-    def _read(self, wanted: Sequence[Passages | None]) -> None:
-        """Runs the model over passages, apart from the cache, and brings their keys and values back."""
-        if not (found := [each for each in wanted if each is not None]):
-            return
-        at_once = max(1, self._most_tokens // max(len(each.tokens) for each in found))
-        for first in range(0, len(found), at_once):
-            group = found[first : first + at_once]
-            table = np.zeros((2, len(group), max(len(each.tokens) for each in group)), np.int64)
-            for row, each in enumerate(group):
-                table[:, row] = [[each.tokens[-1]], [each.positions[-1]]]
-                table[:, row, : len(each.tokens)] = each.tokens, each.positions
-            tokens, self._reading = upload(table, self._device)
-            self._forward(tokens.flatten().int(), self._reading.flatten())
-            vectors, self._vectors, self._reading = self._vectors, [], None
-            for row, each in enumerate(group):
-                stored = upload(each.stored, self._device)
-                own = [layer[row, stored] for layer in vectors]
-                self.cache.bring_back(
-                    each.sequence, each.slot, each.positions[each.stored], own, each.twice_until
-                )
+    def _vectors_of(self, group: Sequence[Passages]) -> list[Tensor]:
+        """Runs the model over passages, apart from the cache."""
+        table = np.zeros((2, len(group), max(len(each.tokens) for each in group)), np.int64)
+        for row, each in enumerate(group):
+            table[:, row] = [[each.tokens[-1]], [each.positions[-1]]]
+            table[:, row, : len(each.tokens)] = each.tokens, each.positions
+        tokens, self._reading = upload(table, self._device)
+        self._forward(tokens.flatten().int(), self._reading.flatten())
+        vectors, self._vectors, self._reading = self._vectors, [], None
+        return vectors
 
     def _attend_to_passages(self, layer: int, tokens: Tokens, positions: Tensor) -> Tensor:
         assert tokens.vectors is not None

@@ -119,8 +119,9 @@ class PruningScheduler(Scheduler):
 
     def schedule(self, *arguments: Any, **options: Any) -> Any:
         output = super().schedule(*arguments, **options)
-        going = output.scheduled_cached_reqs
-        pairs = zip(going.req_ids, going.num_computed_tokens, strict=True)
-        latest = {name: self.requests[name].all_token_ids[read - 1] for name, read in pairs}
+        going, latest = output.scheduled_cached_reqs, {}
+        if self._manager.plan.reread:
+            pairs = zip(going.req_ids, going.num_computed_tokens, strict=True)
+            latest = {name: self.requests[name].all_token_ids[read - 1] for name, read in pairs}
         output.kvprune = Note(self._manager.room, latest)
         return output

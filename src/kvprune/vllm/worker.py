@@ -5,7 +5,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from huggingface_hub import snapshot_download
 from torch import Tensor
@@ -21,6 +20,7 @@ from kvprune.core.cache import KVCache
 from kvprune.core.parts import Tokens
 from kvprune.core.spec import LayerSpec
 from kvprune.errors import KVPruneError
+from kvprune.hf.transcript import turn_ends_of
 from kvprune.loading import without_weights
 from kvprune.vllm.attention import Backend, Layer
 from kvprune.vllm.batch import Batch, Request
@@ -172,8 +172,7 @@ def _without_weights(model: Any) -> Any:
 
 def _turn_ends(model: Any) -> tuple[int, ...]:
     configs = model.hf_text_config.to_dict(), model.try_get_generation_config()
-    ends = (each.get("eos_token_id") for each in configs)
-    return tuple({int(end) for own in ends if own is not None for end in np.ravel(own)})
+    return turn_ends_of(each.get("eos_token_id") for each in configs)
 
 
 @cache
