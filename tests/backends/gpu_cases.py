@@ -308,6 +308,16 @@ def test_the_kernels_pass_their_own_check(small_tiles):
     assert check.passes(variant(DEVICE, Int8(), SCALED16, 4, 8, 2, 1, (PRIOR, EXPIRY)))
 
 
+def test_the_check_passes_on_the_defaults_own_layers(small_tiles):
+    model, mask = tiny_model("llama", num_hidden_layers=1), torch.ones(3, 120)
+    cache = kvprune.PrunedCache(model, kvprune.Auto("10x", varied_profile(model)), reread=8)
+    mask[1, :65] = mask[2, :100] = 0
+    read(model, cache, random_tokens(3, 120), mask=mask)
+    assert len(cache._core.parts) == 3  # one for each phase
+    for layer in cache._core.parts:
+        assert check.passes(check.Variant.of(layer)._replace(device=DEVICE))
+
+
 @triton.jit
 def _reverse(data, BARRIER: tl.constexpr, SIZE: tl.constexpr):
     numbers = tl.load(data + tl.arange(0, SIZE))

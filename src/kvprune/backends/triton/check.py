@@ -15,7 +15,7 @@ from kvprune.core.codecs import Frame
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Scorer, Tokens
 from kvprune.core.schedule import FIRST, LENGTH, SHIFT, TOKEN, Entry, Schedule, Sequences, Step
-from kvprune.core.schema import Schema, Tensors
+from kvprune.core.schema import EXACT_EXPIRY, Schema, Tensors
 from kvprune.errors import KVPruneWarning
 
 _TOLERANCE = 2e-4  # rounding stays well below this, and a single TF32 product does not
@@ -96,8 +96,10 @@ def _noise(random: np.random.Generator, *shape: int) -> Tensor:
 def made_up_layer(variant: Variant, counts: list[int], columns: int) -> LayerCache:
     """Heads with `counts` tokens in pages that are out of order, and `columns` in the residual window."""
     (device, schema, *_), random, heads = variant, np.random.default_rng(0), len(counts)
-    pinned = heads // schema.spec.heads, variant.pinned
+    passages = min(variant.pinned, schema.extra.count(EXACT_EXPIRY))  # only they give it a meaning
+    pinned = heads // schema.spec.heads, variant.pinned - passages
     layer = LayerCache(0, schema, Scorer(), pinned, variant.page, device)
+    layer.resize_passages(passages)
     layer.resize_residual(columns)
     layer.group, total, slots, dim = variant.group, sum(counts), variant.pinned + columns, schema.spec.dim
     statistics = torch.stack((_noise(random, heads, 2, dim), 0.5 + _noise(random, heads, 2, dim).abs()), 1)
@@ -127,7 +129,8 @@ def made_up_step(
     table = np.array([[Entry(-1, RESIDUAL, 0, 0, 0, RESIDUAL, 0, RESIDUAL, layer.columns, 0)] * len(done)])
     table[0, :, TOKEN], table[0, :, LENGTH], table[0, 0, SHIFT] = np.cumsum(lengths) - lengths, lengths, 900
     table[0, :, FIRST] += done
-    before = Sequences.unread(len(done), layer.pinned)
+    before = Sequences.unread(len(done), layer.pinned - layer.passages)
+    before = before._replace(passages=np.full((len(done), layer.passages), RESIDUAL - 9, np.int32))
     before.pinned.flat[:] = RESIDUAL - 1, 0, -1
     return Schedule(0, table.astype(np.int32), [], np.array(done), before, ends).steps[0]
 
