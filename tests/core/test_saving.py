@@ -114,6 +114,23 @@ def test_format_version_3_continues_with_a_row_whose_codec_is_not_fitted_yet(nam
     assert_close(read(model, cache, expected["tokens"])[:, [0, -1]], expected[name], 5e-3)
 
 
+FORMAT_4 = "float32 bfloat16 float16 int8 int4 10x 3x h2o learned shifted wide-10x wide-int8".split()  # noqa: SIM905
+
+
+@pytest.mark.parametrize("name", FORMAT_4)
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+def test_format_version_4_keeps_every_token_with_its_passages_and_pins(name, backend, tmp_path):
+    model = AutoModelForCausalLM.from_pretrained(FIXTURES / ("model-wide" if "wide" in name else "model"))
+    expected = load_file(FIXTURES / "continuations-v4.safetensors")
+    PrunedCache.load(FIXTURES / f"cache-v4-{name}.safetensors", model).save(tmp_path / "cache")
+    cache, held = PrunedCache.load(tmp_path / "cache", model, backend=backend), expected[f"{name}.held"]
+    for row, layers in enumerate(held):
+        assert kept(cache, row) == [[head.nonzero()[:, 0].tolist() for head in layer] for layer in layers]
+    assert cache.passages() == [(48, 56)] and cache.pinned() == [(0, 3), (20, 24)]
+    assert_close(read(model, cache, expected["tokens"][: len(held)])[:, [0, -1]], expected[name], 5e-3)
+    assert cache.pinned()[-1] == (held.shape[-1] + 5, held.shape[-1] + 7)
+
+
 def test_an_unread_cache_keeps_what_it_expects(tmp_path):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
     cache = PrunedCache(model, H2O(0.5))
