@@ -96,16 +96,25 @@ class Fitted:
         pairs = torch.complex(*keys.chunk(2, 1)) * torch.exp(1j * angles)
         return torch.cat((pairs.real, pairs.imag), 1)
 
+    def paired(self, numbers):
+        return numbers if self.frequencies is None else (numbers + numbers.roll(len(self.frequencies))) / 2
+
     def rounded(self, vectors, weights, is_key):
-        dim, sample = vectors.shape[1], vectors[self.first : self.at]
-        mixed = 1 if self.bits == 8 else math.gcd(8, dim // 8) if dim % 16 == 0 else 2
-        mean = sample.mean(0)
-        variance = ((sample - mean) ** 4).mean(0).sqrt()
-        variance, weights = variance + 0.02 * variance.mean(), weights + 0.2 * weights.mean()
+        paired, dim = self.paired if is_key else lambda each: each, vectors.shape[1]
+        sample = (self.rotated(vectors, -1) if is_key else vectors)[self.first : self.at]
+        mixed = 1 if self.bits == 8 else math.gcd(dim, 1024)
+        mean, weights = sample.mean(0), paired(weights) + 0.2 * weights.mean()
+        if is_key and self.frequencies is not None:  # 16 pairs keep their mean
+            errors = [(paired(each.square().mean(0)) * weights).sqrt() for each in (sample, sample - mean)]
+            gains = (errors[0] - errors[1])[: dim // 2]
+            mean = mean * (gains >= gains.sort().values[-16:][0]).repeat(2)
+        variance = paired(((sample - mean) ** 4).mean(0)).sqrt()
+        variance = variance + 0.02 * variance.mean()
         spread = (variance / weights) ** 0.25
         if is_key:
             spread = spread * (variance / spread**2).view(mixed, -1).mean(0).repeat(mixed) ** 0.25
         spread = spread * (variance / spread**2).mean().sqrt()
+        mean = self.rotated(mean.expand_as(vectors), 1) if is_key else mean
         deviations = (vectors - mean) / spread
         if self.bits == 8:
             step = deviations.abs().amax(1, keepdim=True) / 127
@@ -121,8 +130,7 @@ class Fitted:
         """Rounds the tokens from `start` to `end` that the head has kept."""
         if not hasattr(head, "coarse"):
             squares = queries[:, 1 : min(self.at, 256)].square().sum((0, 1))
-            squares = squares if self.frequencies is None else squares + squares.roll(len(self.frequencies))
-            keys = self.rotated(self.rounded(self.rotated(head.keys, -1), squares, True), 1)
+            keys = self.rounded(head.keys, squares, True)
             head.coarse = keys, self.rounded(head.values, torch.ones_like(squares), False)
         positions = torch.arange(len(head.keys))
         chosen = (head.kept & (positions >= max(start, self.first)) & (positions < end))[:, None]

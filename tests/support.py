@@ -13,6 +13,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 
 import kvprune
 from kvprune.backends.triton.check import Variant
+from kvprune.core.evict import Candidates, Heads
 from kvprune.core.schema import Schema
 from kvprune.core.spec import LayerSpec
 from kvprune.hf.architecture import describe
@@ -78,6 +79,15 @@ def read(model, cache, tokens, splits=None, mask=None):
 def kept(cache, row=0):
     shapes = enumerate(cache._core.plan.spec.layers)
     return [[cache.positions(layer, head, row) for head in range(shape.heads)] for layer, shape in shapes]
+
+
+def paged_vectors(cache):
+    """[tokens, 2, dim]: what the pages of the first row's first layer hold, head by head, oldest first."""
+    core, layer, first = cache._core, cache._core.layers[0][-1], np.array([0])
+    place = core.sequences.residual[first], core.sequences.seen[first], np.array([core.shift(0)])
+    held = Candidates(layer, Heads.at_rest(layer, first, place))
+    heads = zip(held.paged_vectors(held.slots), held.positions, held.count, strict=True)
+    return torch.cat([vectors[positions[:count].argsort()] for vectors, positions, count in heads])
 
 
 def _salience(setting, rope, keys):

@@ -11,7 +11,7 @@ import numpy as np
 
 from kvprune.backends import Chooser
 from kvprune.calibration.library import find_profile, warn_if_faulty
-from kvprune.core import saving
+from kvprune.core import saving, upgrading
 from kvprune.core.cache import KVCache
 from kvprune.core.reread import Passages, spans
 from kvprune.errors import EveryTokenWarning, KVPruneError, require_int
@@ -32,7 +32,7 @@ from kvprune.policies.h2o import H2O
 from kvprune.policies.learned import Learned
 from kvprune.policies.learned.gates import find_gates
 
-_FORMAT = Format("cache", 4, checked_from=3)
+_FORMAT = Format("cache", 5, checked_from=3)
 
 _warned_devices: set[str] = set()
 
@@ -226,7 +226,8 @@ class PrunedCache(CacheAdapter):
                 warn_if_faulty(plan.profile, model, "The cache's profile")
             state = State.of(model, KVCache(plan, chooser))
             state.columns = int(fields["columns"])
-            saving.restore(state.core, tensors, layer_devices(model) if state.columns else [])
+            devices = layer_devices(model) if state.columns else []
+            upgrading.restore(state.core, tensors, devices, fields["format_version"])
             if state.columns < state.core.sequences.seen.max(initial=0):
                 raise ValueError("its rows disagree")
             state.restore(tensors, model)

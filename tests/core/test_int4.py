@@ -7,7 +7,7 @@ import torch
 import kvprune
 from kvprune import H2O, Auto, PrunedCache, Window
 from kvprune.core.codecs import Frame, Int4, Int8, hadamard
-from kvprune.core.spec import Rope, rotate
+from kvprune.core.spec import Rope, pairs_of, rotate
 from support import (
     assert_close,
     assert_close_but_for_rounding,
@@ -32,9 +32,11 @@ def rope(pairs, interleaved=False):
 def test_rounding_is_a_tenth_of_the_signal_whatever_the_bias(dim, rotation, bias):
     random = torch.Generator().manual_seed(0)
     signal = torch.randn(2, 2000, 2, dim, generator=random)
-    vectors = signal + bias * torch.nn.functional.normalize(
-        torch.randn(2, 1, 2, dim, generator=random), dim=-1
-    )
+    direction = torch.randn(2, 1, 2, dim, generator=random)
+    if rotation is not None:  # a key's bias may lie in any 16 of RoPE's pairs
+        others = torch.randperm(len(rotation.frequencies), generator=random)[16:]
+        direction[:, :, 0, pairs_of(rotation, direction.device)[:, others]] = 0
+    vectors = signal + bias * torch.nn.functional.normalize(direction, dim=-1)
     frame = Frame(torch.arange(2000).expand(2, -1)[..., None], torch.ones(2, 2, 2, dim), rotation)
     rotate(vectors[:, :, 0], frame.positions, rotation)
     Int4().fit(vectors[:, :200], frame._replace(positions=frame.positions[:, :200]))
@@ -45,13 +47,25 @@ def test_rounding_is_a_tenth_of_the_signal_whatever_the_bias(dim, rotation, bias
     assert abs((error * signal).mean()) < 2e-3  # nothing is shrunk
 
 
+@pytest.mark.parametrize("codec", [Int4(), Int8()], ids=["int4", "int8"])
+def test_a_key_follows_a_shift_a_billion_tokens_into_a_stream(codec):
+    random, rotation, start = torch.Generator().manual_seed(0), rope(32), 10**9
+    vectors, steps = torch.randn(1, 300, 2, 64, generator=random) + 1, torch.arange(300)[None, :, None]
+    frame = Frame(start + steps, torch.ones(1, 2, 2, 64), rotation, torch.tensor([[[start - 500]]]))
+    codec.fit(vectors, frame)
+    stored = codec.encode(vectors, lambda: frame)
+    expected = codec.decode(stored, lambda: frame)
+    rotate(expected[:, :, 0], torch.tensor([[[-400]]]), rotation)
+    assert_close(codec.decode(stored, lambda: frame._replace(shift=frame.shift + 400)), expected, 1e-3)
+
+
 def test_a_vectors_largest_number_is_not_clipped():
     mixed = torch.randn(1, 200, 2, 64, generator=torch.Generator().manual_seed(0))
     mixed[..., 5] = 7
     matrix = hadamard(64, mixed.device)
     plain = torch.stack((torch.zeros(1, 2, 64), torch.ones(1, 2, 64)), 1)
     frame = Frame(torch.arange(200)[None, :, None], plain, None)
-    stored = Int4().encode(mixed @ matrix / 8, lambda: frame)
+    stored = Int4().encode(mixed @ matrix / 64, lambda: frame)
     assert ((Int4().decode(stored, lambda: frame) @ matrix)[..., 5] > 6.2).all()
 
 
@@ -72,7 +86,7 @@ def test_backends_splits_and_padding_agree(shape):
     model = tiny_model(
         family, num_hidden_layers=1, **sizes
     )  # a second layer's keys could round the other way
-    tokens, mask = random_tokens(2, 120), torch.ones(2, 120)
+    tokens, mask = random_tokens(2, 120, seed=1), torch.ones(2, 120)  # no scale lies between two float16s
     mask[0, :13] = 0
     for policy in (Auto(40, varied_profile(model)), H2O(30), H2O(40, every=8)):
         fused, plain = (PrunedCache(model, policy, storage="int4", backend=name) for name in ("cpu", "torch"))

@@ -20,6 +20,7 @@ from support import (
     ROOT,
     assert_close,
     kept,
+    paged_vectors,
     random_gates,
     random_tokens,
     read,
@@ -75,6 +76,30 @@ def test_a_fresh_process_continues(llama, saved, tmp_path):
     )
 
 
+# The files that are rounded again as they load, and their bits.
+CONVERTED = dict.fromkeys(
+    ("v2-10x", "v2-int4", "v3-10x", "v4-int4", "v4-10x", "v4-shifted", "v4-wide-10x"), 4
+)
+CONVERTED |= dict.fromkeys(("v3-int8", "v4-int8", "v4-3x", "v4-learned", "v4-wide-int8"), 8)
+
+
+def assert_continues(logits, expected, name, tolerance=5e-3):
+    """As in the release that wrote the file, or as near as one more rounding leaves these sharp models."""
+    if name not in CONVERTED:
+        return assert_close(logits, expected, tolerance)
+    errors = (logits - expected) / expected.std()
+    assert errors.std() < 0.02 if CONVERTED[name] == 8 else errors[..., 0, :].std() < 0.25  # then they part
+
+
+@pytest.mark.parametrize("name", CONVERTED)
+def test_converted_keys_and_values_are_one_rounding_from_those_that_were_saved(name):
+    model = AutoModelForCausalLM.from_pretrained(FIXTURES / ("model-wide" if "wide" in name else "model"))
+    expected = load_file(FIXTURES / "decoded-v4.safetensors")[name].float()
+    found = paged_vectors(PrunedCache.load(FIXTURES / f"cache-{name}.safetensors", model))
+    errors = (found - expected).std((0, 2)) / expected.std(0).mean(1)
+    assert (errors < {4: 0.13, 8: 0.01}[CONVERTED[name]]).all()
+
+
 @pytest.mark.parametrize("name", POLICY_NAMES)
 def test_files_of_format_version_1_continue(name):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
@@ -88,10 +113,7 @@ def test_files_of_format_version_2_continue(name):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
     expected = load_file(FIXTURES / "continuations-v2.safetensors")
     cache = PrunedCache.load(FIXTURES / f"cache-v2-{name}.safetensors", model)
-    first, last = read(model, cache, expected["tokens"])[0, [0, -1]]
-    assert_close(first, expected[name][0])
-    if name != "10x":  # what it seals from now on is rounded with another step
-        assert_close(last, expected[name][1])
+    assert_continues(read(model, cache, expected["tokens"])[0, [0, -1]], expected[name], f"v2-{name}", 2e-4)
 
 
 @pytest.mark.parametrize("name", ["int8", "3x", "float16", "int4"])
@@ -101,7 +123,7 @@ def test_each_storage_of_format_version_2_continues_and_is_saved_again(name, bac
     expected = load_file(FIXTURES / "continuations-v2-storages.safetensors")
     PrunedCache.load(FIXTURES / f"cache-v2-{name}.safetensors", model).save(tmp_path / "cache")
     cache = PrunedCache.load(tmp_path / "cache", model, backend=backend)
-    assert_close(read(model, cache, expected["tokens"])[0, [0, -1]], expected[name], 5e-3)
+    assert_continues(read(model, cache, expected["tokens"])[0, [0, -1]], expected[name], f"v2-{name}")
 
 
 @pytest.mark.parametrize("name", ["10x", "int8", "float16"])
@@ -111,7 +133,7 @@ def test_format_version_3_continues_with_a_row_whose_codec_is_not_fitted_yet(nam
     expected = load_file(FIXTURES / "continuations-v3.safetensors")
     PrunedCache.load(FIXTURES / f"cache-v3-{name}.safetensors", model).save(tmp_path / "cache")
     cache = PrunedCache.load(tmp_path / "cache", model, backend=backend)
-    assert_close(read(model, cache, expected["tokens"])[:, [0, -1]], expected[name], 5e-3)
+    assert_continues(read(model, cache, expected["tokens"])[:, [0, -1]], expected[name], f"v3-{name}")
 
 
 FORMAT_4 = "float32 bfloat16 float16 int8 int4 10x 3x h2o learned shifted wide-10x wide-int8".split()  # noqa: SIM905
@@ -127,7 +149,9 @@ def test_format_version_4_keeps_every_token_with_its_passages_and_pins(name, bac
     for row, layers in enumerate(held):
         assert kept(cache, row) == [[head.nonzero()[:, 0].tolist() for head in layer] for layer in layers]
     assert cache.passages() == [(48, 56)] and cache.pinned() == [(0, 3), (20, 24)]
-    assert_close(read(model, cache, expected["tokens"][: len(held)])[:, [0, -1]], expected[name], 5e-3)
+    assert_continues(
+        read(model, cache, expected["tokens"][: len(held)])[:, [0, -1]], expected[name], f"v4-{name}"
+    )
     assert cache.pinned()[-1] == (held.shape[-1] + 5, held.shape[-1] + 7)
 
 
@@ -245,7 +269,7 @@ def test_another_model(saved, other):
 
 
 def test_newer_version(llama, saved):
-    rewrite(saved, format_version="5")
+    rewrite(saved, format_version="6")
     with pytest.raises(KVPruneError, match="newer format version"):
         PrunedCache.load(saved, llama)
 

@@ -11,11 +11,12 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from kvprune.core.device import constant, floats, ordinary
+from kvprune.core.device import floats, ordinary
 from kvprune.core.schema import Field, Place, Tensors
-from kvprune.core.spec import Rope, by_channel, rotate
+from kvprune.core.spec import Rope, by_channel, pairs_of, rotate, shifted
 
 MIDDLE = 7.5  # of four bits
+MEAN_PAIRS = 16  # of RoPE, in which a key has a mean. Each costs attention a sine and a cosine.
 _FEW_NUMBERS = 2048
 _EXPONENT = 0x7F800000  # of a float32
 
@@ -23,9 +24,27 @@ _EXPONENT = 0x7F800000  # of a float32
 class Frame(NamedTuple):
     """What a fitted codec must know of [heads, tokens]."""
 
-    positions: Tensor  # [heads, tokens, 1], as the model sees them
+    positions: Tensor  # [heads, tokens, 1]
     statistics: Tensor  # [heads, 2, 2, dim]: the means, and the spreads
     rope: Rope | None
+    shift: Tensor | None = None  # [heads, 1, 1], if any sequence has one
+
+    @property
+    def moved(self) -> Tensor:
+        """The positions as the model sees them."""
+        return self.positions if self.shift is None else shifted(self.positions, self.shift)
+
+    def centres(self) -> Tensor:
+        """[heads, tokens, 2, dim]: the mean key at each position, and the mean value."""
+        means = self.statistics[:, :1].repeat(1, self.positions.shape[1], 1, 1)
+        rotate(means[:, :, 0], self.moved, self.rope)
+        return means
+
+    def turn(self, vectors: Tensor, sign: int) -> Tensor:
+        """Rotates keys in place from their own positions to where a shift has moved them, or back for -1."""
+        if self.shift is not None:
+            rotate(vectors[:, :, 0], (self.moved - self.positions) * sign, self.rope, far=True)
+        return vectors
 
 
 Framing = Callable[[], Frame]  # called only by a codec that needs it, as it costs launches
@@ -36,7 +55,7 @@ class Codec:
     """Plain floats."""
 
     dtype: torch.dtype
-    fitted: ClassVar[bool] = False  # whether it learns from a sequence's first tokens, and stores no RoPE
+    fitted: ClassVar[bool] = False  # whether it learns from a sequence's first tokens
     first_exact: ClassVar[int] = 0  # first tokens that it must not round
 
     @property
@@ -84,9 +103,10 @@ class Scaled(Codec):
 
 @dataclass(frozen=True)
 class Int8(Scaled):
-    """RoPE is undone, the head's mean is taken off, and channels are divided by their spread.
+    """key = levels * scale * spread + RoPE(mean, position), and a value likewise without RoPE.
 
-    As no RoPE is stored, an endless stream never rounds a key again.
+    Both channels of a RoPE pair share their spread. So a query can take the spread, and no key is decoded.
+    A key keeps the rotation of its own position, so an endless stream never rounds it again.
     """
 
     dtype: torch.dtype = torch.int8
@@ -101,18 +121,13 @@ class Int8(Scaled):
 
     def encode(self, vectors: Tensor, frame: Framing | None = None) -> Tensors:
         assert frame is not None
-        (positions, statistics, rope), vectors = frame(), vectors.clone()
-        rotate(vectors[:, :, 0], -positions, rope)
-        mean, spread = statistics.split(1, 1)
-        return self._round(vectors.sub_(mean).div_(spread))
+        own = frame()
+        return self._round(own.turn(vectors - own.centres(), -1).div_(own.statistics[:, 1:]))
 
     def decode(self, stored: Tensors, frame: Framing | None = None) -> Tensor:
         assert frame is not None
-        positions, statistics, rope = frame()
-        mean, spread = statistics.split(1, 1)
-        vectors = torch.addcmul(mean, self.unmixed(self.levels(stored.vectors).mul_(stored.scales)), spread)
-        rotate(vectors[:, :, 0], positions, rope)
-        return vectors
+        own, deviations = frame(), self.unmixed(self.levels(stored.vectors).mul_(stored.scales))
+        return own.turn(deviations.mul_(own.statistics[:, 1:]), 1).add_(own.centres())
 
     def _slot(self, dim: int, place: Place) -> tuple[Field, ...]:
         return super().fields(dim, place)
@@ -124,12 +139,9 @@ class Int8(Scaled):
         """In float32, before their scales."""
         return stored.float()
 
-    def unmixed(self, levels: Tensor, channels: tuple[int, ...] | None = None) -> Tensor:
-        """Scaled levels, or a weighted sum of them, as deviations in units of the spread.
-
-        `channels` is the order to give them in.
-        """
-        return levels if channels is None else levels[..., constant(channels, torch.int64, levels.device)]
+    def unmixed(self, levels: Tensor) -> Tensor:
+        """Scaled levels, or a weighted sum of them, in units of the spread. It mixes a query too."""
+        return levels
 
     @staticmethod
     def observe(statistics: Tensor, queries: Tensor) -> None:
@@ -139,25 +151,26 @@ class Int8(Scaled):
 
     def fit(self, vectors: Tensor, frame: Frame) -> None:
         """Sets the frame's statistics from [heads, tokens, 2, dim]. A negative position is not counted."""
-        (positions, statistics, rope), vectors, dim = frame, vectors.clone(), vectors.shape[-1]
-        rotate(vectors[:, :, 0], -positions, rope)
-        counted = (positions >= 0).float().unsqueeze(3)
+        statistics, rope, vectors, dim = frame.statistics, frame.rope, vectors.clone(), vectors.shape[-1]
+        rotate(vectors[:, :, 0], -frame.moved, rope)
+        counted = (frame.positions >= 0).float().unsqueeze(3)
         count = counted.sum(1, keepdim=True).clamp_min_(1)
         mean = vectors.mul_(counted).sum(1, keepdim=True).div_(count)
+        weight = by_pair(statistics[:, 1:].clone(), rope)  # see `observe`; the values' are all alike
+        weight = _floored(weight.div_(weight.amax(3, keepdim=True).clamp_min_(1e-37)), 0.2)
+        if rope is not None:
+            variance = torch.addcmul(vectors, mean, counted, value=-1).square_().sum(1, keepdim=True) / count
+            drop_means(mean, variance, weight, rope)
         # In units of the largest deviation, as fourth powers would leave the range of float32.
         unit = vectors.addcmul_(mean, counted, value=-1).abs_().amax((1, 3), keepdim=True).clamp_min_(1e-20)
         # From the fourth moment, since the tokens that draw attention are those that stand out.
-        variance = vectors.div_(unit).square_().square_().sum(1, keepdim=True).div_(count).sqrt_()
-        weight = statistics[:, 1:]  # see `observe`; the values' are all alike
-        if rope is not None:  # a query meets both channels of a pair, at some distance
-            weight = weight + weight.index_select(3, by_channel(rope, dim, mean.device)[1])
-        weight = weight / weight.amax(3, keepdim=True).clamp_min_(1e-37)
-        for each, floor in ((variance, 0.02), (weight, 0.2)):  # for channels that are quiet only at first
-            each.add_(each.sum(3, keepdim=True).add_(1e-10), alpha=floor / dim)
+        moment = vectors.div_(unit).square_().square_().sum(1, keepdim=True).div_(count)
+        variance = _floored(by_pair(moment, rope).sqrt_(), 0.02)
         square = (variance / weight).sqrt_()  # of the spread
-        # A key has one step, which its loudest group of mixed channels sets. So groups are brought closer.
+        # If not all channels are mixed, the loudest group sets a key's step. So they are brought closer.
         groups = len(mean), 2, self.mixed_channels(dim), -1
         square.view(groups)[:, 0].mul_((variance / square).view(groups)[:, 0].sum(1, keepdim=True).sqrt_())
+        by_pair(square, rope)
         # Scales then come out near 1, where float16 holds them well.
         spread = square.mul_((variance / square).sum(3, keepdim=True).div_(dim)).sqrt_().mul_(unit)
         # First tokens that are all alike say nothing of later ones, whose scales must stay in range too.
@@ -178,8 +191,7 @@ class Int4(Int8):
         return "int4"
 
     def mixed_channels(self, dim: int) -> int:
-        vectors = dim // 8 if dim % 16 == 0 else 2  # they lie far apart, so a kernel needs no shuffle
-        return min(8, vectors & -vectors)
+        return dim & -dim  # all, if that is a power of two
 
     def _slot(self, dim: int, place: Place) -> tuple[Field, ...]:
         vectors = Field("vectors", place, self.dtype, (2, dim // 2))
@@ -201,10 +213,34 @@ class Int4(Int8):
     def levels(self, stored: Tensor) -> Tensor:
         return torch.cat((stored & 15, stored >> 4), -1).sub(MIDDLE)
 
-    def unmixed(self, levels: Tensor, channels: tuple[int, ...] | None = None) -> Tensor:
+    def unmixed(self, levels: Tensor) -> Tensor:
         if levels.ndim == 3:  # in one operation, where `@` takes three
-            return torch.bmm(levels, _hadamards(len(levels), levels.shape[2], levels.device, channels))
-        return levels @ hadamard(levels.shape[-1], levels.device, channels)
+            return torch.bmm(levels, _hadamards(len(levels), levels.shape[2], levels.device))
+        return levels @ hadamard(levels.shape[-1], levels.device)
+
+
+def by_pair(numbers: Tensor, rope: Rope | None) -> Tensor:
+    """In [heads, 1, 2, dim], gives both channels of each of a key's pairs their mean."""
+    if rope is not None:
+        keys = numbers[:, :, 0]
+        keys.add_(keys.index_select(2, by_channel(rope, keys.shape[2], keys.device)[1])).div_(2)
+    return numbers
+
+
+def _floored(numbers: Tensor, share: float) -> Tensor:
+    """For channels that are quiet only at first."""
+    return numbers.add_(numbers.sum(3, keepdim=True).add_(1e-10), alpha=share / numbers.shape[3])
+
+
+def drop_means(mean: Tensor, variance: Tensor, weight: Tensor, rope: Rope) -> None:
+    """Of all pairs but those in which a key's mean saves a logit the most error."""
+    if len(rope.frequencies) <= MEAN_PAIRS:
+        return
+    without, with_it = ((by_pair(variance + own, rope) * weight).sqrt_() for own in (mean**2, 0))
+    channels = pairs_of(rope, mean.device)
+    gains = (without - with_it)[:, 0, 0, channels[0]]
+    dropped = gains.topk(gains.shape[1] - MEAN_PAIRS, largest=False).indices
+    mean[:, 0, 0].scatter_(1, channels.T[dropped].flatten(1), 0)
 
 
 def _largest(vectors: Tensor) -> Tensor:
@@ -215,18 +251,18 @@ def _largest(vectors: Tensor) -> Tensor:
 
 @lru_cache(maxsize=16)
 @ordinary
-def hadamard(dim: int, device: torch.device, columns: tuple[int, ...] | None = None) -> Tensor:
-    """[dim, dim] of 1, -1 and 0. It is symmetric, and its square is `mixed_channels` times the identity."""
-    matrix = torch.eye(dim // Int4().mixed_channels(dim))
+def hadamard(dim: int, device: torch.device, mixed: int | None = None) -> Tensor:
+    """[dim, dim] of 1, -1 and 0. It is symmetric, and its square is `mixed` times the identity."""
+    matrix = torch.eye(dim // (mixed or Int4().mixed_channels(dim)))
     while len(matrix) < dim:
         matrix = torch.kron(torch.tensor([[1.0, 1.0], [1.0, -1.0]]), matrix)
-    return (matrix if columns is None else matrix[:, list(columns)]).to(device, torch.float32)
+    return matrix.to(device, torch.float32)
 
 
 @lru_cache(maxsize=1024)
 @ordinary
-def _hadamards(count: int, dim: int, device: torch.device, columns: tuple[int, ...] | None) -> Tensor:
-    return hadamard(dim, device, columns).expand(count, -1, -1)
+def _hadamards(count: int, dim: int, device: torch.device) -> Tensor:
+    return hadamard(dim, device).expand(count, -1, -1)
 
 
 @dataclass(frozen=True)

@@ -48,8 +48,7 @@ class Entering:
         return torch.cat(parts)[sources]
 
     def frame(self) -> Frame:
-        layer, places = self._layer, self.places
-        return Frame(places.positions, places.heads.of(layer.heads.statistics), layer.spec.rope)
+        return self.places.heads.frame(self._layer, self.places.positions)
 
     def for_all_heads(self, fields: Tensors) -> Tensors:
         """With zeros for the heads that do not evict."""
@@ -62,8 +61,8 @@ class Entering:
 class Places(NamedTuple):
     heads: Heads
     sources: Tensor | slice  # among the exact slots and then the chunk's tokens, or of the exact slots
-    positions: Tensor  # [heads, tokens, 1] float32, as the model sees them
-    back: Tensor  # their negatives, which undo RoPE
+    positions: Tensor  # [heads, tokens, 1]
+    back: Tensor  # the same as float32 steps that undo RoPE
 
 
 def _places(layer: LayerCache, schedule: Schedule) -> Places:
@@ -72,8 +71,8 @@ def _places(layer: LayerCache, schedule: Schedule) -> Places:
     heads = Heads.at_rest(layer, sequences, schedule.table[0].T[[FLUSHED, FIRST, SHIFT]])
     each, slots, offsets = layer.spec.heads, layer.pinned + layer.columns, np.arange(max(1, counts.max()))
     positions, head = (start + offsets)[:, None], np.arange(len(heads.numbers)).reshape(-1, each, 1)
-    moved = shifted(start + offsets, shift).repeat(each, 0)[..., None].astype(np.float32)
-    both = upload(moved, layer.device), upload(-moved, layer.device)
+    back = -shifted(start + offsets, shift).astype(np.float32)
+    both = [upload(own.repeat(each, 0)[..., None], layer.device) for own in (start + offsets, back)]
     new = (positions >= seen[:, None]) & (offsets < counts)[:, None]
     if not new.any() and len(offsets) <= layer.columns:
         return Places(heads, slice(layer.pinned, layer.pinned + len(offsets)), *both)

@@ -17,7 +17,6 @@ from kvprune.core.device import computing, counting, upload
 from kvprune.core.layer import LayerCache
 from kvprune.core.schedule import Step
 from kvprune.core.schema import UNLIMITED, Place, Tensors
-from kvprune.core.spec import shifted
 
 _LARGEST = torch.finfo(torch.float32).max
 
@@ -53,6 +52,10 @@ class Heads:
         offsets = np.arange(self.length)
         positions = np.where(offsets < self.held[:, None], self.flushed[:, None] + offsets, -1)
         return upload(positions.astype(np.int32), self._device)
+
+    def frame(self, layer: LayerCache, positions: Tensor) -> Frame:
+        shift = upload(self.shift[:, None, None], self._device) if self.shift.any() else None
+        return Frame(positions, self.of(layer.heads.statistics), layer.spec.rope, shift)
 
     def of(self, tensor: Tensor) -> Tensor:
         return tensor if self.index is None else tensor.index_select(0, self.index)
@@ -133,9 +136,7 @@ class Candidates:
         return self.positions if gone is None else self.positions.masked_fill(gone, -1)
 
     def frame(self, positions: Tensor) -> Frame:
-        if self.heads.shift.any():
-            positions = shifted(positions, *self.uploaded(self.heads.shift))
-        return Frame(positions.unsqueeze(2), self.heads.of(self.layer.heads.statistics), self.layer.spec.rope)
+        return self.heads.frame(self.layer, positions.unsqueeze(2))
 
     def paged_vectors(self, slots: Tensor) -> Tensor:
         """[heads, any, 2, dim] float32."""

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from kvprune.core import pins
 from kvprune.core.cache import KVCache
-from kvprune.core.device import runs, upload
+from kvprune.core.device import runs
 from kvprune.core.layer import LayerCache
 from kvprune.core.schedule import Sequences
-from kvprune.core.schema import UNLIMITED, Tensors
+from kvprune.core.schema import UNLIMITED
 
 _LONGEST_RESIDUAL = 2**20
 _SEQUENCES = "seen", "prompt", "opened", "due", "phase", "pinned", "passages"  # a file's names for the fields
@@ -19,18 +19,20 @@ def to_tensors(cache: KVCache) -> dict[str, Tensor]:
     tensors = {f"rows.{name}": torch.tensor(cache.sequences[at]) for at, name in enumerate(_SEQUENCES)}
     spans = [(row, *span) for row, own in enumerate(cache.unpinned) for span in own]
     tensors["rows.unpinned"] = torch.from_numpy(np.array(spans, np.int64).reshape(-1, 3))
-    for index, parts in enumerate(cache.layers):
+    for parts in cache.layers:
         for phase, layer in enumerate(parts):
-            if layer is None:
-                continue
-            pages, own = layer.pages, _named(layer)
-            numbers: dict[str, object] = {"page": pages.size, "rooms": pages.owned, "counts": pages.counts}
-            own |= {name: torch.tensor(each) for name, each in numbers.items()}
-            if not pages.in_order or pages.pooled > len(pages.table):
-                ordered = pages.read(torch.arange(pages.discard + 1, device=layer.device))
-                own |= {f"sealed.{name}": tensor for name, tensor in ordered.items()}
-            tensors |= {_prefix(cache, index, phase) + name: tensor for name, tensor in own.items()}
+            tensors |= {} if layer is None else write_layer(cache, layer, phase)
     return tensors
+
+
+def write_layer(cache: KVCache, layer: LayerCache, phase: int) -> dict[str, Tensor]:
+    pages, own = layer.pages, _named(layer)
+    numbers: dict[str, object] = {"page": pages.size, "rooms": pages.owned, "counts": pages.counts}
+    own |= {name: torch.tensor(each) for name, each in numbers.items()}
+    if not pages.in_order or pages.pooled > len(pages.table):
+        ordered = pages.read(torch.arange(pages.discard + 1, device=layer.device))
+        own |= {f"sealed.{name}": tensor for name, tensor in ordered.items()}
+    return {_prefix(cache, layer.index, phase) + name: tensor for name, tensor in own.items()}
 
 
 def _prefix(cache: KVCache, index: int, phase: int) -> str:
@@ -48,19 +50,27 @@ def _named(layer: LayerCache) -> dict[str, Tensor]:
 
 def restore(cache: KVCache, tensors: dict[str, Tensor], devices: list[torch.device]) -> None:
     """Fills an empty cache, with no layer if it is unread. Raises ValueError or KeyError on a misfit."""
-    plan, last = cache.plan, len(cache.plan.schemas) - 1
-    unpaged, unphased = "rows.until" in tensors, "rows.phase" not in tensors  # format 1; formats up to 3
-    if unpaged:  # every token is in pages, and an eviction comes before the next
-        tensors |= dict.fromkeys(("rows.opened", "rows.due"), tensors["rows.seen"])
-    if unphased:
-        tensors["rows.phase"] = (tensors["rows.opened"] > plan.first_exact) * last
-        tensors["rows.pinned"] = torch.zeros((len(tensors["rows.seen"]), plan.pinned), device="cpu")
-        tensors["rows.passages"] = tensors["rows.pinned"][:, :0]
-        tensors["rows.unpinned"] = torch.zeros((0, 3), device="cpu")
+    read_rows(cache, tensors)
+    sequences = cache.sequences
+    if devices and not sequences.prompt.any():
+        raise ValueError("its rows disagree")
+    for index, device in enumerate(devices):
+        cache.layers.append([None] * len(cache.plan.schemas))
+        for phase in np.unique(sequences.phase).tolist():
+            own = sequences.of(sequences.phase == phase)
+            layer = cache.layers[index][phase] = read_layer(
+                cache, tensors, index, phase, len(own.seen), device
+            )
+            _require(_is_sound(layer, own.seen, own.residual), index)
+    if devices and not _within_budget(cache):
+        raise ValueError("it holds more tokens than its budget allows")
+
+
+def read_rows(cache: KVCache, tensors: dict[str, Tensor]) -> None:
     *numbers, pinned, passages = (tensors[f"rows.{name}"].numpy().astype(np.int64) for name in _SEQUENCES)
     cache.sequences = Sequences._make((*numbers, pinned.astype(np.int32), passages.astype(np.int32)))
     sequences = cache.sequences
-    if not _agree(sequences, last, plan.pinned) or (devices and not sequences.prompt.any()):
+    if not _agree(sequences, len(cache.plan.schemas) - 1, cache.plan.pinned):
         raise ValueError("its rows disagree")
     spans = tensors["rows.unpinned"].long().tolist()
     cache.unpinned = [
@@ -69,24 +79,6 @@ def restore(cache: KVCache, tensors: dict[str, Tensor], devices: list[torch.devi
     ]
     if any(own and own[0][0] < seen for own, seen in zip(cache.unpinned, sequences.seen, strict=False)):
         raise ValueError("it is to pin tokens that it has read")
-    for index, device in enumerate(devices):
-        cache.layers.append([None] * (last + 1))
-        if unphased:
-            read = _restore_unpaged if unpaged else _restore
-            layer = read(cache, tensors, index, last, len(pinned), device)
-        for phase in np.unique(sequences.phase).tolist():
-            members = np.flatnonzero(sequences.phase == phase)
-            if not unphased:
-                part = layer = _restore(cache, tensors, index, phase, len(members), device)
-            else:
-                part = layer if layer is None or len(members) == len(pinned) else layer.copy().select(members)
-            if part is None or not _is_sound(part, sequences.seen[members], sequences.residual[members]):
-                raise ValueError(f"layer {index} is inconsistent")
-            if part is not layer:
-                part.pages.pack()
-            cache.layers[index][phase] = part
-    if devices and not _within_budget(cache):
-        raise ValueError("it holds more tokens than its budget allows")
 
 
 def _agree(sequences: Sequences, last_phase: int, least_pinned: int) -> bool:
@@ -101,62 +93,32 @@ def _agree(sequences: Sequences, last_phase: int, least_pinned: int) -> bool:
     return bool(np.where(seen == 0, phase == 0, in_order & (prompt > 0) & (phase <= last_phase)).all())
 
 
-def _taken(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+def taken(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
     return {name.removeprefix(prefix): tensors.pop(name) for name in list(tensors) if name.startswith(prefix)}
 
 
-def _restore(
+def read_layer(
     cache: KVCache, tensors: dict[str, Tensor], index: int, phase: int, count: int, device: torch.device
-) -> LayerCache | None:
-    saved = _taken(tensors, _prefix(cache, index, phase))
+) -> LayerCache:
+    """For `count` sequences. Takes its tensors out of the dictionary."""
+    saved = taken(tensors, _prefix(cache, index, phase))
     owned, counts = (saved[name].numpy().astype(np.int64) for name in ("rooms", "counts"))
-    if (page := int(saved["page"])) not in (1, 2, 4, 8, 16, 32):
-        return None
+    _require((page := int(saved["page"])) in (1, 2, 4, 8, 16, 32), index)
     layer = cache.new_layer(index, phase, count, device, page)
-    if not owned.shape == counts.shape == layer.pages.counts.shape or counts.min() < 0:
-        return None
-    if (counts > owned * page).any() or owned.sum() * page + 1 != len(saved["sealed.vectors"]):
-        return None
+    _require(owned.shape == counts.shape == layer.pages.counts.shape and counts.min() >= 0, index)
+    _require((counts <= owned * page).all() and owned.sum() * page + 1 == len(saved["sealed.vectors"]), index)
     layer.pages.resize(heads := np.arange(len(counts)), owned * page)
     layer.pages.set_counts(heads, counts)
     layer.resize_residual(max(0, saved["open.vectors"].shape[1] - layer.pinned))
     for name, tensor in _named(layer).items():
-        if not _fits(saved[name], tensor.shape, tensor.dtype):
-            return None
-        tensor.copy_(saved[name].view(tensor.shape))
+        _require((saved[name].shape, saved[name].dtype) == (tensor.shape, tensor.dtype), index)
+        tensor.copy_(saved[name])
     return layer
 
 
-def _fits(saved: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> bool:
-    """Up to format 3, scales lacked their last dimension."""
-    return saved.dtype == dtype and shape in (saved.shape, (*saved.shape, 1))
-
-
-def _restore_unpaged(
-    cache: KVCache, tensors: dict[str, Tensor], index: int, phase: int, count: int, device: torch.device
-) -> LayerCache | None:
-    """Format 1 gave each head a run of slots, and kept Auto's bonus or the gate keys as "marks"."""
-    saved, layer = _taken(tensors, f"layers.{index}."), cache.new_layer(index, phase, count, device)
-    pages, (starts, rooms, counts) = layer.pages, saved["table"].numpy().astype(np.int64)[:, :3].T
-    if counts.shape != pages.counts.shape or (starts != np.cumsum(rooms) - rooms).any() or counts.min() < 0:
-        return None
-    if (counts > rooms).any() or rooms.sum() != len(saved["keys"]):
-        return None
-    saved["vectors"] = torch.stack((saved["keys"], saved["values"]), 1)
-    saved["bonus"], saved["gate_keys"] = saved["marks"].flatten(), saved["marks"]
-    saved["expiry"] = torch.full_like(saved["positions"], UNLIMITED)
-    fields, source = Tensors(), upload(runs(starts, counts), torch.device("cpu"))
-    for name, ours in (pages.pool.tensors | pages.slots).items():
-        if not _fits(saved[name], shape := (int(rooms.sum()), *ours.shape[1:]), ours.dtype):
-            return None
-        setattr(fields, name, saved[name].view(shape)[source].to(device))
-    pages.fill(counts, fields)
-    if layer.heads.get("summary") is not None:
-        if saved["means"].shape != (len(counts), 4, layer.spec.dim):
-            return None
-        layer.heads.summary.copy_(saved["means"][:, :2])
-        layer.heads.moments.copy_(saved["means"][:, 2:])
-    return layer
+def _require(holds: object, layer: int) -> None:
+    if not holds:
+        raise ValueError(f"layer {layer} is inconsistent")
 
 
 def _is_sound(layer: LayerCache, seen: np.ndarray, residual: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.core.device import ordinary
+from kvprune.core.device import constant, ordinary
 
 # However far an endless stream has been shifted, the first few tokens keep their own positions.
 FRONT = 4
@@ -23,6 +23,12 @@ class Rope:
 
     def __hash__(self) -> int:
         return hash(self.frequencies[-1:])  # it is looked up in every step
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """The frequencies as int32, of which 2**32 are a turn. A product wraps, and so loses no digits."""
+        turns = np.array(self.frequencies, np.float32).astype(np.float64) / (2 * np.pi)
+        return np.round(turns * 2**32).astype(np.int64).astype(np.int32)
 
 
 @dataclass(frozen=True)
@@ -85,10 +91,17 @@ def shifted(positions: Any, shift: Any) -> Any:
 
 @lru_cache(maxsize=64)
 @ordinary
+def pairs_of(rope: Rope, device: torch.device) -> Tensor:
+    """[2, pairs]: their first channels, and their second."""
+    channels = torch.arange(2 * len(rope.frequencies), device=device)
+    return channels.view(-1, 2).T if rope.interleaved else channels.view(2, -1)
+
+
+@lru_cache(maxsize=64)
+@ordinary
 def by_channel(rope: Rope, dim: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Each channel's signed frequency, and the other channel of its pair."""
-    pairs = torch.arange(len(rope.frequencies))
-    first, second = (2 * pairs, 2 * pairs + 1) if rope.interleaved else (pairs, pairs + len(pairs))
+    first, second = pairs_of(rope, torch.get_default_device())
     signed, partner = torch.zeros(dim, dtype=torch.float32), torch.arange(dim)
     signed[second] = torch.tensor(rope.frequencies, dtype=torch.float32)
     signed[first] = -signed[second]
@@ -96,8 +109,11 @@ def by_channel(rope: Rope, dim: int, device: torch.device) -> tuple[Tensor, Tens
     return signed.to(device), partner.to(device)
 
 
-def rotate(keys: Tensor, steps: Tensor, rope: Rope | None) -> Tensor:
-    """Applies RoPE for `steps` [..., 1] positions to float32 keys [..., dim], in place."""
+def rotate(keys: Tensor, steps: Tensor, rope: Rope | None, far: bool = False) -> Tensor:
+    """Applies RoPE for `steps` [..., 1] positions to float32 keys [..., dim], in place.
+
+    Steps that go `far` beyond a model's length must be whole numbers; see `Rope.rates`.
+    """
     if rope is None:
         return keys
     pairs = len(rope.frequencies)
@@ -105,17 +121,13 @@ def rotate(keys: Tensor, steps: Tensor, rope: Rope | None) -> Tensor:
         first, second = keys[..., : 2 * pairs : 2], keys[..., 1 : 2 * pairs : 2]
     else:
         first, second, _ = keys.split_with_sizes((pairs, pairs, keys.shape[-1] - 2 * pairs), -1)
-    angles = steps * frequencies_of(rope, keys.device, pairs)
+    if far:
+        phases = steps.long() * constant(tuple(rope.rates.tolist()), torch.int64, keys.device)
+        angles = phases.bitwise_and_(2**32 - 1).float().mul_(2 * np.pi / 2**32)
+    else:
+        angles = steps * constant(rope.frequencies, torch.float32, keys.device)
     cos, sin = angles.cos(), angles.sin_()
     moved = first * sin
     first.mul_(cos).addcmul_(second, sin, value=-1)
     torch.addcmul(moved, second, cos, out=second)
     return keys
-
-
-@lru_cache(maxsize=64)
-@ordinary
-def frequencies_of(rope: Rope, device: torch.device, pairs: int) -> Tensor:
-    """With zeros for the pairs that are not rotated."""
-    padded = [*rope.frequencies, *[0] * (pairs - len(rope.frequencies))]
-    return torch.tensor(padded, dtype=torch.float32, device=device)

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.core.codecs import MEAN_PAIRS
 from kvprune.core.device import computing
 from kvprune.core.evict import Candidates, Heads
 from kvprune.core.layer import LayerCache
 from kvprune.core.limits import Stage
 from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Backend, Tokens
-from kvprune.core.schedule import FIRST, LENGTH, SHIFT, Entry, Schedule, Step
+from kvprune.core.schedule import Entry, Schedule, Step
 from kvprune.core.schema import Schema, Tensors
 from kvprune.core.spec import FRONT, Rope
 from kvprune.errors import KVPruneError
@@ -50,13 +51,14 @@ def defines_for(schema: Schema, group: int, rope: Rope | None) -> list[str]:
         f"-DDIM={dim} -DGROUP={group} -DPAIRS={pairs} -DINTERLEAVED={bool(rope and rope.interleaved):d} "
         f"-DPAGED={schema.codec.name.upper()} -DEXACT={schema.exact_codec.name.upper()} "
         f"-DMIXED={schema.codec.mixed_channels(dim)} -DFIRST_EXACT={schema.first_exact} -DFRONT={FRONT} "
-        f"-DMOMENTS_SPAN={MOMENTS_SPAN} -DSUMMARY_SPAN={SUMMARY_SPAN} -DENTRY={','.join(Entry._fields)}"
+        f"-DMOMENTS_SPAN={MOMENTS_SPAN} -DSUMMARY_SPAN={SUMMARY_SPAN} -DMEAN_PAIRS={MEAN_PAIRS} "
+        f"-DENTRY={','.join(Entry._fields)}"
     ).split()
 
 
 @lru_cache(maxsize=64)
 def _constants(kernel: ctypes.CDLL) -> list[int]:
-    return list((ctypes.c_int64 * 5).in_dll(kernel, "constants"))
+    return list((ctypes.c_int64 * 4).in_dll(kernel, "constants"))
 
 
 class CpuBackend(Backend):
@@ -66,7 +68,8 @@ class CpuBackend(Backend):
         """Compiles the kernel for such a layer, unless that was done before. May raise `build.BuildError`."""
         self.rule = layer.scorer.kernel_rule(layer.index)
         probes = self.rule is not None and self.rule.size > 0
-        self.rope = layer.spec.rope if layer.schema.codec.fitted or probes else None  # only these undo it
+        self.rope = layer.spec.rope if layer.schema.codec.fitted or probes else None  # only these use it
+        self.rates = np.append(self.rope.rates if self.rope else [], [0] * 16).astype(np.int32)
         self.kernel = build.library(SOURCE, *defines_for(layer.schema, layer.group, self.rope))
         self.constants = _constants(self.kernel)
         # `evict.h` can take a scorer's `worth` from torch, and nothing else.
@@ -119,8 +122,8 @@ class CpuBackend(Backend):
         bound = layer.pages.memo.recall(_Bound, self, layer)
         steps, _ = schedule.memo.recall(_steps, layer, schedule, by=layer.passages)
         call, workers = _Call(bound.address, ctypes.addressof(steps), tasks, *worth), torch.get_num_threads()
-        if (steps.reach > bound.reach and self.rope) or (tasks & _EVICTS and schedule.stages != bound.stages):
-            bound.update(self, schedule.limits(layer.index), schedule.stages, steps.reach)
+        if tasks & _EVICTS and schedule.stages != bound.stages:
+            bound.limit(schedule.limits(layer.index), schedule.stages)
         if tokens is not None:
             output, _alive = bound.describe(call, tokens, output)
         if tasks == _ATTENDS and schedule.longest == 1 == steps.count:
@@ -144,14 +147,14 @@ class _Bound:
     """A layer as the kernel sees it, for as long as it keeps its tensors."""
 
     def __init__(self, backend: CpuBackend, layer: LayerCache) -> None:
-        span, spans_a_part, span_floats, self.tile, self._fine = backend.constants
+        span, spans_a_part, span_floats, self.tile = backend.constants
         pages, spec, heads = layer.pages, layer.spec, len(layer.pages.counts)
         exact = layer.pinned + layer.columns
         self._shapes = (spec.heads * layer.group, spec.dim), (spec.heads, 2, spec.dim)
         self._noted = [name for name in vars(pages.slots) if name not in ("scores", "positions")]
         self._notes = (_Note * len(self._noted))(*[_note(layer, name) for name in self._noted])
         self._work = (ctypes.c_int32 * (4 * heads))(*np.argsort(-pages.owned, kind="stable").tolist())
-        self._rule, self.reach, self.stages = backend.rule, 0, list[Stage]()
+        self._rule, self._rates, self.stages = backend.rule, backend.rates, list[Stage]()
 
         slots, widest = pages.discard + 1, int(pages.owned.max()) * pages.size
         self.span_parts = max(1, -(-widest // (span * spans_a_part)))
@@ -163,6 +166,7 @@ class _Bound:
             notes=ctypes.addressof(self._notes),
             note_count=len(self._notes),
             rule=self._rule.ctypes.data if self._rule is not None and self._rule.size else None,
+            rates=self._rates.ctypes.data,
             heads=heads,
             sequence_heads=spec.heads,
             page_bits=pages.size.bit_length() - 1,
@@ -181,11 +185,8 @@ class _Bound:
                 if hasattr(structure, name):
                     setattr(structure, name, tensor.data_ptr())
 
-    def update(self, backend: CpuBackend, limits: np.ndarray, stages: list[Stage], reach: int) -> None:
+    def limit(self, limits: np.ndarray, stages: list[Stage]) -> None:
         self._limits, self.stages, self._layer.limits = limits, stages, limits.ctypes.data
-        if reach > self.reach and backend.rope is not None:
-            self.reach, self._angles = reach, _angles(backend.rope, self._fine, reach)
-            self._layer.angles = self._angles.ctypes.data
 
     def describe(self, call: Any, tokens: Tokens, output: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         """Puts the tokens in a call. Returns the output, and the tensors that it refers to."""
@@ -222,14 +223,5 @@ def _steps(layer: LayerCache, schedule: Schedule) -> tuple[Any, np.ndarray]:
     table, pinned, ends = schedule.table, layer.pinned_positions(schedule.before), schedule.ends
     assert table.flags.c_contiguous and pinned.flags.c_contiguous and table.dtype == pinned.dtype == np.int32
     assert ends is None or (ends.flags.c_contiguous and ends.dtype == np.int32)
-    last = int((table[..., FIRST] + table[..., LENGTH] - table[..., SHIFT]).max())
     addresses = table.ctypes.data, pinned.ctypes.data, None if ends is None else ends.ctypes.data
-    return _Steps(*addresses, len(table), len(pinned), 1 << max(12, last.bit_length())), pinned
-
-
-@lru_cache(maxsize=16)
-def _angles(rope: Rope, fine: int, positions: int) -> np.ndarray:
-    """Cosines and sines for the first `fine` positions, and then for every multiple of that."""
-    steps = np.concatenate((np.arange(fine), np.arange(0, positions + 1, fine)))
-    angles = steps[:, None] * np.array(rope.frequencies, np.float32).astype(np.float64)
-    return np.concatenate((np.cos(angles), np.sin(angles)), 1).astype(np.float32)
+    return _Steps(*addresses, len(table), len(pinned)), pinned

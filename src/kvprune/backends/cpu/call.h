@@ -4,17 +4,15 @@
 enum { FLOAT32, BFLOAT16, FLOAT16, SCALED_FLOAT16, SCALED_INT8, INT8, INT4 };
 enum { EVICTS = 1, FORGETS = 2, ATTENDS = 4 }; // what a call does of each step
 
-// A key or a value is VECTORS of `vec`. They have 16 lanes where that splits neither its halves nor the runs of
-// channels that a Hadamard matrix mixes, other than in the middle.
-#define RUN (DIM / MIXED)
-#if LANES == 16 && DIM % 32 == 0 && (RUN == 8 || RUN % 16 == 0)
+// A key or a value is VECTORS of `vec`. They have 16 lanes where that does not split its halves.
+#if LANES == 16 && DIM % 32 == 0
 #define WIDTH 16
 #else
 #define WIDTH 8
 #endif
 typedef VECTOR(float, WIDTH) vec;
 typedef VECTOR(int, WIDTH) ivec;
-enum { VECTORS = DIM / WIDTH, FINE = 64 };
+enum { VECTORS = DIM / WIDTH };
 
 typedef struct { int ENTRY; } Entry; // see `core/schedule.py`
 
@@ -38,7 +36,7 @@ typedef struct {
     float *decay, *prior, *statistics, *summary, *moments;
     Note *notes;
     float *rule;   // [heads of a sequence, RULE]: see `Scorer.kernel_rule`
-    float *angles; // for RoPE
+    int *rates;    // of RoPE, with zeros up to a whole `vec`
     int *limits;   // [stages, 3, heads of a sequence]: see `Rule.limits`
     int *work;     // [4, heads]: see below
     size note_count, heads, sequence_heads, page_bits, pinned, exact_slots, window, chunk;
@@ -48,7 +46,7 @@ typedef struct {
 typedef struct {
     Entry *table;
     int *pinned, *ends;
-    size count, sequences, reach;
+    size count, sequences;
 } Steps;
 
 typedef struct {

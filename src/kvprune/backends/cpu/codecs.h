@@ -32,26 +32,39 @@ INLINE float scale_of(int codec, const void *scales, size index) {
     return codec == INT4 ? ((const _Float16 *)scales)[index] : SCALE_BYTES(codec) ? ((const float *)scales)[index] : 1;
 }
 
-INLINE void hadamard(vec x[VECTORS]) {
-#if RUN < WIDTH
-    const vec sign = {1, 1, 1, 1, 1, 1, 1, 1, -1, -1, -1, -1, -1, -1, -1, -1};
-    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = x[j] * sign + x[j].s89abcdef01234567;
-#endif
-    UNROLLED for (int gap = MAX(1, RUN / WIDTH); gap < VECTORS; gap *= 2) {
-        UNROLLED for (int j = 0; j < VECTORS; j++) {
-            if (j / gap % 2) continue;
-            vec a = x[j], b = x[j + gap];
-            x[j] = a + b, x[j + gap] = a - b;
+// Unrolled, each round within a `vec` becomes shuffles.
+static void hadamard(vec vectors[VECTORS]) {
+    vec x[VECTORS];
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = vectors[j];
+    UNROLLED for (int gap = DIM / MIXED; gap < DIM; gap *= 2) {
+        vec others[VECTORS] = {}, signs[VECTORS] = {};
+        UNROLLED for (int c = 0; c < DIM; c++) {
+            int sign = c / gap % 2 ? -1 : 1, other = c + sign * gap;
+            others[c / WIDTH][c % WIDTH] = x[other / WIDTH][other % WIDTH], signs[c / WIDTH][c % WIDTH] = sign;
         }
+        UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = x[j] * signs[j] + others[j];
     }
+    UNROLLED for (int j = 0; j < VECTORS; j++) vectors[j] = x[j];
 }
 
-// Applies RoPE for a position, or undoes it if `sign` is -1. Two small tables hold the angle's two parts.
-INLINE void rotate(const Head *head, vec key[VECTORS], int position, float sign) {
+typedef VECTOR(unsigned, WIDTH) phases; // 2**32 are a turn; see `Rope.rates`
+
+// Within 1e-6.
+INLINE void waves(phases angles, vec *cos, vec *sin) {
+    vec x = __builtin_convertvector((ivec)angles, vec) * 0x1p-31f, s = x * x;
+    *cos = (((((0.00159735793f * s - 0.0253701872f) * s + 0.235043813f) * s - 1.33516683f) * s + 4.05869729f) * s - 4.93480143f) * s + 1;
+    *sin = (((((-0.00599065427f * s + 0.0804760618f) * s - 0.598278811f) * s + 2.54987934f) * s - 5.16767742f) * s + 3.1415914f) * x;
+}
+
+// Where the model takes a token to be.
+INLINE int shifted(const Head *head, int position) { return MAX(position - head->step.shift, MIN(position, FRONT)); }
+
+// Applies RoPE for this many positions.
+INLINE void rotate(const Head *head, vec key[VECTORS], int steps) {
 #if PAIRS
-    position = MAX(position - head->step.shift, MIN(position, FRONT));
-    const float *fine = head->layer->angles + (unsigned)position % FINE * 2 * PAIRS;
-    const float *coarse = head->layer->angles + (FINE + (unsigned)position / FINE) * 2 * PAIRS;
+    enum { WAVES = (PAIRS + WIDTH - 1) / WIDTH };
+    vec cosines[WAVES], sines[WAVES];
+    UNROLLED for (int j = 0; j < WAVES; j++) waves(((const phases *)head->layer->rates)[j] * (unsigned)steps, cosines + j, sines + j);
 #if PAIRS % 8 || INTERLEAVED
     typedef float lanes;
 #elif PAIRS % WIDTH
@@ -61,12 +74,9 @@ INLINE void rotate(const Head *head, vec key[VECTORS], int position, float sign)
 #endif
     const int count = PAIRS * sizeof(float) / sizeof(lanes);
     lanes *x = (lanes *)key;
-    const lanes *u = (const lanes *)fine, *v = (const lanes *)coarse;
     UNROLLED for (int f = 0; f < count; f++) {
         int first = INTERLEAVED ? 2 * f : f, second = INTERLEAVED ? 2 * f + 1 : f + count;
-        lanes cos = u[f] * v[f] - u[count + f] * v[count + f];
-        lanes sin = sign * (u[count + f] * v[f] + u[f] * v[count + f]);
-        lanes a = x[first], b = x[second];
+        lanes cos = ((lanes *)cosines)[f], sin = ((lanes *)sines)[f], a = x[first], b = x[second];
         x[first] = a * cos - b * sin, x[second] = b * cos + a * sin;
     }
 #endif
@@ -75,20 +85,28 @@ INLINE void rotate(const Head *head, vec key[VECTORS], int position, float sign)
 // `which` is 0 for keys and 1 for values. The spread lies 2 * VECTORS further on.
 INLINE vec *mean_of(const Head *head, int which) { return (vec *)head->layer->statistics + (head->index * 4 + which) * VECTORS; }
 
-// From a weighted sum of a fitted codec's levels to that of the vectors. `weight` is the sum of the weights.
-INLINE void unmix(const Head *head, int which, vec x[VECTORS], float scale, float weight) {
-    const vec *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
+// As `Frame.centres`.
+INLINE void centre_of(const Head *head, int which, int position, vec centre[VECTORS]) {
+    UNROLLED for (int j = 0; j < VECTORS; j++) centre[j] = mean_of(head, which)[j];
+    if (which == 0) rotate(head, centre, shifted(head, position));
+}
+
+// From a fitted codec's levels, or a weighted sum of them, to deviations from the mean.
+INLINE void unmix(const Head *head, int which, vec x[VECTORS]) {
     hadamard(x);
-    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = x[j] * scale * spread[j] + mean[j] * weight;
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] *= mean_of(head, which)[2 * VECTORS + j];
 }
 
 INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, int which, int position, vec x[VECTORS]) {
     const char *at = slots->vectors + (2 * slot + which) * BYTES(codec);
     float scale = scale_of(codec, slots->scales, 2 * slot + which);
-    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * (FITTED(codec) ? 1 : scale);
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * scale;
     if (!FITTED(codec)) return;
-    unmix(head, which, x, scale, 1);
-    if (which == 0) rotate(head, x, position, 1);
+    vec centre[VECTORS];
+    unmix(head, which, x);
+    if (which == 0 && head->step.shift) rotate(head, x, shifted(head, position) - position);
+    centre_of(head, which, position, centre);
+    UNROLLED for (int j = 0; j < VECTORS; j++) x[j] += centre[j];
 }
 
 // A key and its value, as floats.
@@ -169,12 +187,13 @@ static void compress(const Head *head, size slot, size source, int position) {
     const Slots *pages = &head->layer->pages;
     if (!FITTED(PAGED)) return copy_token(pages, slot, &head->layer->exact, source);
     for (int which = 0; which < 2; which++) {
-        const vec *mean = mean_of(head, which), *spread = mean + 2 * VECTORS;
         size index = 2 * slot + which;
-        vec x[VECTORS];
+        vec x[VECTORS], centre[VECTORS];
         decode(head, EXACT, &head->layer->exact, source, which, 0, x);
-        if (which == 0) rotate(head, x, position, -1);
-        for (int j = 0; j < VECTORS; j++) x[j] = (x[j] - mean[j]) / spread[j];
+        centre_of(head, which, position, centre);
+        for (int j = 0; j < VECTORS; j++) x[j] -= centre[j];
+        if (which == 0 && head->step.shift) rotate(head, x, position - shifted(head, position));
+        for (int j = 0; j < VECTORS; j++) x[j] /= mean_of(head, which)[2 * VECTORS + j];
         if (PAGED == INT4) ((_Float16 *)pages->scales)[index] = in_four_bits(x, pages->vectors + index * BYTES(INT4));
         else encode(PAGED, x, pages, index);
     }

@@ -11,8 +11,17 @@ typedef struct {
     float peak[GROUP], total[GROUP];
 } Span;
 
+// What meets a fitted codec's keys as they are stored.
+typedef struct {
+    vec vectors[GROUP][VECTORS]; // spread and mixed as the keys were
+    float steady[GROUP];         // the mean's share of a logit in the channels that RoPE leaves alone
+    float on_cos[MEAN_PAIRS][GROUP], on_sin[MEAN_PAIRS][GROUP]; // and in its pairs
+    unsigned rates[MEAN_PAIRS], pairs;
+} Mixed;
+
 typedef struct {
     vec vectors[GROUP][VECTORS];
+    Mixed mixed;
     int position;
     size paged_spans, spans, exact;
 } Query;
@@ -24,22 +33,62 @@ INLINE Span *spans_of(const Head *head) {
     return (Span *)head->call->scratch + before;
 }
 
+INLINE void mix(const Head *head, Query *query) {
+    Mixed *mixed = &query->mixed;
+    const float *mean = (const float *)mean_of(head, 0), (*given)[DIM] = (const void *)query->vectors;
+    for (int g = 0; g < GROUP; g++) {
+        for (int j = 0; j < VECTORS; j++) mixed->vectors[g][j] = query->vectors[g][j] * mean_of(head, 0)[2 * VECTORS + j];
+        hadamard(mixed->vectors[g]);
+        mixed->steady[g] = 0;
+        for (int c = 2 * PAIRS; c < DIM; c++) mixed->steady[g] += given[g][c] * mean[c];
+    }
+    int found = 0;
+    for (int f = 0; f < PAIRS && found < MEAN_PAIRS; f++) {
+        int a = INTERLEAVED ? 2 * f : f, b = INTERLEAVED ? 2 * f + 1 : f + PAIRS;
+        for (int g = 0; g < GROUP; g++) {
+            mixed->on_cos[found][g] = given[g][a] * mean[a] + given[g][b] * mean[b];
+            mixed->on_sin[found][g] = given[g][b] * mean[a] - given[g][a] * mean[b];
+        }
+        mixed->rates[found] = head->layer->rates[f];
+        found += (mean[a] != 0) | (mean[b] != 0);
+    }
+    mixed->pairs = found;
+}
+
+// Adds the mean key's share to the logits of the tokens at these positions.
+INLINE void add_means(const Mixed *mixed, phases positions, vec logits[GROUP]) {
+    vec sums[GROUP];
+    UNROLLED for (int g = 0; g < GROUP; g++) sums[g] = mixed->steady[g];
+    for (unsigned f = 0; PAIRS && f < mixed->pairs; f++) {
+        vec cos, sin;
+        waves(positions * mixed->rates[f], &cos, &sin);
+        UNROLLED for (int g = 0; g < GROUP; g++) logits[g] += cos * mixed->on_cos[f][g], sums[g] += sin * mixed->on_sin[f][g];
+    }
+    UNROLLED for (int g = 0; g < GROUP; g++) logits[g] += sums[g];
+}
+
 INLINE void ask(const Head *head, size t, Query *query) {
     for (int g = 0; g < GROUP; g++) {
         const vec *given = (const vec *)query_of(head, t, g);
         for (int j = 0; j < VECTORS; j++) query->vectors[g][j] = given[j] * head->call->scaling;
     }
+    if (FITTED(PAGED) && count_of(head)) mix(head, query);
     query->position = head->step.first + t;
     query->exact = exact_through(head, query->position);
     query->paged_spans = spans_for(count_of(head));
     query->spans = query->paged_spans + spans_for(query->exact);
 }
 
-// `count` tokens, which lie at `slots` of a tier. Each of their logits gets its `bias`.
-INLINE void read_span(const Head *head, const Query *query, int codec, Slots tier, const int *slots,
+// `count` tokens, which lie at `slots` of a tier. Each of their logits gets its `bias`. Keys are decoded, unless
+// they meet the query `mixed`.
+INLINE void read_span(const Head *head, const Query *query, int codec, int mixed, Slots tier, const int *slots,
                       const int *positions, const vec *bias, int count, Span *span) {
     int vectors = (count + WIDTH - 1) / WIDTH; // of logits, for each query head
-    vec peaks[GROUP];
+    const vec (*asking)[VECTORS] = mixed ? query->mixed.vectors : query->vectors;
+    vec peaks[GROUP], scales[2][SPAN / WIDTH];
+    for (int i = 0; SCALE_BYTES(codec) && i < WIDTH * vectors; i++)
+        UNROLLED for (int which = !mixed; which < 2; which++)
+            ((float *)scales[which])[i] = scale_of(codec, tier.scales, 2 * (size)slots[i] + which);
     for (int g = 0; g < GROUP; g++) peaks[g] = HIDDEN;
     for (int e = 0; e < vectors; e++) {
         vec sums[GROUP][WIDTH];
@@ -47,32 +96,34 @@ INLINE void read_span(const Head *head, const Query *query, int codec, Slots tie
             const char *ahead = tier.vectors + (size)slots[WIDTH * e + i + AHEAD] * 2 * BYTES(codec);
             UNROLLED for (int line = 0; line < 2 * BYTES(codec); line += 64) __builtin_prefetch(ahead + line);
             vec key[VECTORS];
-            int position = FITTED(codec) ? positions[MIN(WIDTH * e + i, count - 1)] : 0;
-            decode(head, codec, &tier, slots[WIDTH * e + i], 0, position, key);
+            size slot = slots[WIDTH * e + i];
+            if (!mixed) decode(head, codec, &tier, slot, 0, positions[WIDTH * e + i], key);
+            else UNROLLED for (int j = 0; j < VECTORS; j++) key[j] = numbers(codec, tier.vectors + 2 * slot * BYTES(codec), j);
             UNROLLED for (int g = 0; g < GROUP; g++) {
-                vec sum = key[0] * query->vectors[g][0];
-                UNROLLED for (int j = 1; j < VECTORS; j++) sum += key[j] * query->vectors[g][j];
+                vec sum = key[0] * asking[g][0];
+                UNROLLED for (int j = 1; j < VECTORS; j++) sum += key[j] * asking[g][j];
                 sums[g][i] = sum;
             }
         }
-        for (int g = 0; g < GROUP; g++) {
-            vec logits = sum_each(sums[g]);
+        vec products[GROUP];
+        UNROLLED for (int g = 0; g < GROUP; g++) products[g] = sum_each(sums[g]) * (mixed ? scales[0][e] : 1);
+        if (mixed) add_means(&query->mixed, ((const phases *)positions)[e], products);
+        UNROLLED for (int g = 0; g < GROUP; g++) {
+            vec logits = products[g];
             if (head->call->softcap) logits = capped(logits, head->call->softcap);
             span->weights[g][e] = logits += bias[e];
             peaks[g] = __builtin_elementwise_max(peaks[g], logits); // a ?: becomes a masked store, slow on AMD
         }
     }
 
-    vec shares[GROUP][SPAN / WIDTH], value_scales[SPAN / WIDTH];
-    if (SCALE_BYTES(codec))
-        for (int i = 0; i < WIDTH * vectors; i++) ((float *)value_scales)[i] = scale_of(codec, tier.scales, 2 * (size)slots[i] + 1);
+    vec shares[GROUP][SPAN / WIDTH];
     for (int g = 0; g < GROUP; g++) {
         float peak = span->peak[g] = max_of(peaks[g]);
         vec total = 0;
         for (int e = 0; e < vectors; e++) {
             vec weights = span->weights[g][e] = exp_of(span->weights[g][e] - peak);
             total += weights;
-            shares[g][e] = SCALE_BYTES(codec) ? FLUSHED(weights) * value_scales[e] : FLUSHED(weights);
+            shares[g][e] = SCALE_BYTES(codec) ? FLUSHED(weights) * scales[1][e] : FLUSHED(weights);
         }
         span->total[g] = sum_of(total);
     }
@@ -89,8 +140,10 @@ INLINE void read_span(const Head *head, const Query *query, int codec, Slots tie
         UNROLLED for (int g = 0; g < GROUP; g++)
             UNROLLED for (int j = 0; j < STRIP; j++) span->output[g][first + j] = sums[g][j];
     }
-    if (FITTED(codec))
-        for (int g = 0; g < GROUP; g++) unmix(head, 1, span->output[g], 1, span->total[g]);
+    for (int g = 0; FITTED(codec) && g < GROUP; g++) {
+        unmix(head, 1, span->output[g]);
+        for (int j = 0; j < VECTORS; j++) span->output[g][j] += mean_of(head, 1)[j] * span->total[g];
+    }
 }
 
 static void attend_span(const Head *head, const Query *query, size number) {
@@ -119,8 +172,12 @@ static void attend_span(const Head *head, const Query *query, size number) {
         if (tier->expiry[base + i] <= query->position) biases[i] = HIDDEN;
 
     Span *span = spans_of(head) + number;
-    if (paged || PAGED == EXACT) read_span(head, query, PAGED, *tier, slots, layer->pages.positions + base, bias, count, span);
-    else read_span(head, query, EXACT, *tier, slots, 0, bias, count, span);
+    int positions[SPAN] = {};
+    for (int i = 0; FITTED(PAGED) && paged && i < count; i++) positions[i] = tier->positions[base + i];
+    // After a shift, each key has a rotation of its own.
+    if (FITTED(PAGED) && paged && !head->step.shift) read_span(head, query, PAGED, 1, *tier, slots, positions, bias, count, span);
+    else if (paged || PAGED == EXACT) read_span(head, query, PAGED, 0, *tier, slots, positions, bias, count, span);
+    else read_span(head, query, EXACT, 0, *tier, slots, positions, bias, count, span);
 }
 
 // Joins the spans' softmaxes into the output of token t, and into the scores.

@@ -73,7 +73,7 @@ static void earn_bonuses(const Head *head, const float *rule, float *bonuses) {
             offset *= 1 - rate;
             distance += offset * offset / (variance[j] + 1e-8f);
         }
-        rotate(head, x, position, -1);
+        rotate(head, x, -shifted(head, position));
         for (int j = 0; j < VECTORS; j++) salience += x[j] * ((const vec *)(rule + PROBE))[j];
         bonuses[t] = sum_of(distance) * rule[NOVELTY] + MAX(0, MIN(sum_of(salience) + rule[OFFSET], 1)) * rule[SALIENCE];
     }

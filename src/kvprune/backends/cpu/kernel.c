@@ -16,4 +16,4 @@
 #include "run.h"
 
 // Python sizes the scratch by these.
-EXPORT const size constants[] = {SPAN, SPANS_A_PART, sizeof(Span) / sizeof(float), TILE, FINE};
+EXPORT const size constants[] = {SPAN, SPANS_A_PART, sizeof(Span) / sizeof(float), TILE};

@@ -19,7 +19,6 @@ from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Tokens
 from kvprune.core.schedule import SHIFT, Schedule, Step
 from kvprune.core.schema import HIDDEN, Tensors
-from kvprune.core.spec import shifted
 
 _MOST_LOGITS = 2**24  # at once; a longer block is read a slice of queries at a time
 _MOST_GROUPS = 4
@@ -117,9 +116,8 @@ def decoded(layer: LayerCache, schedule: Schedule) -> Tensor:
     def frame() -> Frame:
         owner, shift = np.arange(len(pages.owned)).repeat(pages.owned), schedule.table[0, :, SHIFT]
         positions = pages.slots.positions[:-1].view(len(owner), -1, 1)
-        if shift.any():
-            positions = shifted(positions, upload(shift[owner // layer.spec.heads, None, None], layer.device))
-        return Frame(positions, layer.heads.statistics[upload(owner, layer.device)], layer.spec.rope)
+        moved = upload(shift[owner // layer.spec.heads, None, None], layer.device) if shift.any() else None
+        return Frame(positions, layer.heads.statistics[upload(owner, layer.device)], layer.spec.rope, moved)
 
     stored = pages.pool.tensors.map(lambda each: each[:-1].unflatten(0, (-1, pages.size)))
     if not pages.in_order:

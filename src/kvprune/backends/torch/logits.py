@@ -15,11 +15,17 @@ def output_for(tokens: Tokens, given: Tensor | None) -> Tensor:
     return tokens.query.new_empty(tokens.query.shape, dtype=torch.float32) if given is None else given
 
 
+def capped(products: Tensor, tokens: Tokens) -> Tensor:
+    """Scales and caps them in place."""
+    cap = tokens.softcap
+    return products.mul_(tokens.scaling / cap).tanh_().mul_(cap) if cap else products.mul_(tokens.scaling)
+
+
 def logits_of(queries: Tensor, keys: Tensor, tokens: Tokens, bias: Tensor | None = None) -> Tensor:
     """[any, queries, dim] times [any, dim, keys], scaled and capped."""
-    if cap := tokens.softcap:
-        capped = torch.bmm(queries, keys).mul_(tokens.scaling / cap).tanh_().mul_(cap)
-        return capped if bias is None else capped.add_(bias)
+    if tokens.softcap:
+        logits = capped(torch.bmm(queries, keys), tokens)
+        return logits if bias is None else logits.add_(bias)
     if bias is None:  # any tensor will do, as it is not read
         nothing = constant(0.0, torch.float32, queries.device)
         return torch.baddbmm(nothing, queries, keys, beta=0, alpha=tokens.scaling)

@@ -5,23 +5,22 @@ laid out as a rectangle of heads for the softmax, and the weights go back to the
 """
 
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from math import prod
-from typing import NamedTuple
+from functools import cached_property
+from math import pi, prod
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kvprune.backends.torch.blocks import decoded
-from kvprune.backends.torch.logits import logits_of, output_for, sinks_of, with_prior
-from kvprune.core.codecs import Int8
+from kvprune.backends.torch.logits import capped, logits_of, output_for, sinks_of, with_prior
+from kvprune.core.codecs import MEAN_PAIRS, Int8
 from kvprune.core.device import constant, counting, floats, ordinary, upload
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Tokens
 from kvprune.core.schedule import Step
 from kvprune.core.schema import HIDDEN
-from kvprune.core.spec import Rope, frequencies_of, shifted
+from kvprune.core.spec import pairs_of
 
 _ordinary_bmm = ordinary(torch.bmm)  # for the output, which a model may change in place
 
@@ -30,7 +29,7 @@ class _Layout:
     """Indices and views that hold for as long as the layer keeps its tensors."""
 
     @ordinary
-    def __init__(self, layer: LayerCache, step: Step) -> None:
+    def __init__(self, layer: LayerCache) -> None:
         pages, exact, device, self.pages = layer.pages, layer.exact, layer.device, len(layer.pages.table)
         self.decay, self.exact_scores = layer.heads.decay.view(-1, 1, 1), exact.scores.unsqueeze(1)
         self.exact = _halves(exact.vectors) if exact.vectors.dtype == torch.float32 else None
@@ -50,13 +49,53 @@ class _Layout:
         self.paged = _halves(self.pool.vectors) if self.pool.vectors.dtype == torch.float32 else None
         names = [name for name in ("scores", "positions", "expiry") if pages.slots.get(name) is not None]
         self.slots = pages.slots.only(names).map(lambda each: _by_page(each, self.pages, 1, pages.size))
-        if isinstance(codec := layer.schema.codec, Int8):
-            # An empty slot may hold any position, which RoPE's table lacks. Evictions write only real ones.
-            self.positions = _by_page(pages.slots.positions, self.pages, pages.size)
-            self.positions.clamp_(0, int(step.first.max()))
-            self.key_statistics, of_values = layer.heads.statistics.unbind(2)
-            mean, self.spread = of_values.split(1, 1)
-            self.mean_levels = codec.unmixed(mean / self.spread).div_(codec.mixed_channels(layer.spec.dim))
+        self.fit = _Fit(layer, self) if layer.schema.codec.fitted else None
+
+
+class _Fit:
+    """A fitted codec's statistics, in the form in which they meet a query and the sum of the values."""
+
+    def __init__(self, layer: LayerCache, layout: _Layout) -> None:
+        codec = layer.schema.codec
+        assert isinstance(codec, Int8)
+        self.codec, rope, dim, device = codec, layer.spec.rope, layer.spec.dim, layer.device
+        mean, value_mean, self.key_spread, self.spread = layer.heads.statistics.flatten(1, 2).split(1, 1)
+        self.mean_levels = codec.unmixed(value_mean / self.spread).div_(codec.mixed_channels(dim))
+        self.scales = _by_kind(layout.pool.scales)
+        rotated = 2 * len(rope.frequencies) if rope else 0
+        self.steady = (mean * (counting(dim, device) >= rotated)).mT if rotated < dim else None
+        self.frequencies = None
+        if rope is not None:
+            channels = pairs_of(rope, device)
+            pairs = mean[:, 0, channels].abs().sum(1).topk(min(MEAN_PAIRS, rotated // 2)).indices
+            first, second = channels[:, pairs, None].mT
+            a, b = mean.gather(2, first), mean.gather(2, second)
+            # Each wave's factor has two terms. The cosines come first, as sines a quarter turn ahead.
+            self.channels = torch.cat((first, second, second, first), 2).unflatten(2, (2, -1))
+            self.factors = torch.cat((a, a, b, -b), 2).unflatten(2, (2, -1))
+            self.queries = counting(len(mean), device).view(-1, 1, 1, 1), layout.across.view(-1, 1, 1)
+            frequencies = constant(rope.frequencies, torch.float32, device)[pairs].repeat(1, 2)
+            self.frequencies = frequencies[layout.owner, :, None]
+            self.ahead = constant(
+                ((pi / 2,),) * pairs.shape[1] + ((0,),) * pairs.shape[1], torch.float32, device
+            )
+
+    def logits(self, layout: _Layout, query: Tensor, levels: Tensor, scales: Tensor) -> Tensor:
+        """Page by page. No key is decoded: the query is spread and mixed as the keys were."""
+        mixed = self.codec.unmixed(query * self.key_spread).index_select(0, layout.owner)
+        logits = torch.bmm(mixed, levels.mT).mul_(scales)
+        if self.steady is not None:
+            logits.add_(torch.bmm(query, self.steady).index_select(0, layout.owner))
+        if self.frequencies is not None:
+            factors = query[*self.queries, self.channels].mul_(self.factors).sum(2)
+            waves = torch.addcmul(self.ahead, self.frequencies, layout.slots.positions).sin_()
+            logits.baddbmm_(factors.index_select(0, layout.owner), waves)
+        return logits
+
+
+def _by_kind(scales: Tensor) -> tuple[Tensor, ...]:
+    """[pages, 1, slots of a page] of the keys, and of the values."""
+    return scales.permute(2, 0, 3, 1).unbind()
 
 
 def _by_page(slots: Tensor, *shape: int) -> Tensor:
@@ -96,67 +135,27 @@ class _Asking:
     def oldest(self) -> Tensor:
         return self._by_head(self._oldest)
 
-    @cached_property
-    def shift(self) -> Tensor:
-        return self._by_head(self._step.shift[:, None])
 
-
-class _Paged(NamedTuple):
-    """Page by page, the two sides of the product that gives the logits, and the right side of the next."""
-
-    queries: Tensor
-    keys: Tensor
-    values: Tensor
-    levels_of: Int8 | None = None  # the codec, if the values are not decoded
-
-
-def _paged(layer: LayerCache, layout: _Layout, step: Step, asking: _Asking, query: Tensor) -> _Paged:
-    """At eight or four bits, values are summed as they are stored, and only each head's sum is decoded.
-
-    Keys are decoded with the channels of each of RoPE's pairs side by side, so that RoPE is one complex
-    product. The queries take that order too.
-    """
-    codec, rope, dim, device = layer.schema.codec, layer.spec.rope, layer.spec.dim, layer.device
-    table = layer.pages.on_device.table
+def _paged(
+    layer: LayerCache, layout: _Layout, step: Step, asking: _Asking, tokens: Tokens, query: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Page by page: the logits, the values, and their scales if they are a fitted codec's levels."""
+    codec, table, fit = layer.schema.codec, layer.pages.on_device.table, layout.fit
+    if fit is not None and asking.is_shifted:  # each key has a rotation of its own
+        keys, values = _halves(decoded(layer, step))
+        return logits_of(query.index_select(0, layout.owner), keys, tokens), values, None
     stored = layout.pool if layer.pages.in_order else layout.pool.map(lambda each: each[table[:-1]])
-    if not isinstance(codec, Int8) or dim % 2:  # an odd number of channels makes no pairs
-        vectors = decoded(layer, step) if codec.fitted else codec.decode(stored)
-        halves = layout.paged if layout.paged and vectors is layout.pool.vectors else _halves(vectors)
-        return _Paged(query.index_select(0, layout.owner), *halves)
-    by_head = torch.cat((layout.key_statistics, query), 1)
-    order = None if rope is None else _in_pairs(rope, dim)
-    if order is not None:
-        by_head = by_head.index_select(2, constant(order, torch.int64, device))
-    mean, spread, queries = by_head.index_select(0, layout.owner).split_with_sizes((1, 1, layer.group), 1)
-    keys, levels = codec.levels(stored.vectors).mul_(stored.scales).unbind(2)
-    keys = codec.unmixed(keys, order)
-    torch.addcmul(mean, keys, spread, out=keys)
-    if rope is not None:
-        turns = step.memo.recall(_turns, step, rope, dim, device, by=(rope, dim, device))
-        positions = layout.positions
-        if asking.is_shifted:
-            positions = shifted(positions, asking.shift[layout.owner, 0]).clamp_(max=len(turns) - 1)
-        keys.view(torch.complex64).mul_(torch.embedding(turns, positions).view(torch.complex64))
-    return _Paged(queries, keys.mT, levels, codec)
-
-
-@lru_cache(maxsize=16)
-def _in_pairs(rope: Rope, dim: int) -> tuple[int, ...] | None:
-    """The channels in an order in which each pair are neighbours. None if they are already."""
-    pairs = len(rope.frequencies)
-    rotated = (channel for first in range(pairs) for channel in (first, first + pairs))
-    return None if rope.interleaved else (*rotated, *range(2 * pairs, dim))
-
-
-def _turns(step: Step, rope: Rope, dim: int, device: torch.device) -> Tensor:
-    """[positions, dim]: each pair's cosine and sine. It grows with the text, so it is not kept."""
-    positions = np.arange(int((step.first - step.shift).max()) + 1, dtype=np.float32)
-    angles = upload(positions[:, None], device) * frequencies_of(rope, device, dim // 2)
-    return torch.stack((angles.cos(), angles.sin_()), 2).flatten(1)
+    if fit is None:
+        vectors = codec.decode(stored)
+        keys, values = layout.paged if layout.paged and vectors is layout.pool.vectors else _halves(vectors)
+        return logits_of(query.index_select(0, layout.owner), keys, tokens), values, None
+    keys, values = fit.codec.levels(stored.vectors).unbind(2)
+    of_keys, of_values = fit.scales if stored is layout.pool else _by_kind(stored.scales)
+    return capped(fit.logits(layout, query, keys, of_keys), tokens), values, of_values
 
 
 def attend(layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None) -> Tensor:
-    spec, layout = layer.spec, layer.pages.memo.recall(_Layout, layer, step)
+    spec, layout = layer.spec, layer.pages.memo.recall(_Layout, layer)
     kind = layer.device, spec.heads, spec.window, spec.chunk, layer.pinned, layer.columns
     asking, whole = step.memo.recall(_Asking, layer, step, by=kind), len(tokens.query) == len(step.token)
     query = floats(tokens.query if whole else tokens.query[asking.tokens]).reshape(-1, layer.group, spec.dim)
@@ -175,8 +174,8 @@ def _read(
     if layout.exact_expiry is not None and layer.hides:
         logits[0].masked_fill_(layout.exact_expiry <= asking.positions, HIDDEN)
     if layout.pages:
-        paged = _paged(layer, layout, step, asking, query)
-        logits.append(_by_head(layer, layout, asking, logits_of(paged.queries, paged.keys, tokens)))
+        paged, levels, scales = _paged(layer, layout, step, asking, tokens, query)
+        logits.append(_by_head(layer, layout, asking, paged))
     if tokens.sinks is not None:
         logits.append(sinks_of(tokens, len(query), layer.group))
     if len(logits) == 1:
@@ -190,11 +189,12 @@ def _read(
     by_head = weights[1].view(*query.shape[:2], -1, layer.pages.size)
     by_page = by_head[layout.owners, layout.across, layout.rank]
     _score(layout.slots.scores, by_page, None if tokens.vectors is None else layout.page_decay)
-    mixed = torch.bmm(by_page, paged.values)
-    if paged.levels_of is None:
-        return output.index_add_(0, layout.owner, mixed)
-    levels = (weights[1].sum(2, keepdim=True) * layout.mean_levels).index_add_(0, layout.owner, mixed)
-    return output.addcmul_(paged.levels_of.unmixed(levels), layout.spread)
+    if scales is None or (fit := layout.fit) is None:
+        return output.index_add_(0, layout.owner, torch.bmm(by_page, levels))
+    # Values are summed as they are stored, and only each head's sum is decoded.
+    sums = weights[1].sum(2, keepdim=True) * fit.mean_levels
+    sums.index_add_(0, layout.owner, torch.bmm(by_page.mul_(scales), levels))
+    return output.addcmul_(fit.codec.unmixed(sums), fit.spread)
 
 
 def _by_head(layer: LayerCache, layout: _Layout, asking: _Asking, by_page: Tensor) -> Tensor:

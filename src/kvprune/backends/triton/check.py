@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kvprune.backends.torch import TorchBackend
 from kvprune.backends.triton import TritonBackend
-from kvprune.core.codecs import Frame
+from kvprune.core.codecs import Frame, by_pair, drop_means
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Scorer, Tokens
 from kvprune.core.schedule import FIRST, LENGTH, SHIFT, TOKEN, Entry, Schedule, Sequences, Step
@@ -103,6 +103,9 @@ def made_up_layer(variant: Variant, counts: list[int], columns: int) -> LayerCac
     layer.resize_residual(columns)
     layer.group, total, slots, dim = variant.group, sum(counts), variant.pinned + columns, schema.spec.dim
     statistics = torch.stack((_noise(random, heads, 2, dim), 0.5 + _noise(random, heads, 2, dim).abs()), 1)
+    if (rope := schema.spec.rope) is not None:  # as a fit leaves them
+        mean, spread = statistics.split(1, 1)
+        drop_means(mean, by_pair(spread, rope), spread, rope)
     positions = torch.from_numpy((RESIDUAL - 1 - random.integers(0, 80, total, np.int32) ** 2).clip(2))
     frame = Frame(positions[None, :, None], statistics[:1], schema.spec.rope)
     paged = schema.codec.encode(_noise(random, 1, total, 2, dim), lambda: frame).map(lambda each: each[0])

@@ -115,12 +115,17 @@ def _logits(tier: Tier, call: Call, shape: Shape, head: Head, queries: Queries, 
             # A rotated key's sine term meets the query's other channel of the pair, so no key is shuffled.
             moved = slots.positions - tl.load(head.entry + SHIFT)
             steps = tl.maximum(moved, tl.minimum(slots.positions, FRONT))
-            frequencies = tl.load(tier.frequencies + channels, in_head, other=0.0)
-            angles = steps.to(tl.float32)[:, None] * frequencies[None, :]
+            frequencies = tl.load(tier.frequencies + channels, in_head, other=0.0)[None, :]
+            angles = steps.to(tl.float32)[:, None] * frequencies
+            back = (steps - slots.positions).to(tl.float32)[:, None] * frequencies
+            mean = tl.load(tier.statistics + 4 * head.number * shape.dim + channels, in_head, other=0.0)[
+                None, :
+            ]
             partners = tl.load(tier.partners + channels, in_head, other=0)
             others = tl.load(vectors + partners[None, :] * call.query_step, wanted, other=0.0).to(tl.float32)
-            logits = tl.dot(others, tl.trans(-keys * tl.sin(angles)), logits, input_precision=shape.precision)
-            keys *= tl.cos(angles)
+            sines = (mean - keys) * tl.sin(back) - mean * tl.sin(angles)
+            logits = tl.dot(others, tl.trans(sines), logits, input_precision=shape.precision)
+            keys = (keys - mean) * tl.cos(back) + mean * tl.cos(angles)
         own = tl.load(vectors + channels[None, :] * call.query_step, wanted, other=0.0).to(tl.float32)
         logits = tl.dot(own, tl.trans(keys), logits, input_precision=shape.precision)
     logits *= call.scaling
@@ -285,7 +290,7 @@ def find_slots(tier: Tier, run: Run, head: Head, shape: Shape, offsets: tl.tenso
 def decode(
     tier: Tier, head: Head, shape: Shape, slots: Slots, channels: tl.tensor, HALF: tl.constexpr
 ) -> tl.tensor:
-    """[slots, channels] of the keys or the values. A fitted codec's keys have no RoPE yet."""
+    """[slots, channels] of the keys or the values. A fitted codec's mean key has no RoPE yet."""
     vectors, in_head = 2 * slots.physical + HALF, channels < shape.dim
     wanted = slots.live[:, None] & in_head[None, :]
     if tier.statistics is not None and shape.mixed > 1:
@@ -309,9 +314,11 @@ def _unmix(vectors: tl.tensor, shape: Shape, channels: tl.tensor, wanted: tl.ten
     own = channels // apart
     high_sign = tl.where(own < shape.mixed // 2, 1, -1)
     total = tl.full(wanted.shape, 0, tl.int32)
-    for other in tl.static_range(shape.mixed // 2):
+    for other in range(shape.mixed // 2):
         byte = tl.load(vectors + other * apart + channels % apart, wanted, other=0).to(tl.int32)
-        common = own & other  # two bits at most
-        total += (1 - 2 * ((common ^ (common >> 1)) & 1)) * ((byte & 15) + high_sign * (byte >> 4))
+        common = own & other
+        total += (1 - 2 * ((0x6996 >> ((common ^ (common >> 4)) & 15)) & 1)) * (
+            (byte & 15) + high_sign * (byte >> 4)
+        )
     # The levels' offset cancels in every row of the matrix but the first.
     return total.to(tl.float32) - tl.where(own == 0, MIDDLE * shape.mixed, 0.0)
