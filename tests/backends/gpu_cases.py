@@ -19,12 +19,16 @@ import kvprune
 import reference
 from kvprune.backends import triton as gpu
 from kvprune.backends.torch import TorchBackend
-from kvprune.backends.triton import TritonBackend, check, launch
+from kvprune.backends.triton import TritonBackend, check, launch, made_up, tiles
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled
-from kvprune.core.schema import EXPIRY, PRIOR
-from kvprune.core.spec import Rope
+from kvprune.core.parts import Backend, Scorer
+from kvprune.core.schedule import Entry, Schedule
+from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, PRIOR, UNLIMITED, Field, Place
+from kvprune.core.spec import ModelSpec, Rope
 from kvprune.hf.architecture import spec_of
 from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.policies.auto.profile import Setting
+from kvprune.policies.auto.scorer import AutoScorer
 from kvprune.policies.learned.gates import Gates
 from kvprune.policies.planning import make_plan
 from support import (
@@ -40,11 +44,18 @@ from support import (
 
 CPU = torch.device("cpu")
 DEVICE = CPU if gpu.interpreting() else torch.device("cuda")
-FLOATS, BRAIN_FLOATS = Codec(torch.float32), Codec(torch.bfloat16)
+FLOATS, BRAIN_FLOATS, HALVES = Codec(torch.float32), Codec(torch.bfloat16), Codec(torch.float16)
 SCALED16, SCALED8 = Scaled(torch.float16), Scaled(torch.int8)
 PLAIN = variant(DEVICE, FLOATS, FLOATS, group=2, dim=16, page=4)
+# By the type of the products: the most that an output or a score is off, absolute and relative.
+ROUNDING = {torch.float32: 5e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
+# Of a tiny model's logits at eight or four bits: a step reads them in float16, and a GPU may round otherwise.
+FITTED = 1e-2 if gpu.interpreting() else 0.1
 
-pytestmark = pytest.mark.filterwarnings("error::kvprune.errors.KVPruneWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::kvprune.errors.KVPruneWarning"),
+    pytest.mark.filterwarnings("ignore::RuntimeWarning"),  # numpy's, of lanes that are masked later
+]
 
 
 @pytest.fixture(autouse=True)
@@ -56,88 +67,139 @@ def watched(monkeypatch):
 @pytest.fixture
 def small_tiles(monkeypatch):
     """So that a few tokens cross the edge of every tile and part."""
-    for name in ("MANY_QUERIES", "SLOTS", "SCORED", "SHORTEST_SPAN"):
-        monkeypatch.setattr(launch, name, 16)
+    usual = tiles.tiles_for
+
+    def small(*kind):
+        sizes = {"M": 16, "N": 16, "TILE": 2}
+        return tiles.Tiles(
+            *({name: sizes.get(name, each) for name, each in own.items()} for own in usual(*kind))
+        )
+
+    monkeypatch.setattr(tiles, "tiles_for", small)
+    monkeypatch.setattr(tiles, "SHORTEST_SPAN", 64)
 
 
-def run(backend, kind, counts, done, lengths, ends=None, change=lambda tokens: tokens, **settings):
+def rope_of(pairs, interleaved=False):
+    return Rope(tuple(1e4 ** (-np.arange(pairs) / pairs)), interleaved) if pairs else None
+
+
+def with_heads(kind, heads):
+    return kind._replace(schema=replace(kind.schema, spec=replace(kind.schema.spec, heads=heads)))
+
+
+def run(backend, kind, counts, done, lengths, shift=0, ends=None, dtype=None, change=None, **settings):
     """The output and the layer's state after one step. Another's token holds NaN, and its output stays 7."""
-    kind = kind._replace(
-        schema=replace(kind.schema, spec=replace(kind.schema.spec, heads=len(counts) // len(done)))
-    )
-    layer, tokens = (
-        check.made_up_layer(kind, counts, max(lengths) + 3),
-        check.made_up_tokens(kind, sum(lengths) + 1),
-    )
+    kind = with_heads(kind, len(counts) // len(done))
+    layer = made_up.layer(kind, counts, done, max(done) + max(lengths) + 1)
+    tokens = made_up.tokens(kind, sum(lengths) + 1, dtype)
     tokens.query[-1] = tokens.vectors[-1] = torch.nan
     if settings.pop("sinks", False):
         settings["sinks"] = torch.linspace(-1, 4, tokens.query.shape[1], device=kind.device).bfloat16()
-    output, step = (
-        torch.full(tokens.query.shape, 7.0, device=kind.device),
-        check.made_up_step(layer, done, lengths, ends),
-    )
-    output = backend.attend(layer, step, change(tokens._replace(**settings)), output)
-    return {"output": output.cpu()} | check.state(layer)
+    tokens, output = tokens._replace(**settings), torch.full(tokens.query.shape, 7.0, device=kind.device)
+    tokens = change(layer, tokens) if change else tokens
+    output = backend.attend(layer, made_up.step(layer, done, lengths, shift, ends), tokens, output)
+    return {"output": output.cpu()} | made_up.state(layer)
 
 
-def assert_equals_the_torch_path(kind, *arguments, **settings):
+def assert_equals_the_torch_path(kind, *arguments, tolerance=None, **settings):
     ours = run(TritonBackend(), kind, *arguments, **settings)
     theirs = run(TorchBackend(), kind._replace(device=CPU), *arguments, **settings)
-    torch.testing.assert_close(ours, theirs, atol=5e-5, rtol=2e-5)
+    products = torch.float32 if kind.schema.exact_codec == FLOATS else settings.get("dtype", kind.dtype)
+    rounding = max(ROUNDING[products], ROUNDING[torch.float16] * kind.schema.codec.fitted)
+    torch.testing.assert_close(ours, theirs, atol=tolerance or rounding, rtol=tolerance or rounding)
 
 
 @pytest.mark.parametrize(
     ("storage", "group", "dim", "page", "layer", "settings"),
     [
-        (FLOATS, 1, 7, 1, {}, {"sinks": True}),
+        (FLOATS, 1, 7, 1, {}, {"sinks": True, "dtype": torch.bfloat16}),
         (BRAIN_FLOATS, 3, 80, 2, {"window": 3}, {"softcap": 2.0}),
-        (Codec(torch.float16), 5, 96, 32, {"chunk": 61}, {"vectors": None, "sinks": True}),
+        (BRAIN_FLOATS, 1, 16, 16, {}, {"softcap": 2.0, "dtype": torch.float32}),
+        (HALVES, 5, 96, 32, {"chunk": 61}, {"vectors": None, "sinks": True}),
         (SCALED8, 2, 24, 8, {"window": 900}, {}),
         (SCALED16, 1, 16, 4, {}, {}),
     ],
 )
 def test_a_ragged_batch(small_tiles, storage, group, dim, page, layer, settings):
+    """Two blocks, an idle sequence and two single tokens."""
     kind = variant(DEVICE, storage, storage, group, dim, page, group % 3 * 9, (PRIOR,) * (group < 3), **layer)
-    assert_equals_the_torch_path(kind, [37, 5, 0], [2, 1, 0], [6, 0, 2], **settings)
+    assert_equals_the_torch_path(kind, [37, 5, 0, 70, 0], [2, 1, 0, 19, 0], [6, 0, 2, 1, 1], **settings)
 
 
-@pytest.mark.parametrize(("storage", "dim"), [(BRAIN_FLOATS, 256), (SCALED8, 512)])
-def test_large_heads_decode(storage, dim):
-    assert_equals_the_torch_path(variant(DEVICE, storage, storage, 4, dim, 16), [9], [3], [1])
+@pytest.mark.parametrize("layer", [{}, {"window": 20}, {"chunk": 33}], ids=["whole", "window", "chunk"])
+@pytest.mark.parametrize("storage", [FLOATS, HALVES], ids=["float32", "float16"])
+def test_a_block_of_many_tiles(small_tiles, storage, layer):
+    """The heads' decays of 0.9 and 1 hear the whole block, and that of 0.5 only its end."""
+    kind = variant(DEVICE, storage, storage, 1, 16, 8, 4, (PRIOR, EXACT_EXPIRY), **layer)
+    assert_equals_the_torch_path(kind, [3, 40, 0, 3], [17], [56])
 
 
 @pytest.mark.parametrize(
-    ("codec", "dim", "pairs", "interleaved"),
+    ("storage", "dim", "group"), [(BRAIN_FLOATS, 256, 4), (SCALED8, 512, 4), (HALVES, 16, 19)]
+)
+def test_large_heads_and_groups(storage, dim, group):
+    assert_equals_the_torch_path(variant(DEVICE, storage, storage, group, dim, 16), [9, 20], [3, 0], [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("codec", "exact", "dim", "page", "rope", "layer", "settings"),
     [
-        *(
-            (Int4(), *each)
-            for each in ((64, 32, False), (80, 10, False), (96, 24, True), (20, 10, True), (128, 0, False))
-        ),
-        (Int8(), 64, 32, False),
-        (Int8(), 15, 4, True),
+        (Int4(), BRAIN_FLOATS, 128, 32, rope_of(64), {}, {}),
+        (Int4(), HALVES, 80, 4, rope_of(10), {"window": 300}, {"sinks": True}),
+        (Int4(), SCALED16, 96, 16, rope_of(24, True), {"extra": (EXPIRY,)}, {"softcap": 3.0}),
+        (Int4(), SCALED16, 20, 1, rope_of(10, True), {}, {"vectors": None}),
+        (Int4(), SCALED16, 10, 2, rope_of(5), {}, {}),
+        (Int4(), SCALED16, 64, 32, None, {}, {}),
+        (Int8(), HALVES, 64, 32, rope_of(32), {}, {}),
+        (Int8(), SCALED16, 15, 8, rope_of(4, True), {"chunk": 1024}, {}),
     ],
 )
-def test_fitted_codecs(codec, dim, pairs, interleaved):
-    rope = Rope(tuple(1e4 ** (-np.arange(pairs) / pairs)), interleaved) if pairs else None
-    assert_equals_the_torch_path(
-        variant(DEVICE, codec, SCALED16, 2, dim, 4, 2, (PRIOR,), rope=rope), [30, 6], [1], [2]
-    )
+def test_fitted_codecs(codec, exact, dim, page, rope, layer, settings):
+    """A token far on in an endless stream, a block, and a token."""
+    kind = variant(DEVICE, codec, exact, 2, dim, page, 2, **{"extra": (PRIOR,)} | layer, rope=rope)
+    assert_equals_the_torch_path(kind, [30, 6, 170], [1, 0, 4], [1, 2, 1], 4000, **settings)
+
+
+def test_another_number_of_mixed_channels(monkeypatch):
+    monkeypatch.setattr(Int4, "mixed_channels", lambda *_: 4)
+    kind = variant(DEVICE, Int4(), SCALED16, 1, 160, 8, rope=rope_of(80))  # no other test has this size
+    assert_equals_the_torch_path(kind, [9, 9], [0, 0], [2, 1], 900)
+
+
+@pytest.mark.parametrize("factor", [1e6, 1e-6])
+def test_queries_and_means_beyond_the_range_of_float16(factor):
+    def scaled(layer, tokens):
+        """The logits stay as they were, but the mixed query does not."""
+        layer.pages.pool.tensors.scales[:, 0].div_(factor)
+        layer.heads.statistics[:, 1, 0].mul_(factor)
+        return tokens
+
+    def biased(layer, tokens):
+        """A pair that barely turns has the same large mean in every key, and so changes no weight."""
+        layer.heads.statistics[:, 0, 0, 7] = tokens.vectors[:, :, 0, 7] = 2.0**17
+        layer.heads.statistics[:, 0, 0, 15] = tokens.query[..., 15] = 0
+        tokens.query[..., 7] = 2
+        return tokens
+
+    kind = variant(DEVICE, Int8(), SCALED16, 2, 16, 8, rope=rope_of(8))
+    assert_equals_the_torch_path(kind, [20], [0], [1], change=scaled)
+    found = run(TritonBackend(), kind, [20], [0], [1], change=biased)
+    assert all(each.isfinite().all() for each in found.values())
 
 
 def test_expiry():
-    assert_equals_the_torch_path(variant(DEVICE, FLOATS, FLOATS, 2, 16, 4, 0, (EXPIRY,)), [20, 3], [0], [12])
+    kind = variant(DEVICE, FLOATS, FLOATS, 2, 16, 4, 2, (EXPIRY,))
+    assert_equals_the_torch_path(kind, [20, 3, 40, 5], [0, 9], [12, 1])
 
 
 @pytest.mark.parametrize("two_way", [True, False])
-def test_an_image_is_seen_both_ways_across_passes(monkeypatch, two_way):
-    monkeypatch.setattr(launch, "MOST_QUERIES", 4)
-    ends = check.RESIDUAL + np.array([1, 5, 5, 5, 5, 6], np.int32)
-    assert_equals_the_torch_path(PLAIN, [5], [1], [6], ends, two_way=two_way)
+def test_an_image_is_seen_both_ways_across_tiles(small_tiles, two_way):
+    ends = made_up.RESIDUAL + np.array([1, *[25] * 24, 26], np.int32)
+    assert_equals_the_torch_path(PLAIN, [5], [1], [26], ends=ends, two_way=two_way)
 
 
-@pytest.mark.parametrize("settings", [{}, {"vectors": None}], ids=["own keys", "shared keys"])
-def test_a_long_block_is_read_in_passes_within_the_scratch_memory(small_tiles, monkeypatch, settings):
-    monkeypatch.setattr(launch, "SCRATCH_BYTES", 16_000)
+def test_sequences_are_unpacked_in_turns_within_the_scratch_memory(monkeypatch):
+    monkeypatch.setattr(launch, "SCRATCH_BYTES", 10_000)
     sizes, empty = [], torch.Tensor.new_empty
 
     def counted(tensor, size, **options):
@@ -145,30 +207,125 @@ def test_a_long_block_is_read_in_passes_within_the_scratch_memory(small_tiles, m
         return empty(tensor, size, **options)
 
     monkeypatch.setattr(torch.Tensor, "new_empty", counted)
-    assert_equals_the_torch_path(PLAIN, [18, 2], [3, 0], [19, 9], **settings)
-    assert 8_000 < sum(sizes) <= 16_000
+    assert_equals_the_torch_path(PLAIN, [18, 2, 9, 20, 1], [3, 0, 1, 2, 0], [9, 3, 2, 2, 4])
+    assert 5_000 < sum(sizes) <= 10_000
 
 
-def test_a_head_is_never_split_into_more_parts_than_are_joined(small_tiles, monkeypatch):
-    monkeypatch.setattr(launch, "MOST_PARTS", 4)
-    assert_equals_the_torch_path(PLAIN, [100], [0], [1])
+def test_a_large_batch_has_longer_parts(monkeypatch):
+    monkeypatch.setattr(tiles, "PARTS", 1)
+    monkeypatch.setattr(tiles, "FEW_HEADS", 1)
+    assert_equals_the_torch_path(variant(DEVICE, Int4(), HALVES, 2, 16, 32), [1100, 3], [40], [1])
 
 
 def test_no_pages_yet():
-    assert_equals_the_torch_path(PLAIN, [0, 0], [0], [3])
+    assert_equals_the_torch_path(PLAIN, [0, 0, 0, 0], [0, 0], [3, 1])
 
 
 def test_logits_in_the_thousands():
-    assert_equals_the_torch_path(PLAIN, [9], [2], [2], scaling=500.0)
+    """A block works them out again for the scores, and their last digit is worth 2^-11."""
+    assert_equals_the_torch_path(PLAIN, [9, 9], [2, 2], [2, 1], scaling=500.0, tolerance=2e-3)
 
 
 def test_strided_tensors():
-    def spread(tokens):
+    def spread(_, tokens):
         query, vectors = (each.repeat_interleave(2, -1)[..., ::2] for each in tokens[:2])
         return tokens._replace(query=query, vectors=vectors)
 
-    ours, plain = (run(TritonBackend(), PLAIN, [9], [2], [3], **own) for own in ({"change": spread}, {}))
-    torch.testing.assert_close(ours, plain, atol=1e-6, rtol=0)
+    def by_head(_, tokens):
+        return tokens._replace(query=tokens.query.transpose(0, 1).contiguous().transpose(0, 1))
+
+    plain, *others = (
+        run(TritonBackend(), PLAIN, [9, 4], [2, 0], [3, 1], change=own) for own in (None, spread, by_head)
+    )
+    torch.testing.assert_close(others, [plain, plain], atol=1e-6, rtol=0)
+
+
+def auto_scorer(spec):
+    random = np.random.default_rng(0)
+    probes = (tuple(random.normal(0, spec.dim**-0.5, 1 + spec.dim)) for _ in range(spec.heads))
+    settings = [
+        replace(Setting(0.9, 0.5, 0, 1.5 * (head != 1), 0.05), salience=0.1, probe=probe)
+        for head, probe in enumerate(probes)
+    ]
+    return AutoScorer(ModelSpec((spec,)), [settings])
+
+
+def assert_evicts_as_torch(kind, counts, done, limits, auto=False, shift=0, change=lambda layer, table: None):
+    """`limits` are each head's slots, newest tokens and sinks."""
+    kind, scorer, states = with_heads(kind, len(limits)), Scorer(), []
+    if auto:
+        scorer = auto_scorer(kind.schema.spec)
+        kind = kind._replace(
+            schema=replace(kind.schema, extra=(*kind.schema.extra, *scorer.fields(kind.schema.spec.dim)))
+        )
+    for backend, device in ((TritonBackend(), DEVICE), (TorchBackend(), CPU)):
+        layer = made_up.layer(kind._replace(device=device), counts, done, max(*done, 1), scorer)
+        schedule = made_up.eviction(layer, done, np.array(limits, np.int32).T, shift)
+        change(layer, schedule.table[0])
+        backend.run(layer, replace(schedule), None, None)
+        states.append(made_up.state(layer))
+    ours, theirs = states
+    if kind.schema.codec.fitted:  # a number that lies between two levels may round either way
+        errors = (ours.pop("paged vectors") - theirs.pop("paged vectors")).abs().flatten(1).amax(1)
+        assert errors.median() < 1e-4 and (errors > 0.01).float().mean() < 0.1
+    rounding = ROUNDING[kind.dtype] if kind.schema.exact_codec != SCALED16 else ROUNDING[torch.float16]
+    torch.testing.assert_close(ours.pop("exact vectors"), theirs.pop("exact vectors"), atol=rounding, rtol=0)
+    torch.testing.assert_close(ours, theirs, atol=2e-3 if DEVICE != CPU else 1e-4, rtol=0, equal_nan=True)
+
+
+NOTES = Field("notes", Place.PAGES | Place.EXACT, shape=(3,))
+
+
+@pytest.mark.parametrize(
+    ("codec", "exact", "dim", "page", "layer", "auto"),
+    [
+        (Int4(), BRAIN_FLOATS, 128, 32, {"rope": rope_of(64), "extra": (EXACT_EXPIRY,)}, True),
+        (Int4(), SCALED16, 24, 4, {"rope": rope_of(5, True), "window": 700}, True),
+        (Int8(), HALVES, 40, 8, {"rope": rope_of(20), "extra": (EXPIRY,)}, True),
+        (FLOATS, FLOATS, 7, 1, {}, True),
+        (SCALED16, SCALED16, 16, 2, {"extra": (EXPIRY, NOTES), "chunk": 1024}, False),
+    ],
+)
+def test_an_eviction_of_a_ragged_batch(small_tiles, codec, exact, dim, page, layer, auto):
+    """Heads grow, stay full and shrink. One sequence is shifted, one offers nothing, and one rests."""
+
+    def resting(_, entries):
+        entries[3] = Entry(*entries[3])._replace(stage=-1, residual=made_up.RESIDUAL)
+
+    kind, counts = variant(DEVICE, codec, exact, 1, dim, page, 2, **layer), [60, 0, 24, 30, 41, 9, 5, 5]
+    assert_evicts_as_torch(kind, counts, [21, 4, 0, 3], [(24, 3, 4), (33, 0, 0)], auto, 900, resting)
+
+
+@pytest.mark.parametrize("first", [100, made_up.RESIDUAL], ids=["early", "late"])
+def test_an_eviction_of_a_long_block(first):
+    """Early on, the running moments pass from their first span of keys to the later ones."""
+
+    def moved(layer, entries):
+        entries[0] = Entry(0, first, first + 2100, 0, 0, first + 2100, 0, first + 2100, layer.columns, 0)
+
+    kind = variant(DEVICE, Int4(), HALVES, 1, 16, 32, 2, rope=rope_of(8))
+    assert_evicts_as_torch(kind, [2500 * (first > 100)], [2100], [(200, 20, 4)], True, change=moved)
+
+
+def test_an_eviction_that_leaves_the_window_as_it_is():
+    def staying(_, entries):
+        entries[0] = Entry(*entries[0])._replace(residual=made_up.RESIDUAL, asking=made_up.RESIDUAL + 5)
+
+    assert_evicts_as_torch(
+        PLAIN._replace(pinned=1), [30, 9], [6], [(10, 8, 0), (10, 2, 0)], True, change=staying
+    )
+
+
+def test_ties_go_against_the_oldest_and_odd_scores_are_ranked():
+    def tied(layer, _):
+        odd = torch.tensor(
+            [0.0, -0.0, 1, 0, -1, torch.nan, torch.inf, -torch.inf, 0, 1e-45], device=layer.device
+        )
+        for scores in (layer.pages.slots.scores, layer.exact.scores.view(-1)):
+            scores.copy_(odd.repeat(len(scores))[: len(scores)])
+
+    limits = [(0, 0, 0), (3, 0, 0), (14, 2, 1), (26, 0, 0), (UNLIMITED, 0, 0)]
+    assert_evicts_as_torch(PLAIN, [20] * 5, [9], limits, change=tied)
 
 
 class LongValues(kvprune.Policy):
@@ -241,9 +398,55 @@ def test_auto_with_a_factor_equals_the_reference(factor, bits):
     policy = kvprune.Auto(factor, varied_profile(llama), floor=40, every=12)
     expected, positions = reference.run(llama, tokens[0], auto_rules(llama, policy, 59, bits))
     cache, logits = read_on_triton(llama, policy, tokens, [59, 1])
-    assert_close(logits[0], expected, 2e-3 if gpu.interpreting() else 0.1)  # a GPU may round a key otherwise
+    assert_close(logits[0], expected, FITTED)
     assert kept(cache) == positions
     assert min(map(len, positions[0])) < 50
+
+
+class InLockstep(TorchBackend):
+    """Does each step on a copy of the layer with the kernels too, in bfloat16, and notes their errors."""
+
+    run = Backend.run
+
+    def __init__(self):
+        self.outputs, self.scores, self.victims = [], [], []
+
+    def entering(self, *_):
+        return None
+
+    def attend(self, layer, step, tokens, output):
+        tokens = tokens._replace(query=tokens.query.bfloat16(), vectors=tokens.vectors.bfloat16())
+        ours = TritonBackend().attend(twin := layer.copy(), step, tokens, None)
+        output = super().attend(layer, step, tokens, output)
+        rows = step.tokens[0].tolist()
+        self.outputs.append((ours[rows] - output[rows]).norm() / output[rows].norm())
+        ours, theirs = (made_up.state(each)["paged scores"] for each in (twin, layer))
+        self.scores.append((ours - theirs).norm() / theirs.norm())
+        return output
+
+    def evict(self, layer, step, entering=None):
+        alone = Schedule(step.phase, step.table, step.stages, step.known, step.before)
+        TritonBackend().evict(twin := layer.copy(), alone.steps[0])
+        super().evict(layer, alone.steps[0], super().entering(layer, alone, None))
+        ours, theirs = (made_up.state(each) for each in (twin, layer))
+        self.victims.append(torch.equal(ours["paged positions"], theirs["paged positions"]))
+        torch.testing.assert_close(ours["heads' summary"], theirs["heads' summary"], atol=1e-3, rtol=0)
+
+
+def test_the_default_on_a_trained_models_keys(smollm2, smollm2_tokenizer, document):
+    model = smollm2.to(DEVICE)
+    tokens = smollm2_tokenizer(document, return_tensors="pt").input_ids.to(DEVICE)
+    cache, both = kvprune.PrunedCache(model, backend="torch"), InLockstep()
+    read(model, cache, tokens[:, :560])
+    for index in (0, 11, 29):
+        layer = cache._core.layers[index][-1]
+        assert layer.schema.codec.name == "int4"
+        layer.backend = both
+    block = max(2, int(cache._core.sequences.due[0]) - 560)  # so that an eviction is due
+    read(model, cache, tokens[:, 560 : 561 + block], [block, 1])
+    model.cpu()
+    assert max(both.outputs) < 2**-7 and max(both.scores) < 2**-7
+    assert both.victims and all(both.victims)
 
 
 def test_passages():
@@ -269,8 +472,7 @@ def compiled_beside_torch(model, cases, storage, **options):
         )
         parts = random_tokens(rows, prompt + steps).to(DEVICE).split(splits, 1)
         for part in parts:  # a CUDA graph's next run overwrites its logits
-            loose = storage is not None and not gpu.interpreting()
-            assert_close(read(compiled, ours, part), read(model, theirs, part), 0.1 if loose else 2e-4)
+            assert_close(read(compiled, ours, part), read(model, theirs, part), FITTED if storage else 2e-4)
         assert kept(ours) == kept(theirs)
     torch.compiler.reset()
 
@@ -292,7 +494,7 @@ def test_recorded_steps_go_on_rightly_across_phases(monkeypatch):
     policy, tokens = kvprune.Auto("10x", varied_profile(model), floor=28), random_tokens(1, 20)
     ours, theirs = (kvprune.PrunedCache(model, policy, backend=name) for name in ("triton", "torch"))
     compiled, splits = torch.compile(model, fullgraph=True, backend=graphs.backend), [4] + [1] * 16
-    assert_close(read(compiled, ours, tokens, splits), read(model, theirs, tokens, splits))
+    assert_close(read(compiled, ours, tokens, splits), read(model, theirs, tokens, splits), FITTED)
     torch.compiler.reset()
     assert graphs.compiled == 3 and graphs.replayed > 0
 
@@ -304,18 +506,24 @@ def test_inductor_lets_the_operator_write_to_the_cache():
     compiled_beside_torch(model, [(8, 1, 9, 6)], None, mode=mode)
 
 
-def test_the_kernels_pass_their_own_check(small_tiles):
-    assert check.passes(variant(DEVICE, Int8(), SCALED16, 4, 8, 2, 1, (PRIOR, EXPIRY)))
-
-
-def test_the_check_passes_on_the_defaults_own_layers(small_tiles):
-    model, mask = tiny_model("llama", num_hidden_layers=1), torch.ones(3, 120)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_check_passes_on_the_defaults_own_layers_with_room_to_spare(monkeypatch, dtype):
+    model, mask = (
+        tiny_model("llama", num_hidden_layers=1, num_key_value_heads=1).to(dtype),
+        torch.ones(3, 120),
+    )
     cache = kvprune.PrunedCache(model, kvprune.Auto("10x", varied_profile(model)), reread=8)
-    mask[1, :65] = mask[2, :100] = 0
+    mask[1, :75] = mask[2, :100] = 0
     read(model, cache, random_tokens(3, 120), mask=mask)
-    assert len(cache._core.parts) == 3  # one for each phase
+    assert len(cache._core.parts) == len(cache._core.plan.schemas) > 1  # one for each phase
+    excesses = check.excesses
+    monkeypatch.setattr(
+        check, "excesses", lambda *given: {name: 3 * each for name, each in excesses(*given).items()}
+    )
+    monkeypatch.setattr(check, "verdicts", {})
     for layer in cache._core.parts:
-        assert check.passes(check.Variant.of(layer)._replace(device=DEVICE))
+        layer.device = DEVICE
+        assert check.passes(layer)
 
 
 @triton.jit
@@ -344,7 +552,7 @@ def test_the_watcher_sees_faults(programs, barrier, data, complaint):
 
 
 def test_vllms_mixed_steps_equal_the_torch_backends():
-    model = tiny_model("llama", num_hidden_layers=1)
+    model = tiny_model("llama", num_hidden_layers=1, num_attention_heads=2, num_key_value_heads=1)
     plan = make_plan(spec_of(model), kvprune.Auto("10x", varied_profile(model), floor=24, every=8))
-    wanted = mixed_run(model, plan, "torch")
-    assert_close(mixed_run(model.to(DEVICE), plan, "triton"), wanted, 2e-3)
+    wanted = mixed_run(model, plan, "torch", (36, 3, 26), 5)
+    assert_close(mixed_run(model.to(DEVICE), plan, "triton", (36, 3, 26), 5), wanted, FITTED)

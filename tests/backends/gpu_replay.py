@@ -8,8 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from kvprune.backends import triton as step
-from kvprune.backends.triton import launch
+from kvprune.backends.triton import decode, prefill, traced
 
 
 def _is_static(tensor):
@@ -24,7 +23,7 @@ class _Recording(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         if function is torch.ops.kvprune.triton_step.default:
             with self:
-                return step._step(*args)
+                return traced._step(*args)
         assert function.namespace == "aten" and torch.Tag.data_dependent_output not in function.tags
         assert function is not torch.ops.aten.lift_fresh.default  # an upload
         result = function(*args, **kwargs or {})
@@ -58,8 +57,9 @@ class Graphs:
     def __init__(self, monkeypatch):
         self.compiled = self.recorded = self.replayed = 0
         self.recording = None
-        for name in ("attend_parts", "join_parts"):
-            monkeypatch.setattr(launch, name, _Kernel(getattr(launch, name), self))
+        for module, names in ((decode, "prepare attend join credit"), (prefill, "unpack flash score")):
+            for name in names.split():
+                monkeypatch.setattr(module, name, _Kernel(getattr(module, name), self))
 
     def backend(self, graph, _):
         self.compiled += 1

@@ -1,79 +1,126 @@
-"""Compiles the kernels for an A100 and an MI300, with the very arguments of their launches. Needs no GPU."""
+"""Compiles the kernels for GPUs that are not there, with the very arguments of their launches."""
 
-from dataclasses import replace
+import re
+import subprocess
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
 from kvprune.backends import triton as gpu
-from kvprune.backends.triton import TritonBackend, check
+from kvprune.backends.triton import TritonBackend, check, made_up, tiles
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled
-from kvprune.core.schema import EXPIRY, PRIOR
-from kvprune.core.spec import Rope
+from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, PRIOR
+from kvprune.core.spec import LayerSpec, ModelSpec, Rope
+from kvprune.policies.auto.profile import Setting
+from kvprune.policies.auto.scorer import AutoScorer
 from support import variant
 
 triton = pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(gpu.interpreting(), reason="the interpreter compiles nothing")
 
-SHARED_BYTES = 48 * 1024  # what every GPU gives a program
-NVIDIA, AMD = ("cuda", 80, 32), ("hip", "gfx942", 64)
-CPU = torch.device("cpu")
-FLOATS, HALVES = Codec(torch.float32), Scaled(torch.float16)
-FOUR_BITS = variant(
-    CPU, Int4(), Codec(torch.bfloat16), 4, 128, 32, 2, (PRIOR, EXPIRY), rope=Rope((0.5,) * 64)
-)
+SHARED_KB = {"sm_80": 163, "sm_89": 99, "sm_90": 227, "sm_120": 99, "gfx942": 64}
+STEP, BLOCK = ["prepare", "attend", "join", "credit"], ["unpack", "flash", "score"]
+EVICTION = ["earn", "choose", "move", "close"]
+
+CPU, ROPE = torch.device("cpu"), Rope((0.5,) * 64)
+FLOATS, BRAIN_FLOATS = Codec(torch.float32), Codec(torch.bfloat16)
+AUTO = AutoScorer(ModelSpec((LayerSpec(2, 128),)), [[Setting(0.9, 0.5, 0, 1.0, 0.1)] * 2])
+DEFAULT = variant(CPU, Int4(), BRAIN_FLOATS, 4, 128, 32, 3, (*AUTO.fields(128), EXACT_EXPIRY), rope=ROPE)
 
 
 @pytest.fixture
-def binaries(target, monkeypatch, tmp_path):
-    """Launches compile for the target instead of running. Holds the binaries by their hashes."""
+def compiler(target, monkeypatch, tmp_path):
+    """Launches of the `wanted` kernels compile for the target, and none runs. Holds their `binaries`."""
     from triton.backends.compiler import GPUTarget
 
+    if is_amd := target.startswith("gfx"):
+        theirs = GPUTarget("hip", target, 64)
+    else:
+        theirs = GPUTarget("cuda", int(target[3:]), 32)
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: divmod(theirs.arch, 10))
+    monkeypatch.setattr(torch.version, "hip", "7.0" if is_amd else None)
+    ours = tiles.target_of.__wrapped__(torch.device("cuda"))
     absent_device = SimpleNamespace(
         get_current_device=lambda: str(tmp_path),
         get_current_stream=lambda _: None,
-        get_current_target=lambda: GPUTarget(*target),
+        get_current_target=lambda: theirs,
     )
-    found, run = {}, triton.JITFunction.run
+    found, run = SimpleNamespace(wanted=STEP + BLOCK + EVICTION, binaries={}), triton.JITFunction.run
 
     def only_compile(kernel, *arguments, warmup, **options):
-        binary = run(kernel, *arguments, warmup=True, **options)
-        found[binary.hash] = binary
+        if kernel.__name__ in found.wanted:
+            binary = run(kernel, *arguments, warmup=True, **options)
+            found.binaries[binary.hash] = binary
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(torch.version, "hip", "7.0" if target == AMD else None)
+    monkeypatch.setattr(tiles, "target_of", lambda _: ours)
     monkeypatch.setattr(triton.runtime.driver, "_active", absent_device)
     monkeypatch.setattr(triton.JITFunction, "run", only_compile)
     return found
 
 
-@pytest.mark.parametrize(
-    ("target", "kind", "lengths"),
-    [
-        (NVIDIA, FOUR_BITS, (1, 2)),
-        (AMD, FOUR_BITS, (1, 2)),
-        (NVIDIA, variant(CPU, FLOATS, FLOATS, 8, 512, 1), (5, 32)),
-        (AMD, variant(CPU, Int8(), HALVES, 3, 80, 8, 1, (PRIOR,), rope=Rope((0.5,) * 10)), (7, 32)),
-    ],
-    ids=["sm_80-int4-step", "gfx942-int4-step", "sm_80-float32-prompt", "gfx942-int8-prompt"],
-)
-def test_compiles(binaries, target, kind, lengths):
-    short, long = lengths
-    layer = check.made_up_layer(kind, [0, 0], short)
-    TritonBackend().attend(
-        layer, check.made_up_step(layer, [0], [short]), check.made_up_tokens(kind, short), None
-    )
-    # Other sizes, windows, caps and sinks reuse the binaries that the check on first use has run.
-    kind = kind._replace(schema=replace(kind.schema, spec=replace(kind.schema.spec, window=100)), pinned=5)
-    layer, tokens = check.made_up_layer(kind, [700, 3, 9, 1], 43), check.made_up_tokens(kind, 2 * long)
-    tokens = tokens._replace(softcap=30.0, sinks=tokens.query[0, :, 0], vectors=None)
-    TritonBackend().attend(layer, check.made_up_step(layer, [1, 0], [long, long]), tokens, None)
-
-    assert sorted(binary.name for binary in binaries.values()) == ["attend_parts", "join_parts"]
-    for binary in binaries.values():
-        code, assembly = ("cubin", "ptx") if target == NVIDIA else ("hsaco", "amdgcn")
-        assert binary.asm[code]
-        assert ("sm_80" if target == NVIDIA else "gfx942") in binary.asm[assembly]
+def assert_each_fits(compiler, target):
+    binaries = compiler.binaries.values()
+    assert sorted(binary.name for binary in binaries) == sorted(compiler.wanted)
+    for binary in binaries:
+        code, assembly = ("hsaco", "amdgcn") if target.startswith("gfx") else ("cubin", "ptx")
+        assert binary.asm[code] and target in binary.asm[assembly]
         assert "tt.atomic" not in binary.asm["ttir"]
-        assert binary.metadata.shared <= SHARED_BYTES
+        assert binary.metadata.shared <= SHARED_KB[target] * 1024
+
+
+def machine_code(binary, folder):
+    """Each instruction's address, and its text."""
+    (path := folder / "kernel.cubin").write_bytes(binary.asm["cubin"])
+    listing = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-sass", path], text=True)
+    return [
+        (int(address, 16), text) for address, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", listing)
+    ]
+
+
+def loop_with(name, code):
+    """The instructions of the shortest loop that has this one."""
+    jumps = ((address, re.search(r"BRA.*0x([0-9a-f]+)", text)) for address, text in code)
+    loops = ([text for at, text in code if int(jump[1], 16) <= at <= end] for end, jump in jumps if jump)
+    return min((loop for loop in loops if any(name in text for text in loop)), key=len)
+
+
+@pytest.mark.parametrize("target", SHARED_KB)
+def test_the_default_compiles_once_and_its_step_spills_nothing(compiler, target, tmp_path):
+    for trial in (check._attended, check._evicted):
+        trial(TritonBackend(), DEFAULT, AUTO, 0)
+    # Other sizes, sinks and shared keys reuse the binaries that the check on first use has run.
+    kind, done = DEFAULT._replace(pinned=16), [1, 0, 16]
+    layer, tokens = made_up.layer(kind, [700, 3, 9, 1, 0, 0], done, 48, AUTO), made_up.tokens(kind, 34)
+    tokens = tokens._replace(sinks=tokens.query[0, :, 0], vectors=None)
+    TritonBackend().attend(layer, made_up.step(layer, done, [1, 1, 32], 16), tokens, None)
+    TritonBackend().run(layer, made_up.eviction(layer, done, np.array([[16, 1], [0, 0], [0, 0]])), None, None)
+    assert_each_fits(compiler, target)
+
+    (attend,) = (binary for binary in compiler.binaries.values() if binary.name == "attend")
+    if target.startswith("gfx"):
+        assert re.search(r"\.vgpr_spill_count:\s+0\n", attend.asm["amdgcn"])
+    else:
+        code = machine_code(attend, tmp_path)
+        assert not [text for _, text in code if re.search(r"\b(LDL|STL)\b", text)]
+        assert len(loop_with("MUFU.SIN", code)) < 32 * 27  # for a tile of 32 slots
+
+
+@pytest.mark.parametrize(
+    ("target", "kind"),
+    [
+        ("sm_89", variant(CPU, FLOATS, FLOATS, 8, 512, 1, 1, (EXPIRY,))),
+        ("sm_89", variant(CPU, Int8(), Scaled(torch.float16), 3, 80, 8, 1, (PRIOR,), rope=Rope((0.5,) * 10))),
+        ("sm_90", variant(CPU, Int4(), BRAIN_FLOATS, 2, 256, 16, window=100)),
+        ("sm_120", variant(CPU, BRAIN_FLOATS, BRAIN_FLOATS, 24, 256, 16)),
+        ("gfx942", variant(CPU, FLOATS, FLOATS, 1, 512, 32, window=100)),
+    ],
+    ids=["float32", "int8", "window", "large-group", "amd-float32"],
+)
+def test_the_largest_tiles_fit(compiler, target, kind):
+    compiler.wanted = ["attend", "flash", "score"]
+    layer, tokens = made_up.layer(kind, [9, 0, 3, 3], [0, 0], 5), made_up.tokens(kind, 6)
+    TritonBackend().attend(layer, made_up.step(layer, [0, 0], [5, 1]), tokens._replace(softcap=30.0), None)
+    assert_each_fits(compiler, target)

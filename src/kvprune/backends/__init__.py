@@ -29,15 +29,17 @@ class Chooser:
         if name in ("auto", "cpu") and device == "cpu" and cpu.supports(layer.schema):
             return _compiled_cpu(layer)
         if name in ("auto", "triton") and triton.supports(layer.schema):
-            if device == "cuda":  # which is also torch's name for ROCm
-                return triton.TritonBackend() if check.passes(check.Variant.of(layer)) else TorchBackend()
+            if device == "cuda" and triton.is_recent(layer.device):  # "cuda" is also torch's name for ROCm
+                return triton.TritonBackend() if check.passes(layer) else TorchBackend()
             if name == "triton" and device == "cpu" and triton.interpreting():
                 return triton.TritonBackend()  # unchecked: falling back would hide a fault from its test
         if name in ("auto", "torch"):
             return TorchBackend()
         if name == "triton" and not triton.installed():
             raise KVPruneError('The "triton" backend needs Triton: pip install ".[gpu]" in the checkout.')
-        needs = " It needs a CUDA or ROCm device." if name == "triton" and device != "cuda" else ""
+        needs = ""
+        if name == "triton" and triton.supports(layer.schema):
+            needs = " It needs a ROCm device, or a CUDA one of compute capability 8.0 or later."
         raise KVPruneError(
             f'The "{name}" backend cannot run this cache ({device}, {layer.schema.codec.name}, head size '
             f'{layer.spec.dim}).{needs} Use backend="auto".'

@@ -1,106 +1,121 @@
 """The tuples that carry the kernels' arguments. A field is a tensor on the host and a pointer in a kernel.
 
-Triton compiles a kernel anew when a field is None or has another type, and also when a whole number in a
-tuple becomes 1 or a multiple of 16. So sizes that vary from call to call are rounded up to such multiples.
+Triton compiles a kernel anew when a field is None or has another type. It would also when a whole number in a
+tuple became 1 or a multiple of 16, so those that vary are arguments of their own, or lie in a table.
 """
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
+
+class Exact(NamedTuple):
+    """The schema's fields go by their names, and what a layer lacks is None."""
+
+    vectors: Any
+    scales: Any
+    scores: Any
+    expiry: Any
+    prior: Any
+
+
+class Paged(NamedTuple):
+    vectors: Any
+    scales: Any
+    scores: Any
+    expiry: Any
+    positions: Any
+    table: Any
+    starts: Any
+    counts: Any
+
+
+class Fit(NamedTuple):
+    """What a fitted codec reads. RoPE's tables are by channel; see `by_channel`."""
+
+    statistics: Any
+    frequencies: Any
+    partners: Any
+    rates: Any
 
 
 class Held(NamedTuple):
-    """All of a layer that a launch may depend on. Attention writes to the first four."""
+    """All of a layer that attention may depend on. The kernels get it piece by piece."""
 
-    exact_vectors: Tensor
-    exact_scales: Tensor | None
-    exact_scores: Tensor
-    scores: Tensor
-    exact_expiry: Tensor | None
-    vectors: Tensor
-    scales: Tensor | None
-    positions: Tensor
-    expiry: Tensor | None
-    table: Tensor
-    starts: Tensor
-    counts: Tensor
-    decay: Tensor
-    prior: Tensor | None
-    statistics: Tensor | None
-    frequencies: Tensor | None  # for a fitted codec; see `by_channel`
-    partners: Tensor | None
-    widest: Tensor  # [the slots of the head that has most, 0]: a size can change without compiling again
-
-
-class Query(NamedTuple):
-    """The fields of one token in a block's table, which is [longest, sequences, fields] int32."""
-
-    token: Any  # in the chunk; -1 past the block's end
-    position: Any
-    oldest: Any  # the first position that it sees
-    end: Any  # and the last
-    reach: Any  # how many exact slots it or an earlier token sees
-    later: Any  # how many of the block's tokens follow it
-    shift: Any
-
-
-class Call(NamedTuple):
-    query: Any
-    query_strides: Any  # of all but the channels
-    query_step: Any  # between channels; apart, as Triton 3.5 loses a 1 in a nested tuple
-    output: Any  # its channels are adjacent
-    output_strides: Any
-    sinks: Any  # [query heads] float32
-    block: Any  # this pass's part of the block's table
-    scaling: Any
-    softcap: Any  # 0 for none
-
-
-class Tier(NamedTuple):
-    """The pages or the exact tier. The schema's fields go by their names, and what a tier lacks is None."""
-
-    logits: Any  # scratch: [queries of a head, line], with a column for each score
-    line: Any
-    vectors: Any
-    scores: Any
-    positions: Any  # of the exact tier: [sequences, slots]
-    scales: Any = None
-    expiry: Any = None
-    prior: Any = None
-    table: Any = None
-    statistics: Any = None
-    frequencies: Any = None
-    partners: Any = None
-
-
-class Layer(NamedTuple):
-    paged: Any
-    exact: Any
-    starts: Any
-    counts: Any
+    exact: Exact
+    paged: Paged
+    fit: Fit
     decay: Any
+    # [the most paged slots of a head, and of a sequence, 0]: unlike an int, a size can vary in a graph
+    extent: Any
+    heads: int  # see `Shape`
+    bits: int
+    windowed: bool
+
+
+class Scoring(NamedTuple):
+    """What an eviction reads of a scorer, or None. See `Scorer.kernel_rule`."""
+
+    rules: Any
+    bonus: Any
+    moments: Any
+    summary: Any
+    exact_notes: Any  # one more field of a slot, which only moves along
+    paged_notes: Any
 
 
 class Parts(NamedTuple):
-    """Each tier of a head is cut into parts of `span` tokens, with a softmax each."""
+    """A decode step cuts every head into parts, with a softmax each."""
 
-    outputs: Any  # scratch: [heads, queries, parts, dim]
-    sums: Any  # scratch: [heads, queries, parts], the logarithm of the softmax's denominator
-    span: Any
-    widest: Any
+    owners: Any  # the head of each part
+    firsts: Any  # the first part of each head, and one more
+
+
+class Unpacked(NamedTuple):
+    """What a block attends to. A head has a row for each paged token, and then for each exact slot."""
+
+    key: Any
+    value: Any
+    since: Any  # its position
+    until: Any  # the first position that no longer sees it
+
+
+class Row(NamedTuple):
+    """One sequence in a step's int32 table, where the positions of its pinned slots follow these."""
+
+    sequence: Any
+    token: Any  # see `Entry`
+    first: Any
+    length: Any
+    residual: Any
+    shift: Any
+    fitting: Any
+    oldest: Any  # the first position that the first token sees
+    reach: Any  # see `LayerSpec`
+    chunked: Any
+    two_way: Any  # whether `Schedule.ends` holds
+
+
+class Eviction(NamedTuple):
+    """One sequence in an eviction's int32 table."""
+
+    sequence: Any
+    stage: Any  # see `Entry`
+    flushed: Any
+    moved: Any  # tokens that leave the residual window
+    asking: Any
+    oldest: Any  # the first position that `asking` sees
+    shift: Any
+    before: Any  # tokens that earlier evictions were offered
 
 
 class Shape(NamedTuple):
     """What is compiled in."""
 
+    heads: Any  # of a sequence
     group: Any
     dim: Any
+    width: Any  # `dim` as a power of two, and at least the 16 that a product needs
     page: Any
-    mixed: Any  # see `Codec.mixed_channels`
-    precision: Any
-    queries: Any  # in a tile
-    slots: Any  # in a tile of the products
-    depth: Any  # channels in a tile of keys
-    width: Any  # channels in a tile of values
-    scored: Any  # slots in a tile of scores
-    most_parts: Any
+    bits: Any  # of a fitted codec, or 0
+    levels: Any  # the logarithm of `Codec.mixed_channels`
+    windowed: Any  # whether a query's reach is limited
+    nvidia: Any  # whether PTX can be used

@@ -1,49 +1,42 @@
-"""Before the kernels touch a real cache, they must equal the torch path on a made-up one of its kind."""
+"""Before the kernels touch a real cache, they must equal the torch path on a made-up one of its kind.
+
+That also compiles them as the real one will need them.
+"""
 
 import warnings
-from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kvprune.backends.torch import TorchBackend
-from kvprune.backends.triton import TritonBackend
-from kvprune.core.codecs import Frame, by_pair, drop_means
+from kvprune.backends.triton import TritonBackend, made_up, tiles
+from kvprune.backends.triton.made_up import Variant
 from kvprune.core.layer import LayerCache
-from kvprune.core.parts import Backend, Scorer, Tokens
-from kvprune.core.schedule import FIRST, LENGTH, SHIFT, TOKEN, Entry, Schedule, Sequences, Step
-from kvprune.core.schema import EXACT_EXPIRY, Schema, Tensors
+from kvprune.core.parts import Backend, Scorer
 from kvprune.errors import KVPruneWarning
 
-_TOLERANCE = 2e-4  # rounding stays well below this, and a single TF32 product does not
+# Absolute and relative, for numbers that are mostly near 1.
+_IN_FLOAT32 = 2e-4  # rounding stays well below this, and a single TF32 product does not
+_IN_16_BITS = 6e-2
+# Of the mean. A number that lies between two levels may round either way.
+_ROUNDED = 2e-2
 _OLDEST_TRITON = (3, 5)  # torch brings its own Triton, whatever our extra asks for
-RESIDUAL = 5000  # where every made-up residual window starts. Far enough for a careless sine to show.
+_SHIFT = 900
 
+verdicts: dict[Variant, bool] = {}
 failures: list[str] = []  # why kernels have given way in this process
 
 
-class Variant(NamedTuple):
-    """What the compiled kernels depend on, and how many slots are pinned."""
-
-    device: torch.device
-    schema: Schema
-    group: int
-    page: int
-    pinned: int = 0
-
-    @classmethod
-    def of(cls, layer: LayerCache) -> "Variant":
-        spec = replace(layer.spec, heads=2, window=2000, chunk=None)
-        return cls(layer.device, replace(layer.schema, spec=spec), layer.group, layer.pages.size, 2)
+def passes(layer: LayerCache) -> bool:
+    if (variant := Variant.of(layer)) not in verdicts:
+        verdicts[variant] = _passes(variant, layer)
+    return verdicts[variant]
 
 
-@cache
-def passes(variant: Variant) -> bool:
+def _passes(variant: Variant, layer: LayerCache) -> bool:
     try:
-        problem = _outdated() or _find_difference(variant)
+        problem = _outdated() or _find_difference(variant, layer)
     except torch.OutOfMemoryError:
         raise  # no verdict on the kernels, so the next call tries again
     except Exception as error:  # Triton fails in many types: import, C compiler, assembler, driver
@@ -53,7 +46,7 @@ def passes(variant: Variant) -> bool:
         kind = f"{variant.device} for {schema.codec.name} storage and head size {schema.spec.dim}"
         failures.append(f"The Triton kernels are not used on {kind}: {problem}.")
         advice = 'The slower torch path runs instead; backend="torch" chooses it without this warning.'
-        warnings.warn(f"{failures[-1]} {advice}", KVPruneWarning, stacklevel=2)
+        warnings.warn(f"{failures[-1]} {advice}", KVPruneWarning, stacklevel=3)
     return not problem
 
 
@@ -65,91 +58,57 @@ def _outdated() -> str | None:
     return f"they need Triton {'.'.join(map(str, _OLDEST_TRITON))} or later, and this is {version}"
 
 
-def _find_difference(variant: Variant) -> str | None:
-    ours = _results(TritonBackend(), variant)
+def _find_difference(variant: Variant, layer: LayerCache) -> str | None:
+    # A policy's own code is not to see made-up tokens.
+    scorer = Scorer() if layer.scorer.kernel_rule(layer.index) is None else layer.scorer
     # The torch path runs on the CPU, where a device's TF32 settings cannot blur it.
-    theirs = _results(TorchBackend(), variant._replace(device=torch.device("cpu")))
-    for name, tensor in ours.items():
-        if not torch.allclose(tensor, theirs[name], _TOLERANCE, _TOLERANCE):
-            return f"their {name} differ from the torch path's"
+    sides = (TritonBackend, variant), (TorchBackend, variant._replace(device=torch.device("cpu")))
+    for trial, when in ((_attended, "after attention"), (_evicted, "after an eviction")):
+        ours, theirs = (trial(backend(), own, scorer, layer.index) for backend, own in sides)
+        for name, excess in excesses(variant, ours, theirs).items():
+            if not excess <= 1:
+                return f"their {name} differ from the torch path's {when}"
     return None
 
 
-def _results(backend: Backend, variant: Variant) -> dict[str, Tensor]:
-    """A ragged block and a decode step, on two sequences. Both cross the edges of tiles and parts."""
-    from kvprune.backends.triton import launch
-
-    length = launch.MANY_QUERIES // variant.group + 2
-    layer = made_up_layer(variant, [launch.SHORTEST_SPAN + 3, 7, 0, 12], length + 1)
-    block = made_up_step(layer, [0, 0], [length, 1])
-    first = backend.attend(layer, block, made_up_tokens(variant, length + 1), None)
-    tokens = made_up_tokens(variant, 2)
-    tokens = tokens._replace(softcap=5.0, sinks=tokens.query[0, :, 0])
-    last = backend.attend(layer, made_up_step(layer, [length, 1], [1, 1]), tokens, None)
-    return {"outputs": torch.cat((first, last)).cpu()} | state(layer)
-
-
-def _noise(random: np.random.Generator, *shape: int) -> Tensor:
-    return torch.from_numpy(random.standard_normal(shape, np.float32))
+def excesses(variant: Variant, ours: dict[str, Tensor], theirs: dict[str, Tensor]) -> dict[str, float]:
+    """The error in each, as a share of what rounding is allowed."""
+    is_float32 = variant.dtype == torch.float32 and not variant.schema.codec.fitted
+    found = {}
+    for name, wanted in theirs.items():
+        errors = (ours[name] - wanted).abs() if wanted.numel() else torch.zeros(1, device="cpu")
+        if name.endswith(("positions", "expiry")):
+            found[name] = 2 * float(errors.max())
+        elif name == "paged vectors" and variant.schema.codec.fitted:
+            found[name] = float(errors.mean()) / _ROUNDED
+        else:
+            errors = errors / (1 + wanted.abs()) if wanted.numel() else errors
+            found[name] = float(errors.max()) / (_IN_FLOAT32 if is_float32 else _IN_16_BITS)
+    return found
 
 
-def made_up_layer(variant: Variant, counts: list[int], columns: int) -> LayerCache:
-    """Heads with `counts` tokens in pages that are out of order, and `columns` in the residual window."""
-    (device, schema, *_), random, heads = variant, np.random.default_rng(0), len(counts)
-    passages = min(variant.pinned, schema.extra.count(EXACT_EXPIRY))  # only they give it a meaning
-    pinned = heads // schema.spec.heads, variant.pinned - passages
-    layer = LayerCache(0, schema, Scorer(), pinned, variant.page, device)
-    layer.resize_passages(passages)
-    layer.resize_residual(columns)
-    layer.group, total, slots, dim = variant.group, sum(counts), variant.pinned + columns, schema.spec.dim
-    statistics = torch.stack((_noise(random, heads, 2, dim), 0.5 + _noise(random, heads, 2, dim).abs()), 1)
-    if (rope := schema.spec.rope) is not None:  # as a fit leaves them
-        mean, spread = statistics.split(1, 1)
-        drop_means(mean, by_pair(spread, rope), spread, rope)
-    positions = torch.from_numpy((RESIDUAL - 1 - random.integers(0, 80, total, np.int32) ** 2).clip(2))
-    frame = Frame(positions[None, :, None], statistics[:1], schema.spec.rope)
-    paged = schema.codec.encode(_noise(random, 1, total, 2, dim), lambda: frame).map(lambda each: each[0])
-    exact = schema.exact_codec.encode(_noise(random, heads, slots, 2, dim))
-    paged |= Tensors(positions=positions, scores=_noise(random, total).abs())
-    exact.scores = _noise(random, heads, slots).abs()
-    paged.expiry = torch.from_numpy(RESIDUAL + random.integers(0, 2 * columns, total, np.int32))
-    exact.expiry = torch.from_numpy(RESIDUAL + 1 + np.arange(slots) + random.integers(0, 9, (heads, slots)))
-    decay = torch.from_numpy(np.resize(np.array([0.9, 1, 0, 0.5], np.float32), heads))
-    of_heads = Tensors(decay=decay, prior=_noise(random, heads) + 2, statistics=statistics)
-    for own, given in ((layer.exact, exact), (layer.heads, of_heads)):
-        for name in vars(own).keys() & vars(given).keys():
-            getattr(own, name).copy_(getattr(given, name))
-    known = vars(layer.pages.pool.tensors | layer.pages.slots).keys() & vars(paged).keys()
-    layer.pages.fill(np.array(counts[::-1]), paged.only(known).map(lambda each: each.to(device)))
-    layer.pages.select(np.arange(heads)[::-1])
-    return layer
+def _counts(variant: Variant) -> list[int]:
+    return np.resize([tiles.SHORTEST_SPAN + 35, 7, 0], 2 * variant.schema.spec.heads).tolist()
 
 
-def made_up_step(
-    layer: LayerCache, done: list[int], lengths: list[int], ends: np.ndarray | None = None
-) -> Step:
-    """Each sequence reads `lengths` tokens, with `done` in its residual window. The first is shifted."""
-    table = np.array([[Entry(-1, RESIDUAL, 0, 0, 0, RESIDUAL, 0, RESIDUAL, layer.columns, 0)] * len(done)])
-    table[0, :, TOKEN], table[0, :, LENGTH], table[0, 0, SHIFT] = np.cumsum(lengths) - lengths, lengths, 900
-    table[0, :, FIRST] += done
-    before = Sequences.unread(len(done), layer.pinned - layer.passages)
-    before = before._replace(passages=np.full((len(done), layer.passages), RESIDUAL - 9, np.int32))
-    before.pinned.flat[:] = RESIDUAL - 1, 0, -1
-    return Schedule(0, table.astype(np.int32), [], np.array(done), before, ends).steps[0]
+def _attended(backend: Backend, variant: Variant, scorer: Scorer, index: int) -> dict[str, Tensor]:
+    """A shifted block beside a single token, and then a decode step, across the edges of tiles and parts."""
+    length = tiles.LONGEST_TILE + 6
+    layer = made_up.layer(variant, _counts(variant), [2, 0], length + 3, scorer, index)
+    block = made_up.step(layer, [2, 0], [length, 1], _SHIFT)
+    first = backend.attend(layer, block, made_up.tokens(variant, length + 1), None)
+    tokens, step = made_up.tokens(variant, 2), made_up.step(layer, [length + 2, 1], [1, 1])
+    last = backend.attend(layer, step, tokens._replace(sinks=tokens.query[0, :, 0]), None)
+    return {"outputs": torch.cat((first, last)).cpu()} | made_up.state(layer)
 
 
-def made_up_tokens(variant: Variant, count: int) -> Tokens:
-    random, spec, dtype = np.random.default_rng(count), variant.schema.spec, variant.schema.exact_codec.dtype
-    query = _noise(random, count, spec.heads * variant.group, spec.dim)
-    vectors = _noise(random, count, spec.heads, 2, spec.dim)
-    if dtype == torch.int8:  # on the levels themselves, so that every device rounds them alike
-        vectors, dtype = (vectors * 32).round().clamp(-127, 127) / 32, torch.bfloat16
-        vectors[..., 0] = 127 / 32
-    return Tokens(query.to(variant.device, dtype), vectors.to(variant.device, dtype), 2 * spec.dim**-0.5)
-
-
-def state(layer: LayerCache) -> dict[str, Tensor]:
-    """What a call may change, on the CPU. The scores of free slots mean nothing."""
-    scores = layer.pages.slots.scores[layer.pages.slots_of(np.arange(len(layer.pages.counts)))]
-    vectors = layer.schema.exact_codec.decode(layer.exact)
-    return {"scores": scores.cpu(), "exact scores": layer.exact.scores.cpu(), "exact tokens": vectors.cpu()}
+def _evicted(backend: Backend, variant: Variant, scorer: Scorer, index: int) -> dict[str, Tensor]:
+    """Some heads shrink, and others grow."""
+    layer = made_up.layer(variant, _counts(variant), [40, 3], 40, scorer, index)
+    # So far apart that a bonus which is rounded otherwise picks no other victim.
+    for number, scores in enumerate((layer.pages.slots.scores, layer.exact.scores.view(-1))):
+        ranks = 2 * np.random.default_rng(0).permutation(len(scores)) + number
+        scores.copy_(torch.from_numpy(ranks * 2.0**10))
+    limits = np.array([np.resize(each, layer.spec.heads) for each in ([60, 30], [5, 0], [4])], np.int32)
+    backend.run(layer, made_up.eviction(layer, [40, 3], limits, _SHIFT), None, None)
+    return made_up.state(layer)

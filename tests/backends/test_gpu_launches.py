@@ -1,0 +1,92 @@
+"""What the Triton backend asks of a device, in a model: launches, uploads and waits. No kernel runs."""
+
+from collections import Counter
+
+import pytest
+import torch
+from tests.backends.test_launches import Operations, Reads
+from transformers import DynamicCache
+
+from kvprune import H2O, Auto, PrunedCache
+from kvprune.backends import triton as gpu
+from support import random_tokens, tiny_model, varied_profile
+
+triton = pytest.importorskip("triton")
+pytestmark = pytest.mark.skipif(gpu.interpreting(), reason="the interpreter would run them")
+
+STEP, BLOCK = ["prepare", "attend", "join", "credit"], ["unpack", "flash", "score"]
+UPLOAD = torch.ops.aten.lift_fresh.default
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """The names of those that were launched."""
+    launched = []
+    monkeypatch.setattr(triton.JITFunction, "run", lambda kernel, *_, **__: launched.append(kernel.__name__))
+    return launched
+
+
+def queues_work(operation):
+    name = operation.overloadpacket.__name__
+    return operation is UPLOAD or not (operation.is_view or "empty" in name or name == "_unsafe_view")
+
+
+@torch.no_grad()
+def asked(kernels, layers, make_cache, prompt, widths):
+    """For each call after the prompt: the kernels, torch's launches and uploads, and its waits."""
+    model = tiny_model(
+        "llama", num_hidden_layers=layers, head_dim=64, max_position_embeddings=8192
+    ).bfloat16()
+    model.set_attn_implementation("sdpa")
+    cache, calls = make_cache(model), []
+    if isinstance(cache, PrunedCache):
+        cache._core.choose_backend = lambda _: gpu.TritonBackend()
+    for width in (prompt, *widths):
+        kernels.clear()
+        tokens = random_tokens(2, width)
+        with Reads() as reads, Operations() as operations:
+            model(tokens, past_key_values=cache, logits_to_keep=1)
+        work = Counter({str(each): count for each, count in operations.called.items() if queues_work(each)})
+        calls.append((list(kernels), work, operations.waits + reads.waits))
+    return calls[1:]
+
+
+def in_a_layer(kernels, *case):
+    """What a second layer adds to each call."""
+    for one, two in zip(asked(kernels, 1, *case), asked(kernels, 2, *case), strict=True):
+        assert two[0] == 2 * one[0] and two[2] == one[2]
+        yield one[0], two[1] - one[1]
+
+
+def stock(model):
+    return DynamicCache(config=model.config)
+
+
+def default(model):
+    return PrunedCache(model, Auto("10x", varied_profile(model)))
+
+
+@pytest.mark.parametrize("prompt", [20, 1500], ids=["unrounded", "four bits"])
+def test_a_step_is_four_kernels_and_no_upload_after_the_first_layer(kernels, prompt):
+    _, (_, theirs) = in_a_layer(kernels, stock, prompt, [1, 1])
+    _, (launched, ours) = in_a_layer(kernels, default, prompt, [1, 1])
+    assert launched == STEP and str(UPLOAD) not in ours
+    assert len(launched) + ours.total() - theirs.total() <= 5
+
+
+@pytest.mark.parametrize(
+    ("make_cache", "eviction"),
+    [
+        (
+            lambda model: PrunedCache(model, Auto(256, varied_profile(model), every=32), storage="int4"),
+            ["earn"],
+        ),
+        (lambda model: PrunedCache(model, H2O(256, every=32)), []),
+    ],
+    ids=["auto", "h2o"],
+)
+def test_a_block_and_its_eviction(kernels, make_cache, eviction):
+    _, (_, theirs) = in_a_layer(kernels, stock, 1088, [32, 32])
+    _, (launched, ours) = in_a_layer(kernels, make_cache, 1088, [32, 32])
+    assert sorted(launched) == sorted([*eviction, "choose", "move", "close", *BLOCK])
+    assert len(launched) + ours.total() - theirs.total() <= 10
