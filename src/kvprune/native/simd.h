@@ -40,7 +40,7 @@ INLINE size take_ticket(size *counter) { return __atomic_fetch_add(counter, 1, _
 #define HIDDEN -1e30f
 #define UNLIMITED 2147483647
 
-// e**x for x up to 60, to about one unit in the last place. Adding 1.5 * 2**23 rounds to a whole number and
+// e**x for x up to 60, to a few units in the last place. Adding 1.5 * 2**23 rounds to a whole number and
 // leaves it in the low bits. With it go the exponent's bias and 32 more, taken off again last, so that tiny
 // results fade out as they do in torch.
 #define DEFINE_EXP(floats, ints)                                                              \
@@ -48,9 +48,9 @@ INLINE size take_ticket(size *counter) { return __atomic_fetch_add(counter, 1, _
         const float round = 12582912.0f + 127 + 32;                                           \
         x = -105.0f > x ? (floats)-105.0f : x;                                                \
         floats shifted = x * 1.4426950408889634f + round, twos = shifted - round;             \
-        floats r = twos * 2.12194440e-4f + (twos * -0.693359375f + x);                        \
-        floats series = ((r * (1.0f / 5040) + 1.0f / 720) * r + 1.0f / 120) * r + 1.0f / 24;  \
-        series = (((series * r + 1.0f / 6) * r + 0.5f) * r + 1.0f) * r + 1.0f;                \
+        floats r = twos * -0.693147181f + x;                                                  \
+        floats series = (r * 0.00829030804f + 0.0418979645f) * r + 0.166676365f;              \
+        series = ((series * r + 0.499991493f) * r + 0.999999707f) * r + 1.0f;                 \
         return series * (floats)((ints)shifted << 23) * 0x1p-32f;                             \
     }                                                                                         \
     OVERLOADED floats capped(floats x, float cap) {                                           \

@@ -93,14 +93,25 @@ INLINE void centre_of(const Head *head, int which, int position, vec centre[VECT
 
 // From a fitted codec's levels, or a weighted sum of them, to deviations from the mean.
 INLINE void unmix(const Head *head, int which, vec x[VECTORS]) {
-    hadamard(x);
+    if (MIXED > 1) hadamard(x);
     UNROLLED for (int j = 0; j < VECTORS; j++) x[j] *= mean_of(head, which)[2 * VECTORS + j];
 }
 
-INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, int which, int position, vec x[VECTORS]) {
-    const char *at = slots->vectors + (2 * slot + which) * BYTES(codec);
-    float scale = scale_of(codec, slots->scales, 2 * slot + which);
+// `weight` is the sum of the weights.
+INLINE void unmix_values(const Head *head, vec sum[VECTORS], float weight) {
+    unmix(head, 1, sum);
+    UNROLLED for (int j = 0; j < VECTORS; j++) sum[j] += mean_of(head, 1)[j] * weight;
+}
+
+// A slot's key has the index 2 * slot, and its value the next.
+INLINE void scaled(int codec, const Slots *slots, size index, vec x[VECTORS]) {
+    const char *at = slots->vectors + index * BYTES(codec);
+    float scale = scale_of(codec, slots->scales, index);
     UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * scale;
+}
+
+INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, int which, int position, vec x[VECTORS]) {
+    scaled(codec, slots, 2 * slot + which, x);
     if (!FITTED(codec)) return;
     vec centre[VECTORS];
     unmix(head, which, x);
@@ -116,7 +127,7 @@ INLINE void token_at(const Head *head, int codec, const Slots *slots, size slot,
 
 INLINE vec rounded(vec x) { return (x + 12582912.0f) - 12582912.0f; }
 
-// In any type but four bits. A slot's key has the index 2 * slot, and its value the next.
+// In any type but four bits.
 INLINE void encode(int codec, const vec *x, const Slots *slots, size index) {
     char *at = slots->vectors + index * BYTES(codec);
     float scale = 1;

@@ -140,10 +140,7 @@ INLINE void read_span(const Head *head, const Query *query, int codec, int mixed
         UNROLLED for (int g = 0; g < GROUP; g++)
             UNROLLED for (int j = 0; j < STRIP; j++) span->output[g][first + j] = sums[g][j];
     }
-    for (int g = 0; FITTED(codec) && g < GROUP; g++) {
-        unmix(head, 1, span->output[g]);
-        for (int j = 0; j < VECTORS; j++) span->output[g][j] += mean_of(head, 1)[j] * span->total[g];
-    }
+    for (int g = 0; FITTED(codec) && g < GROUP; g++) unmix_values(head, span->output[g], span->total[g]);
 }
 
 static void attend_span(const Head *head, const Query *query, size number) {

@@ -9,14 +9,22 @@ typedef struct {
     int *positions, *expiry;
     wide (*logits)[WIDE];
     size paged, count;
+    int mixed; // whether all values are as the pages' levels are, so that only each output is decoded
 } Context;
 
-INLINE const float *as_floats(const Head *head, int codec, Slots tier, size slot, int position, vec **spare) {
-    if (codec == FLOAT32) return (const float *)tier.vectors + slot * 2 * DIM;
-    vec x[2 * VECTORS];
-    token_at(head, codec, &tier, slot, position, x);
-    UNROLLED for (int j = 0; j < 2 * VECTORS; j++) *(*spare)++ = x[j];
-    return (const float *)*spare - 2 * DIM;
+INLINE const float *as_floats(const Head *head, int codec, Slots tier, size slot, int position, int mixed, vec **spare) {
+    if (codec == FLOAT32 && !FITTED(PAGED)) return (const float *)tier.vectors + slot * 2 * DIM;
+    vec *key = *spare, *value = key + VECTORS;
+    decode(head, codec, &tier, slot, 0, position, key);
+    if (mixed && FITTED(codec)) scaled(codec, &tier, 2 * slot + 1, value);
+    else decode(head, codec, &tier, slot, 1, position, value);
+    if (mixed && !FITTED(codec)) {
+        const vec *mean = mean_of(head, 1), *spread = mean + 2 * VECTORS;
+        UNROLLED for (int j = 0; j < VECTORS; j++) value[j] = (value[j] - mean[j]) / (spread[j] * MIXED);
+        hadamard(value);
+    }
+    *spare += 2 * VECTORS;
+    return (const float *)key;
 }
 
 static Context gather(const Head *head, float *scratch) {
@@ -25,15 +33,16 @@ static Context gather(const Head *head, float *scratch) {
     size room = (count + AT_ONCE + 15) / 16 * 16;
     float *rest = scratch + room * TILE;
     Context context = {(const float **)rest, (int *)rest + 2 * room, (int *)rest + 3 * room, (void *)scratch, paged, count};
+    context.mixed = PAGED == INT4 && paged > count - paged + head->step.length * GROUP / head->call->parts;
     vec *spare = (vec *)(rest + 4 * room);
     for (size i = 0; i < paged; i++) {
         int position = context.positions[i] = pages.positions[head->paged + i];
-        context.keys[i] = as_floats(head, PAGED, pages, physical(head, i), position, &spare);
+        context.keys[i] = as_floats(head, PAGED, pages, physical(head, i), position, context.mixed, &spare);
         context.expiry[i] = pages.expiry ? pages.expiry[head->paged + i] : UNLIMITED;
     }
     for (size i = paged; i < count; i++) {
         context.positions[i] = exact_position(head, i - paged);
-        context.keys[i] = as_floats(head, EXACT, exact, head->exact + i - paged, 0, &spare);
+        context.keys[i] = as_floats(head, EXACT, exact, head->exact + i - paged, 0, context.mixed, &spare);
         context.expiry[i] = exact.expiry ? exact.expiry[head->exact + i - paged] : UNLIMITED;
     }
     for (size i = count; i < count + AT_ONCE; i++) context.keys[i] = context.keys[count - 1];
@@ -109,22 +118,23 @@ INLINE void attend_lanes(const Head *head, const Context *context, size first, i
     size count = MIN(context->count, context->paged + exact_through(head, last));
 
     multiply_keys(context, count, width, queries);
-    size unmasked = layer->window || layer->chunk ? 0 : context->paged;
+    int earliest = ((int *)own)[0], latest = ((int *)own)[width * LANES - 1], reached = oldest_seen(layer, latest);
     for (size i = 0; i < count; i++) {
+        int position = context->positions[i];
+        int masked = (position < reached) | (position > earliest) | (context->expiry[i] <= latest) | (i == context->paged);
         UNROLLED for (int w = 0; w < width; w++) {
             wide logits = context->logits[i][w];
             if (call->softcap) logits = capped(logits, call->softcap);
-            if (i >= unmasked || context->expiry[i] != UNLIMITED) {
-                int position = context->positions[i];
+            if (masked) {
                 if (i == context->paged && layer->prior) logits += layer->prior[head->index];
                 wide_int seen = (oldest[w] <= position) & (newest[w] >= position) & (own[w] < context->expiry[i]);
                 logits = seen ? logits : (wide)HIDDEN;
             }
             context->logits[i][w] = logits;
-            peak[w] = logits > peak[w] ? logits : peak[w];
+            peak[w] = __builtin_elementwise_max(peak[w], logits);
         }
     }
-    for (int w = 0; w < width; w++) total[w] = exp_of(sink[w] - peak[w]);
+    for (int w = 0; w < width; w++) total[w] = sink[w] = exp_of(sink[w] - peak[w]);
     for (size i = 0; i < count; i++)
         UNROLLED for (int w = 0; w < width; w++) total[w] += context->logits[i][w] = exp_of(context->logits[i][w] - peak[w]);
     for (int w = 0; w < width; w++) counted[w] /= total[w];
@@ -142,6 +152,7 @@ INLINE void attend_lanes(const Head *head, const Context *context, size first, i
     for (int q = 0; q < asked; q++) {
         float *target = output_of(head, (first + q) / GROUP) + (first + q) % GROUP * DIM, inverse = 1 / ((float *)total)[q];
         for (int d = 0; d < DIM; d++) target[d] = ((float *)output[d])[q] * inverse;
+        if (context->mixed) unmix_values(head, (vec *)target, 1 - ((float *)sink)[q] * inverse);
     }
 }
 
