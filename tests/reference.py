@@ -25,6 +25,7 @@ class Rule:
     # For Auto: (position, forced) to None, or to what is left there: (tokens, the newest, the first).
     reviews: Callable | None = None
     fitted: "Fitted | None" = None
+    blocks: tuple = ()  # the starts and ends of long blocks, which have no review but one at their end
 
     def review_at(self, position, forced=False):
         fitted, sinks = self.fitted, max(self.sinks, self.fitted.first if self.fitted else 0)
@@ -55,7 +56,7 @@ class _Head:
         self.evicted = torch.zeros_like(self.kept)
         self.bonus, first = 0 * self.scores, rule.fitted.first if rule.fitted else 0
         if rule.fitted:  # as they are when they move to a page
-            moved = max(0, rule.fitted.unrounded - 1) // 256 * 256
+            moved = max(0, min([rule.fitted.unrounded, *(each for each, _ in rule.blocks)]) - 1) // 256 * 256
             keys = torch.cat((keys[:moved], keys[moved:].half().float()))
         if rule.novelty and len(keys) > first:
             self.bonus[first:] = rule.novelty / (1 - rule.alpha) * _novelty(keys[first:])
@@ -148,12 +149,18 @@ def _prune(head, queries, cap, visible, sinks, borrowed):
     """One key-value head and its [group, tokens, dim] queries. Returns outputs, and what each query saw."""
     rule, length = head.rule, len(head.keys)
     ends = [int(row.nonzero().max()) for row in visible]
-    outputs, masks, opened, due = [], [], 0, None
+    outputs, masks, opened, due, halved = [], [], 0, None, False
+
+    def halve(position):
+        nonlocal halved
+        if rule.fitted and position >= rule.fitted.unrounded and not halved:
+            head.keys, head.values, halved = head.keys.half().float(), head.values.half().float(), True
+
     for p in range(length):
         head.kept[:p] &= visible[p, :p]
-        if rule.fitted and p == rule.fitted.unrounded:
-            head.keys, head.values = head.keys.half().float(), head.values.half().float()
-        due = rule.review_at(p) or due
+        if not any(start <= p < end for start, end in rule.blocks):
+            halve(p)
+            due = rule.review_at(p) or due
         if due and (p == 0 or ends[p - 1] < p):  # a review inside an image waits for its end
             if p >= rule.dense:
                 head.cut(p, *rule.review_at(p, True), p)
@@ -180,6 +187,13 @@ def _prune(head, queries, cap, visible, sinks, borrowed):
         masks[-1] = keys, values, bias
         if p == rule.dense - 1:
             head.cut(p, *rule.review_at(p, True), opened)
+        if any(p + 1 == end for _, end in rule.blocks):
+            halve(p + 1)
+            head.kept &= visible[min(p + 1, length - 1)]
+            head.cut(p + 1, *rule.reviews(p, True), p + 1)
+            if rule.fitted:
+                rule.fitted.compress(head, queries, opened, p + 1)
+            opened = p + 1
     return torch.stack(outputs), masks
 
 

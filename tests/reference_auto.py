@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 
@@ -110,6 +111,20 @@ class Budgeting:
         while self.stage(start)[0] <= position:
             start = self.stage(start)[0]
         return self.stage(start)
+
+    def long_blocks(self, calls):
+        """Their starts and ends, in calls of these lengths."""
+        lossless, start = self.size(0)[0] if self.bits == 32 else self.exact_until(False), 0
+        for stop in accumulate([] if self.every else calls):
+            while start < stop:
+                slots = self.size(start // 256 * 256)[0]
+                size = max(
+                    (each for each in (512, 1024, 2048) if 2 * each <= slots), default=256 * (slots >= 256)
+                )
+                end = min(stop, (start // (size or 256) + 1) * (size or 256))
+                if size and end - start > 128 and end > lossless:
+                    yield start, end
+                start = end
 
     def last_eviction(self, position):
         evictions = self._stage_at(position)[1]

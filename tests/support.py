@@ -102,8 +102,11 @@ def _salience(setting, rope, keys):
     return setting.salience * (keys @ torch.tensor(setting.probe[1:]) + setting.probe[0]).clamp(0, 1)
 
 
-def auto_rules(model, policy, prompt, bits=32):
-    """The reference's rule for each layer and head. Below 32 bits, Auto has picked them."""
+def auto_rules(model, policy, prompt, bits=32, calls=()):
+    """The reference's rule for each layer and head. Below 32 bits, Auto has picked them.
+
+    Without the lengths of the `calls`, none makes a long block.
+    """
     found, dense = describe(model), prompt if policy.prefill == "dense" else 0
     layers = [(each.heads, each.dim, each.reach) for each in found.shapes]
     given = (
@@ -116,6 +119,7 @@ def auto_rules(model, policy, prompt, bits=32):
         policy.floor or 100,
     )
     budgeting = Budgeting(layers, *given)
+    blocks = tuple(budgeting.long_blocks(calls))
 
     def rule(layer, head):
         number, shape = sum(each[0] for each in layers[:layer]) + head, found.shapes[layer]
@@ -129,10 +133,13 @@ def auto_rules(model, policy, prompt, bits=32):
         own, fitted = policy.profile.settings[number], None
         if bits < 32:
             ends = (budgeting.exact_until(False), budgeting.exact_until(True))
+            ends = [blocks[0][1] if blocks and blocks[0][0] <= each else each for each in ends]
             fitted = Fitted(bits, shape.rope and torch.tensor(shape.rope.frequencies), *ends)
         summary = 0 if shape.reach else own.summary  # it would outlive the window
         bonus = {"novelty": own.novelty, "salience": partial(_salience, own, shape.rope)}
-        return Rule(0, own.alpha, dense=dense, summary=summary, reviews=reviews, fitted=fitted, **bonus)
+        return Rule(
+            0, own.alpha, dense=dense, summary=summary, reviews=reviews, fitted=fitted, blocks=blocks, **bonus
+        )
 
     return rule
 

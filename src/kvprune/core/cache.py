@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 import torch
@@ -82,7 +83,7 @@ class KVCache:
         if spec.shares_keys:  # later layers must find the slots as the first did, so a chunk is one block
             offsets = lengths.cumsum() - lengths - own.seen
             numbers = np.array((*own[:5], own.seen + most, known, offsets, 0 * most))
-            cursors = [Cursor(self.plan, ends, *each) for each in numbers.T.tolist()]
+            cursors = [Cursor(self.plan, ends, False, *each) for each in numbers.T.tolist()]
             for cursor in cursors:
                 cursor.walk({}, once=True)
             most = np.array([cursor.seen for cursor in cursors]) - own.seen
@@ -93,11 +94,13 @@ class KVCache:
         lengths: Sequence[int] | np.ndarray,
         known: np.ndarray | None = None,
         ends: np.ndarray | None = None,
+        long_blocks: bool = False,
     ) -> Chunk:
         """For this many tokens of each sequence, end to end.
 
         `known` is the length that each is sure to reach, if more chunks follow. `ends` is the last position
-        that each token sees, where those of an image see each other.
+        that each token sees, where those of an image see each other. An engine that allows `long_blocks`
+        ends its chunks where `Plan.pause` says, since a block ends where its chunk does.
         """
         lengths, prompts = np.asarray(lengths), self.sequences.prompt
         if lengths.shape != prompts.shape or (lengths < 0).any() or lengths[prompts == 0].any():
@@ -105,7 +108,7 @@ class KVCache:
         known = self.sequences.seen + lengths if known is None else known
         if any(self.unpinned) and any(map(pins.count, self.unpinned, known.tolist())):
             self._give_pins_slots(known)
-        return Chunk(self.plan, self.sequences, lengths, known, ends)
+        return Chunk(self.plan, self.sequences, lengths, known, ends, long_blocks)
 
     def attend(self, index: int, chunk: Chunk, tokens: Tokens) -> Tensor:
         """Stores a chunk's tokens in a layer, and attends. Returns [tokens, query heads, dim] in float32."""
@@ -331,8 +334,19 @@ class KVCache:
         room = max((self.reserve(each).passages for each in np.flatnonzero(passages).tolist()), default=0)
         self._set_widths(int(passages.max(initial=min(room, self._widths[0]))), int(pinned.max(initial=0)))
 
-    def extend(self, other: "KVCache") -> None:
-        """Takes over the sequences of a cache with the same plan, behind its own, a layer at a time."""
+    def split(self, groups: Sequence[np.ndarray]) -> list["KVCache"]:
+        """Gives these groups of sequences a cache each, a layer at a time. This one is left empty."""
+        twins, self.layers = [self.clone(each) for each in groups], []
+        for parts in zip(*(twin.layers for twin in twins), strict=True):
+            for part in filter(None, chain(*parts)):
+                part.pages.trim()
+        return twins
+
+    def extend(self, other: "KVCache", spare: float = 0.5) -> None:
+        """Takes over the sequences of a cache with the same plan, behind its own, a layer at a time.
+
+        More may follow, so a pool that must grow takes a `spare` share.
+        """
         if not self.layers or len(self.layers) != len(other.layers) or self.plan is not other.plan:
             raise KVPruneError("Two caches can be joined once both have read something, under one plan.")
         for each in (self, other):
@@ -343,8 +357,7 @@ class KVCache:
         for parts in self.layers:
             for phase, part in enumerate(other.layers.pop(0)):
                 ours = parts[phase]
-                # More will follow, so a pool that must grow takes half as much again.
-                parts[phase] = ours.extend(part, 0.5) if ours and part else ours or part
+                parts[phase] = ours.extend(part, spare) if ours and part else ours or part
 
     def admit(self, prompts: Sequence[int], device: torch.device, page: int) -> None:
         """Adds unread sequences behind its own, so that their prompts are read in the same chunks."""

@@ -12,7 +12,17 @@ import numpy as np
 
 from kvprune.budget import Amount, share_of
 from kvprune.core.codecs import Codec, Storage
-from kvprune.core.limits import Footprint, Reserve, Rule, Size, Stage, room_ahead, rounded_up, text_bytes
+from kvprune.core.limits import (
+    SHORT_BLOCK,
+    Footprint,
+    Reserve,
+    Rule,
+    Size,
+    Stage,
+    room_ahead,
+    rounded_up,
+    text_bytes,
+)
 from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, UNLIMITED, Place, Schema
 from kvprune.core.spec import LayerSpec, ModelSpec
 from kvprune.errors import FewSlotsWarning, KVPruneError
@@ -214,6 +224,28 @@ class Plan:
             stage = (None if ends[-1] else self._unreserved(prompt)) or self._stage_from(prompt, ends[-1])
             ends, stages = self._known[prompt] = (*ends, stage.until), (*stages, stage)
         return stages[bisect_right(ends, position) - 1]
+
+    def block_size(self, prompt: int, position: int) -> int:
+        """Long blocks end on the multiples of this; 0 where there are none."""
+        return 0
+
+    def long_block(self, prompt: int, start: int, stop: int) -> int:
+        """Where the long block from `start` ends, if a call or a chunk ends at `stop`; 0 if it is none.
+
+        Its tokens attend together, beyond the budget, and one eviction follows at once.
+        """
+        if stop - start <= SHORT_BLOCK or not (size := self.block_size(prompt, start)):
+            return 0
+        end = min(stop, start - start % size + size)
+        return end if end - start > SHORT_BLOCK and end > self.lossless_until(prompt) else 0
+
+    def pause(self, prompt: int, start: int, wanted: int, stop: int) -> int:
+        """The first position from `wanted` on that lies in no long block of a call from `start` to `stop`."""
+        while start < wanted and (size := self.block_size(prompt, start)):
+            if (end := self.long_block(prompt, start, stop)) >= wanted:
+                return end
+            start += size - start % size
+        return wanted
 
     def first_due(self, prompt: int, phase: int, residual: int = 0) -> int:
         """Where a residual window from `residual` is full: a sequence's first, or one in an early phase."""

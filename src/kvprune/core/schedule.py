@@ -66,6 +66,7 @@ class Cursor:
 
     plan: Plan
     ends: np.ndarray | None  # for each token of the chunk, the last position that it sees
+    long_blocks: bool
     seen: int
     prompt: int
     residual: int
@@ -83,6 +84,9 @@ class Cursor:
         if not self.seen and self.prompt:
             self.residual, self.due = plan.first_exact, plan.first_due(self.prompt, 0)
         while self.seen < self.end:
+            if self.long_blocks and (end := plan.long_block(self.prompt, self.seen, self.end)):
+                self._long_block(end, stages)
+                continue
             stage, seen, number, flushed = plan.stage(self.prompt, self.seen), self.seen, -1, self.residual
             if seen >= self.due and self.phase == last:
                 number, self.residual = stages.setdefault(stage, len(stages)), seen
@@ -97,16 +101,39 @@ class Cursor:
                 self.due = max(seen, due)
                 continue
             length, forgets = self._block(stage)
-            block = seen + self.offset, seen, length, self.residual, self._columns(stage), self.shift
-            own = self.entries.setdefault(self.phase, [])
-            fitting = min(length, max(0, FIRST_TOKENS[1] - seen)) if self.phase < last else 0
-            own.append(Entry(number, flushed, seen, forgets, *block, fitting))
-            self.seen += length
+            own = self._read(length, self._columns(stage), number, flushed, forgets)
             if plan.dense_prefill and seen < self.prompt <= self.seen and self.phase == last:
                 number = stages.setdefault(plan.stage(self.prompt, self.prompt - 1, True), len(stages))
                 own.append(self.idle(own[-1].columns)._replace(stage=number, asking=self.seen - 1))
             if once:
                 return
+
+    def _read(self, length: int, columns: int, stage: int, flushed: int, forgets: bool) -> list[Entry]:
+        seen, own = self.seen, self.entries.setdefault(self.phase, [])
+        block = seen + self.offset, seen, length, self.residual, columns, self.shift
+        fitting = min(length, max(0, FIRST_TOKENS[1] - seen)) * (self.phase < len(self.plan.schemas) - 1)
+        own.append(Entry(stage, flushed, seen, forgets, *block, fitting))
+        self.seen += length
+        return own
+
+    def _long_block(self, end: int, stages: dict[Stage, int]) -> None:
+        """The residual window takes all of it, and is evicted before the next layer reads."""
+        end = self._past_images(end)
+        self._read(end - self.seen, columns := end - self.residual, -1, self.residual, False)
+        while self.phase < len(self.plan.schemas) - 1:
+            self.entries.setdefault(self.phase, []).append(self.idle(columns))
+            self.phase += 1
+        stage, flushed = self.plan.stage(self.prompt, end - 1), self.residual
+        self.residual, self.due = end, stage.after(end - 1)
+        # It may be a phase's first entry, which says where the tokens of the later ones start.
+        number, token = stages.setdefault(stage, len(stages)), (end + self.offset) * (end < self.end)
+        eviction = self.idle(stage.every)._replace(stage=number, flushed=flushed, token=token)
+        self.entries.setdefault(self.phase, []).append(eviction)
+
+    def _past_images(self, end: int) -> int:
+        if self.ends is None:
+            return end
+        return max(end, int(self.ends[self.seen + self.offset : end + self.offset].max()) + 1)
 
     def idle(self, columns: int | None = None) -> Entry:
         if columns is None:
@@ -130,12 +157,9 @@ class Cursor:
         end = min(self.due, self.end, seen + 1 if one_by_one else self.end)
         for stop in (forgets_at, self.prompt if dense else None):
             end = stop if stop is not None and seen < stop < end else end
-        if self.ends is not None:
-            end = max(end, int(self.ends[seen + self.offset : end + self.offset].max()) + 1)
-            if one_by_one and end > seen + 1:
-                raise KVPruneError(
-                    "A policy with its own score() cannot read this model's images. Write rank()."
-                )
+        end = self._past_images(end)
+        if one_by_one and end > seen + 1:
+            raise KVPruneError("A policy with its own score() cannot read this model's images. Write rank().")
         self.due = max(self.due, end)
         return end - seen, forgets_at == seen
 
@@ -211,6 +235,17 @@ class Step(Schedule):
         self.shortest = int(self.length.min())
         self.flushed_before = self.flushed - whole.table[0, :, FLUSHED]  # by the schedule's earlier steps
 
+    def pieces(self, most: int) -> list["Step"]:
+        """Its blocks alone, as steps of at most so many tokens."""
+        table, done = (
+            self.table.repeat(-(-self.longest // most), 0),
+            np.arange(0, self.longest, most)[:, None],
+        )
+        table[..., LENGTH] = (self.length - done).clip(0, most)
+        for column in (TOKEN, FIRST):
+            table[..., column] += done * (table[..., LENGTH] > 0)
+        return Schedule(self.phase, table, self.stages, self.known, self.before, self.ends).steps
+
     @cached_property
     def offsets(self) -> np.ndarray:
         """[sequences, longest]: 0, 1, 2 and so on through each block, and -1 past its end."""
@@ -252,7 +287,13 @@ class Chunk:
     """A ragged batch of tokens, read in one forward pass: `lengths[i]` of sequence i, end to end."""
 
     def __init__(
-        self, plan: Plan, before: Sequences, lengths: np.ndarray, known: np.ndarray, ends: np.ndarray | None
+        self,
+        plan: Plan,
+        before: Sequences,
+        lengths: np.ndarray,
+        known: np.ndarray,
+        ends: np.ndarray | None,
+        long_blocks: bool,
     ) -> None:
         self.before, self.lengths, self.known, self.ends = before, lengths, known, ends
         spec, reached, self.tokens = plan.spec, before.seen + lengths, int(lengths.sum())
@@ -264,7 +305,7 @@ class Chunk:
         self.evicted = False  # whether all but attention has been done ahead
         numbers = np.array((*before[:5], reached, known, lengths.cumsum() - reached, self.shifts[1]))
         stages: dict[Stage, int] = {}
-        self.cursors = [Cursor(plan, ends, *own) for own in numbers.T.tolist()]
+        self.cursors = [Cursor(plan, ends, long_blocks, *own) for own in numbers.T.tolist()]
         for cursor in self.cursors:
             cursor.walk(stages)
         self.actions = list(self._actions(list(stages), before.phase.tolist(), len(plan.schemas)))

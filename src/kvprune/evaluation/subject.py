@@ -7,6 +7,7 @@ import json
 from collections.abc import Sequence
 from functools import cached_property
 from importlib.metadata import version
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,11 +18,12 @@ from torch import Tensor
 from transformers import DynamicCache
 
 from kvprune.api import PrunedCache
+from kvprune.core.limits import SHORT_BLOCK
 from kvprune.core.reread import QUESTION
 from kvprune.errors import KVPruneError
 from kvprune.evaluation.candidates import Candidate
 from kvprune.hf.architecture import describe
-from kvprune.hf.cache import plan_of
+from kvprune.hf.cache import expects, plan_of
 from kvprune.hf.fingerprint import fingerprint_of
 from kvprune.hf.recurrent import state_bytes
 from kvprune.hf.versions import cache_argument
@@ -67,6 +69,20 @@ class Subject:
     ) -> Tensor:
         """Feeds [tokens] or [rows, tokens]. Returns log-probabilities after each, or the `last` ones."""
         ids = torch.as_tensor(tokens, device=self.model.device)
+        width = ids.shape[-1]
+        scored = min(last or width, width)
+        if not isinstance(cache, PrunedCache) or scored == 1 or width <= SHORT_BLOCK:
+            return self._read(cache, ids, last, mask)
+        # A long block would see more than the budget holds. So what is scored is read as an answer would be.
+        if not cache.is_initialized and not expects(cache):
+            cache.expect([width] * len(torch.atleast_2d(ids)) if mask is None else mask.sum(1).tolist())
+        ends, found = [*range(width - scored + 1, width, SHORT_BLOCK), width], []
+        for start, end in pairwise([0, *ends]):
+            seen = None if mask is None else mask[:, : mask.shape[1] - width + end]
+            found.append(self._read(cache, ids[..., start:end], int(not start), seen))
+        return torch.cat(found, -2)
+
+    def _read(self, cache: Any, ids: Tensor, last: int, mask: Tensor | None) -> Tensor:
         arguments = cache_argument(self.model, cache)
         if self._trims_logits:
             arguments["logits_to_keep"] = last

@@ -70,14 +70,14 @@ def offsets_mapped(model: Any, mapped: Callable[[int, int], int]) -> AbstractCon
     return _arguments_changed(_tuned_layers(model) if activated else [], change)
 
 
-def rereading(model: Any, rows: Sequence[int]) -> AbstractContextManager[None]:
-    """For a pass over some rows' passages: each keeps its adapter, and lies before any invocation."""
+def of_rows(model: Any, rows: Sequence[int], invoked: bool = True) -> AbstractContextManager[None]:
+    """For a pass over some of the rows, each with its own adapter. Passages lie before any invocation."""
 
     def change(arguments: dict[str, Any]) -> None:
         if names := arguments.get("adapter_names"):
             arguments["adapter_names"] = [names[row] for row in rows]
-        if arguments.get("alora_offsets"):
-            arguments["alora_offsets"] = [None] * len(rows)
+        if offsets := arguments.get("alora_offsets"):
+            arguments["alora_offsets"] = [offsets[row] if invoked else None for row in rows]
 
     return _arguments_changed(_tuned_layers(model), change)
 

@@ -31,6 +31,10 @@ class CacheAdapter(Cache):
     def _core(self) -> KVCache:
         return self._state.core
 
+    def around(self, state: State) -> "CacheAdapter":
+        """For some of its rows, while the model reads those alone."""
+        return CacheAdapter(state, self._owner)
+
     def __len__(self) -> int:
         return len(self._core.plan.spec.layers)
 
@@ -150,6 +154,11 @@ def state_of(cache: CacheAdapter, owner: object) -> State:
 
 def plan_of(cache: CacheAdapter) -> Plan:
     return cache._core.plan
+
+
+def expects(cache: CacheAdapter) -> bool:
+    """Whether it knows the length of its first prompts."""
+    return bool(cache._core.sequences.prompt.any())
 
 
 class Footprint(NamedTuple):

@@ -4,10 +4,13 @@
 of an image see each other.
 """
 
+from itertools import groupby
+
 import numpy as np
 import torch
 
 from kvprune.core.cache import KVCache
+from kvprune.core.limits import SHORT_BLOCK
 from kvprune.hf.architecture import Architecture
 from kvprune.hf.state import State
 
@@ -21,8 +24,37 @@ def longest(state: State, architecture: Architecture, real: np.ndarray, device: 
         return width  # read whole, each layer is cut before the next one is filled
     if stretches(state, architecture, width):
         return width
-    most = 512 if device.type == "cpu" else 2048
-    return max(32, min(most, 4 * most // rows))
+    return max(32, min(_most_tokens(device) // 4, _most_tokens(device) // rows))
+
+
+def _most_tokens(device: torch.device) -> int:
+    return 2048 if device.type == "cpu" else 8192
+
+
+def groups(core: KVCache, real: np.ndarray, device: torch.device) -> list[np.ndarray]:
+    """The rows that are read together. Of rows with long blocks, only a few whose blocks line up."""
+    plan, own, counts = core.plan, core.sequences, real.sum(1)
+    rows = list(zip(own.prompt.tolist(), own.seen.tolist(), (own.seen + counts).tolist(), strict=True))
+    sizes = [
+        min(end - seen, max(plan.block_size(prompt, at) for at in (seen, end - 1)))
+        if end - seen > SHORT_BLOCK and end > plan.lossless_until(prompt)
+        else 0
+        for prompt, seen, end in rows
+    ]
+    found = []
+    for kind, alike in groupby(range(len(rows)), lambda row: sizes[row] and (rows[row], real[row].tobytes())):
+        run = np.array(list(alike))
+        most = max(1, _most_tokens(device) // sizes[run[0]]) if kind else len(run)
+        found += np.split(run, range(most, len(run), most))
+    return found
+
+
+def between_blocks(core: KVCache, real: np.ndarray, start: int, wanted: int, stop: int) -> int:
+    """`wanted`, or the end of the long block in which it lies, for a group that pauses at `stop`."""
+    prompt, seen = int(core.sequences.prompt[0]), int(core.sequences.seen[0])
+    positions = seen + real[0, start:stop].cumsum()
+    end = core.plan.pause(prompt, seen, int(positions[wanted - start - 1]), int(positions[-1]))
+    return max(wanted, start + 1 + int(np.searchsorted(positions, end)))
 
 
 def stretches(state: State, architecture: Architecture, width: int) -> bool:

@@ -14,17 +14,21 @@ _MARKS, _MARKED = "visual_pos_masks", "deepstack_visual_embeds"
 
 
 def select(
-    arguments: dict[str, Any], columns: slice | np.ndarray, names: Collection[str] = PER_TOKEN
+    arguments: dict[str, Any],
+    columns: slice | np.ndarray,
+    names: Collection[str] = PER_TOKEN,
+    rows: slice = slice(None),
 ) -> None:
     """Keeps a run of columns, or puts each row's columns in the given order."""
     if isinstance(columns, slice) and _MARKS in names and _MARKED in arguments:
         marks = arguments[_MARKS]
-        index = (marks.flatten().cumsum(0).view_as(marks) - 1)[:, columns][marks[:, columns]]
+        index = (marks.flatten().cumsum(0).view_as(marks) - 1)[rows, columns][marks[rows, columns]]
         arguments[_MARKED] = [embeds[index.to(embeds.device)] for embeds in arguments[_MARKED]]
     for name in arguments.keys() & names:
         given = arguments[name]
         by_axis = name == "position_ids" and given.ndim == 3  # [axes, rows, columns]
         given = given.movedim(0, 2) if by_axis else given
+        given = given[rows] if len(given) > 1 else given  # one row may stand for all
         given = given[:, columns] if isinstance(columns, slice) else reordered(given, columns)
         arguments[name] = (given.movedim(2, 0) if by_axis else given).contiguous()
 
@@ -59,24 +63,26 @@ def holds_tensors(given: Any) -> bool:
     return isinstance(given, Tensor)
 
 
-def merged(outputs: list[Any], order: np.ndarray | None) -> Any:
-    """The chunks' outputs as one, with hidden states back in the columns that `order` took them from."""
+def merged(outputs: list[Any], order: np.ndarray | None = None, by_row: bool = False) -> Any:
+    """The outputs of chunks, or of groups of rows, as one. Hidden states go back to the columns that `order`
+    took them from.
+    """
     last = outputs[-1]
     if len(outputs) == 1 and order is None:
         return last
     for name in ("logits", "last_hidden_state"):
         if name in last:
-            last[name] = torch.cat([output[name] for output in outputs], dim=1)
+            last[name] = torch.cat([output[name] for output in outputs], dim=int(not by_row))
     if "hidden_states" in last:
         by_layer = zip(*(output["hidden_states"] for output in outputs), strict=True)
         last["hidden_states"] = tuple(
-            None if parts[0] is None else _joined(parts, order) for parts in by_layer
+            None if parts[0] is None else _joined(parts, order, by_row) for parts in by_layer
         )
     return last
 
 
-def _joined(parts: tuple[Tensor, ...], order: np.ndarray | None) -> Tensor:
-    states = torch.cat(parts, dim=-2)  # Gemma 3n's have one more dimension, in front
+def _joined(parts: tuple[Tensor, ...], order: np.ndarray | None, by_row: bool) -> Tensor:
+    states = torch.cat(parts, dim=-3 if by_row else -2)  # Gemma 3n's have one more dimension, in front
     if order is None:
         return states
     back = torch.from_numpy(order.argsort(1)).to(states.device)

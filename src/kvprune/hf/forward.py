@@ -1,9 +1,10 @@
 """One forward call on a pruned cache: checked, cut into chunks, and put together again."""
 
+import copy
 import threading
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ import torch
 from torch import Tensor
 
 from kvprune.core.device import upload
+from kvprune.core.limits import SHORT_BLOCK
 from kvprune.core.schedule import Chunk
 from kvprune.core.spec import shifted
 from kvprune.errors import KVPruneError
 from kvprune.hf import adapters, admission, chunking, columns, compiling, images, layers, reread, routing
 from kvprune.hf.architecture import Architecture
+from kvprune.hf.cache import given_cache
 from kvprune.hf.state import State
 
 INPUTS = "inputs_embeds", "inputs", "input_ids"
@@ -181,25 +184,74 @@ class Call:
                 state.adapters = adapters.in_use(target.model)
             if not state.columns or not state.core.sequences.prompt.all():
                 state.core.expect(self.real[:, : self.prompt_left or width].sum(1))
-            # Prompts and images are never taken back, so recording starts at their end.
-            certain = 0
-            if state.recording:
-                certain = self.prompt_left or (width if self.media or self.two_way else 0)
-            if certain:
-                state.forget_recording()
-            rereader = None
-            if state.transcript is not None:
-                rereader = reread.Rereader(target.model, state, self.ordered, self.real, self.prompt_left)
-            if width == 1:
-                if rereader:
-                    rereader.reach(0)
-                output = self._read_chunk(target, arguments, 0, 1, 1, state.recording and not certain)
-            else:
-                output = columns.merged(self._prefill(target, arguments, keep, certain, rereader), self.order)
-            if rereader:
-                rereader.finish()
-            state.note(self.tokens, width)
+            self.long_blocks = width > SHORT_BLOCK and (len(self.real) == 1 or not state.recording)
+            if self.long_blocks and not self._is_unbroken(target, arguments):
+                groups = chunking.groups(state.core, self.real, self.device)
+                if len(groups) > 1:
+                    return self._read_groups(target, arguments, keep, groups)
+            return self._read_rows(target, arguments, keep)
+
+    def _read_groups(
+        self, target: Target, arguments: dict[str, Any], keep: int, groups: list[np.ndarray]
+    ) -> Any:
+        cache, names, outputs = given_cache(arguments), columns.per_token(arguments, self.real.shape), []
+        with self.state.apart(groups) as parts:
+            for group, part in zip(groups, parts, strict=True):
+                rows, own = slice(group[0], group[-1] + 1), cache.around(part)
+                given = {name: own if each is cache else each for name, each in arguments.items()}
+                columns.select(given, slice(None), names, rows)
+                with adapters.of_rows(target.model, group.tolist()):
+                    outputs.append(self._of_rows(rows, part)._read_rows(target, given, keep))
+        output = columns.merged(outputs, by_row=True)
+        for name in [name for name, each in output.items() if each is own]:
+            output[name] = cache
         return output
+
+    def _of_rows(self, rows: slice, state: State) -> "Call":
+        call, width, count = copy.copy(self), self.real.shape[1], len(self.real)
+        for name in ("given", "real", "tokens", "order", "ordered", "known"):
+            setattr(call, name, None if (own := getattr(self, name)) is None else own[rows])
+        call.state, call.two_way = state, self.two_way and replace(self.two_way, ends=self.two_way.ends[rows])
+        if self.on_progress is not None:
+            share = len(call.real)
+            call.on_progress = lambda done, _: self.on_progress(
+                (rows.start * width + share * done) // count, width
+            )
+        return call
+
+    def _read_rows(self, target: Target, arguments: dict[str, Any], keep: int) -> Any:
+        state, width = self.state, self.real.shape[1]
+        # Prompts and images are never taken back, so recording starts at their end.
+        certain = 0
+        if state.recording:
+            certain = self.prompt_left or (width if self.media or self.two_way else 0)
+        if certain:
+            state.forget_recording()
+        rereader = None
+        if state.transcript is not None:
+            rereader = reread.Rereader(target.model, state, self.ordered, self.real, self.prompt_left)
+        if width == 1:
+            if rereader:
+                rereader.reach(0)
+            output = self._read_chunk(target, arguments, 0, 1, 1, state.recording and not certain)
+        else:
+            output = columns.merged(self._prefill(target, arguments, keep, certain, rereader), self.order)
+        if rereader:
+            rereader.finish()
+        state.note(self.tokens, width)
+        return output
+
+    def _indivisible(self, target: Target, arguments: dict[str, Any]) -> list[str]:
+        uncut = (
+            columns.indivisible(arguments, columns.per_token(arguments, self.real.shape))
+            if self.media
+            else ()
+        )
+        return [name for name in uncut if name in target.parameters]
+
+    def _is_unbroken(self, target: Target, arguments: dict[str, Any]) -> bool:
+        stretches = chunking.stretches(self.state, target.architecture, self.real.shape[1])
+        return stretches or bool(self._indivisible(target, arguments))
 
     def _prefill(
         self,
@@ -210,15 +262,16 @@ class Call:
         rereader: reread.Rereader | None,
     ) -> list[Any]:
         state, width, done, outputs = self.state, self.real.shape[1], 0, []
-        names = columns.per_token(arguments, self.real.shape)
-        uncut = columns.indivisible(arguments, names) if self.media else ()
-        whole = [name for name in uncut if name in target.parameters]
+        names, whole = columns.per_token(arguments, self.real.shape), self._indivisible(target, arguments)
         longest = width if whole else chunking.longest(state, target.architecture, self.real, self.device)
-        unbroken = bool(whole) or chunking.stretches(state, target.architecture, width)
+        unbroken = self._is_unbroken(target, arguments)
         ends = None if self.two_way is None else self.two_way.ends
         while done < width:
             pause = rereader.reach(done, unbroken) if rereader else width
-            furthest, part = min(done + longest, pause, certain if done < certain else width), dict(arguments)
+            stop, part = min(pause, certain if done < certain else width), dict(arguments)
+            furthest, record = min(done + longest, stop), state.recording and done >= certain
+            if self.long_blocks and not record:
+                furthest = chunking.between_blocks(state.core, self.real, done, furthest, stop)
             end = chunking.chunk_end(state.core, self.real, self.known, ends, done, furthest)
             if end - done < width:
                 if whole:
@@ -226,7 +279,7 @@ class Call:
                         f"This prompt must be read in chunks, and {whole[0]} cannot be cut up."
                     )
                 columns.select(part, slice(done, end), names)
-            wanted, record = end - max(done, width - keep if keep else 0), state.recording and done >= certain
+            wanted = end - max(done, width - keep if keep else 0)
             with self._adapters_told(target.model, end):
                 outputs.append(output := self._read_chunk(target, part, done, end, max(1, wanted), record))
             if wanted <= 0 and "logits" in output:
@@ -245,7 +298,9 @@ class Call:
         """One forward pass, which gives the last `logits` of these columns."""
         state, real, two_way, forward = self.state, self.real[:, start:end], self.two_way, target.forward
         ends = chunking.last_seen(state.core, self.real, two_way.ends, start, end) if two_way else None
-        chunk, given = state.core.schedule(real.sum(1), self.known, ends), arguments.get("position_ids")
+        # What is recorded can be taken back token by token, so it makes no long block.
+        chunk = state.core.schedule(real.sum(1), self.known, ends, self.long_blocks and not record)
+        given = arguments.get("position_ids")
         arguments = arguments | self._own_arguments(target, chunk, real, given, logits)
         reader = routing.Reader(
             state, target.architecture, chunk, real, two_way.layers if two_way else (), record

@@ -159,6 +159,6 @@ def _vectors(model: Any, state: State, group: Sequence[Passages]) -> list[Tensor
             vectors.append(side_by_side(call.key, value))
         return dense.dense_attention(call, counted)
 
-    with adapters.rereading(model, [each.sequence for each in group]):  # a hybrid's state starts blank
+    with adapters.of_rows(model, [each.sequence for each in group], False):  # a hybrid's state starts blank
         dense.run(layers.decoder_of(model), tokens, attend, positions)
     return vectors

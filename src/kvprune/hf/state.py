@@ -178,13 +178,31 @@ class State:
     def clone(self, rows: np.ndarray | None = None) -> "State":
         """Of all rows, or of these."""
         self.require_usable()
-        core, layers = self.core.clone(rows), self.layers.clone()
-        twin = replace(self, core=core, layers=layers, recording=False, request=None)
-        twin.transcript = copy.copy(self.transcript)
+        return self._around(self.core.clone(rows), rows, None)
+
+    def _around(self, core: KVCache, rows: np.ndarray | None, request: Request | None) -> "State":
+        twin = replace(self, core=core, layers=self.layers.clone(), recording=False, request=request)
+        twin.transcript, twin.unfinished = copy.copy(self.transcript), False
         twin.forget_recording()
         if rows is not None:
             twin._pick_beside(self.core, rows)
         return twin
+
+    @contextmanager
+    def apart(self, groups: list[np.ndarray]) -> Iterator[list["State"]]:
+        """Lends each run of rows to a state of its own, and then takes them back."""
+        if self.transcript is not None:
+            self.transcript.texts(self.core)  # so that the waiting tokens are sorted once
+        cores = self.core.split(groups)
+        parts = [self._around(core, rows, self.request) for core, rows in zip(cores, groups, strict=True)]
+        yield parts
+        while len(parts) > 1:  # in pairs, so that no row is copied often
+            for first, second in zip(parts[::2], parts[1::2], strict=False):
+                first.absorb(second, spare=0)
+            parts = parts[::2]
+        self.layers[:] = parts[0].layers  # transformers holds this list
+        for name in ("core", "transcript", "columns", "digest", "offsets"):
+            setattr(self, name, getattr(parts[0], name))
 
     def pick(self, rows: np.ndarray) -> None:
         """Keeps these rows, in this order."""
@@ -202,7 +220,7 @@ class State:
         self.digest = self.digest and self.digest.picked(rows)
         self.offsets = None if self.offsets is None else self.offsets[rows]
 
-    def absorb(self, other: "State") -> None:
+    def absorb(self, other: "State", spare: float = 0.5) -> None:
         """Takes over the rows of a state with the same plan, behind its own."""
         both, columns = (self, other), max(self.columns, other.columns)
         with self.changing():
@@ -215,7 +233,7 @@ class State:
             if self.transcript is not None and other.transcript is not None:
                 texts = self.transcript.texts(self.core) + other.transcript.texts(other.core)
                 self.transcript = self.transcript.of(texts)
-            self.core.extend(other.core)
+            self.core.extend(other.core, spare)
             self.columns = columns
 
     def position_offsets(self) -> np.ndarray:

@@ -18,7 +18,6 @@ from kvprune.serving.refusal import Refusal
 from kvprune.serving.tool_template import ToolTemplate
 from kvprune.serving.vision import ImageReader
 
-_SHORTEST_INTERVAL, _MOST_INTERVALS = 256, 16
 _ENDING = 1024  # characters, which hold any generation prompt
 
 
@@ -51,8 +50,7 @@ class Prompter:
         self, tokens: list[int], request: Request, interactive: bool, ends: tuple[int, ...] = ()
     ) -> Prompt:
         self._check(tokens, request)
-        forks = (*ends, *_intervals(len(tokens))) if interactive else ()
-        return Prompt(tokens, np.array(tokens, np.int64), request.cache_salt, forks, interactive)
+        return Prompt(tokens, np.array(tokens, np.int64), request.cache_salt, ends, interactive)
 
     def _chat(self, request: Request, interactive: bool) -> Prompt:
         if not self._template.exists:
@@ -123,10 +121,3 @@ def _message_ends(
         for count in {1, len(messages) - 1, len(messages)} - {0}
     )
     return tuple(shared_length(tokens, np.array(template.tokenize(each))) for each in starts if each)
-
-
-def _intervals(length: int) -> range:
-    interval = _SHORTEST_INTERVAL
-    while length > interval * _MOST_INTERVALS:
-        interval *= 2
-    return range(interval, length, interval)

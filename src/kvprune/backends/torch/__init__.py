@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 
 from kvprune.backends.torch import blocks, steps
+from kvprune.backends.torch.logits import output_for
 from kvprune.core import evict
 from kvprune.core.codecs import Codec, Int8
 from kvprune.core.device import computing, ordinary, upload
 from kvprune.core.entering import Entering
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Tokens
-from kvprune.core.schedule import Schedule, Step
+from kvprune.core.schedule import LENGTH, Schedule, Step
 from kvprune.core.schema import Tensors
+
+_PIECE = 256  # tokens of a long block that attend at once, and so skip the keys that come after them
 
 
 class TorchBackend(Backend):
@@ -34,12 +37,16 @@ class TorchBackend(Backend):
             write(layer, step, tokens)
             if step.longest == 1 == step.shortest:
                 return steps.attend(layer, step, tokens, output)
-            return blocks.attend(layer, step, tokens, output, self._unpacked(layer, step))
+            # Scores of shared keys decay only once, so there a block is not cut.
+            whole, held = step.longest <= _PIECE or tokens.vectors is None, self._unpacked(layer, step)
+            for piece in [step] if whole else step.memo.recall(Step.pieces, step, _PIECE):
+                output = blocks.attend(layer, piece, tokens, output, held)
+            return output_for(tokens, output)
 
     def run(
         self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None, output: Tensor | None
     ) -> Tensor | None:
-        several = len(schedule.table) > 1 and schedule.longest > 1
+        several = schedule.longest > 1 and schedule.table[..., LENGTH].any(1).sum() > 1
         return Backend.run(_Prefill(schedule) if several else self, layer, schedule, tokens, output)
 
     def _unpacked(self, layer: LayerCache, step: Step) -> blocks.Unpacked:

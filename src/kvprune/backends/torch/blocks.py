@@ -40,7 +40,7 @@ def _cuts(widths: np.ndarray, least_saved: float) -> list[int]:
 
 class Unpacked:
     """A layer's keys and values in float32, with RoPE. A head has a row for each exact slot, and then for
-    each slot of its pages.
+    each slot of its pages. A step puts the exact slots that it sees last, so that no gap follows them.
     """
 
     def __init__(self, layer: LayerCache, schedule: Schedule) -> None:
@@ -63,7 +63,7 @@ class Unpacked:
         self.owners = upload(np.append(np.arange(len(sizes)).repeat(sizes), 0), device)
         self.rows = torch.zeros((self.total + 1, 2, dim), dtype=torch.float32, device=device)
         self.received = torch.zeros(self.total + 1, dtype=torch.float32, device=device)
-        self._views: dict[tuple[int, int], tuple[Tensor, ...]] = {}
+        self._views: dict[tuple[int, ...], tuple[Tensor, ...]] = {}
         self._groups = list(zip(self.by_group(self.rows), self.by_group(self.received), strict=True))
         if len(pages.table):
             self.rows.index_copy_(0, self.paged_rows[:-1], decoded(layer, schedule).flatten(0, 1))
@@ -78,13 +78,13 @@ class Unpacked:
         parts = rows.split([*sizes, 1])
         return [each.unflatten(0, (-1, width)) for each, width in zip(parts, self.widths, strict=False)]
 
-    def first_rows(self, group: int, count: int) -> tuple[Tensor, ...]:
-        """Of each of a group's heads: the keys transposed, the values, and what they have received."""
-        if (group, count) not in self._views:
-            vectors, received = self._groups[group]
-            keys, values = vectors[:, :count].unbind(2)
-            self._views[group, count] = keys.mT, values, received[:, None, :count]
-        return self._views[group, count]
+    def seen(self, group: int, exact: int, paged: int) -> tuple[Tensor, ...]:
+        """So many slots of a group's heads: keys transposed, values, and what they have received."""
+        if (group, exact, paged) not in self._views:
+            (vectors, received), rows = self._groups[group], slice(self.exact - exact, self.exact + paged)
+            keys, values = vectors[:, rows].unbind(2)
+            self._views[group, exact, paged] = keys.mT, values, received[:, None, rows]
+        return self._views[group, exact, paged]
 
     def in_order(self, by_head: Tensor) -> Tensor:
         return by_head if self.sorted is None else by_head.index_select(0, self.sorted)
@@ -131,10 +131,12 @@ class _Block:
     def __init__(self, layer: LayerCache, step: Step, two_way: bool) -> None:
         self._device, self._heads, self._group, self._step = layer.device, layer.spec.heads, layer.group, step
         self._oldest, self.is_even = layer.spec.oldest_seen(step.positions), step.shortest == step.longest
-        held = layer.exact_positions(step.before, step.residual)[:, None]
-        seen = (held <= step.last_seen(two_way)[..., None]) & (held >= self._oldest[..., None])
+        last = step.last_seen(two_way)
+        self.exact = layer.pinned + int((last.max(1) + 1 - step.residual)[step.length > 0].max())  # slots
+        held = layer.exact_positions(step.before, step.residual)[:, None, : self.exact]
+        seen = (held <= last[..., None]) & (held >= self._oldest[..., None])
         bias = upload(np.where(seen, 0, HIDDEN).astype(np.float32)[:, None, None], self._device)
-        self.bias = bias.expand(-1, self._heads, self._group, -1, -1).flatten(2, 3).flatten(0, 1)
+        self.bias = bias.expand(-1, self._heads, self._group, -1, -1)
         heads = np.arange(self._heads * self._group).repeat(step.longest).reshape(self._heads, -1)
         # The token and the query head of each query.
         self.index = np.array((self._by_query(step.tokens), np.tile(heads, (len(seen), 1))), np.int64)
@@ -165,7 +167,11 @@ def attend(layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None,
     spec, pages = layer.spec, layer.pages
     kind = layer.device, spec.heads, spec.window, spec.chunk, layer.pinned, layer.columns, layer.group
     block = step.memo.recall(_Block, layer, step, tokens.two_way, by=(kind, tokens.two_way))
-    held.rows.index_put_((held.exact_rows,), layer.schema.exact_codec.decode(layer.exact))
+    rows, exact = (
+        held.exact_rows[:, held.exact - block.exact :],
+        layer.stored.map(lambda each: each[:, : block.exact]),
+    )
+    held.rows.index_put_((rows,), layer.schema.exact_codec.decode(exact))
     index, is_real = block.index[:, held.order], block.is_real[held.order]
     query = floats(tokens.query[queries := upload(index, layer.device).unbind()])
     if not block.is_even:
@@ -175,13 +181,11 @@ def attend(layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None,
     shares = decay.unsqueeze(2) ** later
     shares = held.in_order(shares if block.is_even else shares.mul_(real))
     mixed = _read(layer, block, tokens, held, query, shares)
-    if tokens.vectors is None:
-        layer.exact.scores.add_(held.received[held.exact_rows])
-        pages.slots.scores.add_(held.received[held.paged_rows])
-    else:
-        decay = decay**length
-        torch.addcmul(held.received[held.exact_rows], layer.exact.scores, decay, out=layer.exact.scores)
-        pages.slots.scores.mul_(decay.view(-1)[held.owners]).add_(held.received[held.paged_rows])
+    if tokens.vectors is not None:
+        layer.exact.scores.mul_(decay := decay**length)
+        pages.slots.scores.mul_(decay.view(-1)[held.owners])
+    layer.exact.scores[:, : block.exact].add_(held.received[rows])
+    pages.slots.scores.add_(held.received[held.paged_rows])
     if not block.is_even:
         picked = upload(np.array((*index[:, is_real], *np.nonzero(is_real))), layer.device).unbind()
         queries, mixed = picked[:2], mixed[picked[2:]]
@@ -191,9 +195,9 @@ def attend(layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None,
 def _exact_bias(layer: LayerCache, block: _Block) -> Tensor:
     """[heads, queries, exact slots]."""
     prior = layer.heads.get("prior")
-    bias = with_prior(block.bias, None if prior is None else prior.view(-1, 1, 1))
+    bias = with_prior(block.bias.flatten(2, 3).flatten(0, 1), None if prior is None else prior.view(-1, 1, 1))
     if layer.hides:
-        bias = bias.masked_fill(layer.exact.expiry.unsqueeze(1) <= block.positions, HIDDEN)
+        bias = bias.masked_fill(layer.exact.expiry[:, None, : block.exact] <= block.positions, HIDDEN)
     return bias
 
 
@@ -212,13 +216,13 @@ def _read(
     layer: LayerCache, block: _Block, tokens: Tokens, held: Unpacked, query: Tensor, shares: Tensor
 ) -> Tensor:
     """Attends with [heads, queries, dim], in the order of `held`, whose `received` it sets."""
-    bias, limits, exact = held.in_order(_exact_bias(layer, block)), _limits(layer, block, held), held.exact
+    bias, limits, exact = held.in_order(_exact_bias(layer, block)), _limits(layer, block, held), block.exact
     counts, (heads, total, _), sinks, outputs = layer.pages.counts[held.order], query.shape, None, []
     if tokens.sinks is not None:
         sinks = held.in_order(sinks_of(tokens, heads, layer.group, total // layer.group))
     for number, (start, end) in enumerate(held.groups):
         fewest, most = int(counts[start:end].min()), int(counts[start:end].max())
-        keys, values, received = held.first_rows(number, exact + most)
+        keys, values, received = held.seen(number, exact, most)
         at_once, parts = max(1, _MOST_LOGITS // ((end - start) * (exact + most))), []
         for first in range(0, total, at_once):
             own = partial(_part, heads=(start, end), queries=(first, min(total, first + at_once)))
@@ -228,7 +232,7 @@ def _read(
                 beyond = upload(np.arange(fewest, most) >= counts[start:end, None, None], layer.device)
                 logits[..., exact + fewest :].masked_fill_(beyond, HIDDEN)
             for rows, least in limits:
-                unseen = rows[number][:, None, exact : exact + most] <= own(least)
+                unseen = rows[number][:, None, held.exact : held.exact + most] <= own(least)
                 logits[..., exact:].masked_fill_(unseen, HIDDEN)
             if sinks is None:
                 weights = logits.softmax(2)

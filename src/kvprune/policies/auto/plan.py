@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kvprune.core.limits import Size, Stage
+from kvprune.core.limits import SHORT_BLOCK, Size, Stage
 from kvprune.core.plan import Plan
 from kvprune.core.schema import UNLIMITED
 from kvprune.errors import KVPruneError
@@ -25,7 +25,7 @@ _GROWTH = 1.25
 _LAST_STAGE = 64
 # Past the trained length heads plan for this many times the budget: keeping more of a stream does not pay.
 _ENDLESS_STAGE = 8
-_LONGEST_BLOCK = 128
+_LONG_BLOCKS = 256, 2048  # their least and greatest size
 _RECALL_COVERED, _FEWEST_LAYERS = 0.95, 12  # by the layers that hold passages
 
 
@@ -77,7 +77,7 @@ class AutoPlan(Plan):
             return super()._every(slots, page)
         # An exact token takes two or three times the bytes of a rounded one, so there the block is shorter.
         usual = slots // 16 if self.storage.paged.fitted else max(slots // 11, min(slots // 8, 24))
-        wanted = min(_LONGEST_BLOCK, max(usual, min(slots // 4, 16)))
+        wanted = min(SHORT_BLOCK, max(usual, min(slots // 4, 16)))
         if self.short_blocks:
             # On average half a block's slots are empty, and the fewer there are, the more each is worth.
             wanted = min(wanted, max(2, slots**2 // 4096))
@@ -86,6 +86,15 @@ class AutoPlan(Plan):
         free = slots - self.first_exact
         # Whole pages are filled, and the residual window takes the rest.
         return free - max(0, free - max(1, wanted - page // 2)) // page * page
+
+    def block_size(self, prompt: int, position: int) -> int:
+        """A power of two, up to half the mean slots: longer ones add more attention than they save a CPU."""
+        # Where layers share keys, all of them would hold the block at once.
+        if self.every or self.observed or self.spec.shares_keys or (self.dense_prefill and position < prompt):
+            return 0
+        least, most = _LONG_BLOCKS
+        slots = self.size(prompt, position - position % least).slots
+        return min(most, max(least, 1 << slots.bit_length() - 2)) if slots >= least else 0
 
     def _waste(self, size: Size) -> int:
         return 0 if self._whole_pages else size.page - 1

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from kvprune.api import PrunedCache
+from kvprune.core.limits import SHORT_BLOCK
+from kvprune.core.plan import Plan
 from kvprune.core.reread import CUE
+from kvprune.hf.cache import plan_of
 from kvprune.serving.engine.prefix_cache import PrefixCache, Snapshot, shared_length
 from kvprune.serving.engine.sequence import Prompt, Sequence
 
 # A snapshot costs a call of the model, so it must save at least this many tokens.
 WORTH_A_SNAPSHOT = 32
 _MOST_SEEN_FORKS = 4
-_LONGEST_SCORED = 256  # tokens in a chunk whose logits are all kept
+_SHORTEST_INTERVAL, _MOST_INTERVALS = 256, 16
 
 
 class Prefill:
@@ -51,18 +54,23 @@ class Prefill:
             self._done = self.sequence.cached_tokens = found.length
             self._logits = found.logits
         if self._prefixes is not None:
-            self._stops = _snapshot_lengths(prompt, self._done, others)
+            self._stops = _snapshot_lengths(prompt, self._done, others, plan_of(self.cache))
 
     def read(self, model: Any, chunk: int) -> Tensor | None:
-        """Reads up to `chunk` tokens. Returns the logits of the next token once there are none left."""
+        """Reads up to `chunk` tokens, or one long block. After the last, returns the next token's logits."""
         assert self.cache is not None
         if not self.left:
             return self._logits
         sequence, prompt, start = self.sequence, self.sequence.prompt, self._done
-        length = min(chunk, self.left, _LONGEST_SCORED if self._scoring else chunk)
         if start == self._asks_at:
             self.cache.reread(prompt.tokens[-CUE:])
-        end = min([start + length, *(stop for stop in (*self._stops, self._asks_at or 0) if stop > start)])
+        stops = *self._stops, self._asks_at or 0, len(prompt.tokens), len(sequence.tokens)
+        stop = min(each for each in stops if each > start)
+        # Scored tokens, and an answer that is read again, must see no more than a step does.
+        if sequence.scores_prompt or start >= len(prompt.tokens):
+            end = min(start + min(chunk, SHORT_BLOCK), stop)
+        else:
+            end = plan_of(self.cache).pause(prompt.sized_for, start, min(start + chunk, stop), stop)
         self._done = prompt.indivisible.stop if end in prompt.indivisible else end
         inputs = _image_inputs(prompt, start, self._done, model)
         inputs["input_ids"] = torch.tensor([sequence.tokens[start : self._done]], device=model.device)
@@ -90,11 +98,16 @@ def _image_inputs(prompt: Prompt, start: int, end: int, model: Any) -> dict[str,
     return inputs
 
 
-def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt]) -> list[int]:
+def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt], plan: Plan) -> list[int]:
     """Where requests are likely to fork from this prompt, and where some are seen to."""
     whole = len(prompt.tokens)
     seen = {shared_length(prompt.key, other.key) for other in others if other.scope == prompt.scope}
-    forks, repeated = set(prompt.forks), prompt.continued or whole in seen
+    # A snapshot ends a long block, so one on the off chance waits for that end.
+    end = prompt.asks_at or whole
+    regular = (
+        plan.pause(prompt.sized_for, done, each, end) for each in _intervals(whole) if prompt.continued
+    )
+    forks, repeated = {*prompt.forks, *regular} - {whole}, prompt.continued or whole in seen
     if prompt.asks_at is not None:
         # What follows depends on the question. This is a little earlier, so that a shorter one can use it.
         latest = max(done, prompt.asks_at - WORTH_A_SNAPSHOT // 2)
@@ -108,3 +121,10 @@ def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt]) -> li
         if length - lengths[-1] >= WORTH_A_SNAPSHOT * (1 if length in {*seen, *after_images} else 2):
             lengths.append(length)
     return lengths[1:] + ([whole] if repeated else [])
+
+
+def _intervals(length: int) -> range:
+    interval = _SHORTEST_INTERVAL
+    while length > interval * _MOST_INTERVALS:
+        interval *= 2
+    return range(interval, length, interval)

@@ -201,9 +201,9 @@ class Engine:
     def _recover(self, batch: _Batch) -> None:
         """The batch's cache is lost, so each sequence reads its tokens again, alone: only a culprit fails.
 
-        A cache does not depend on how its tokens were cut into calls, so the answers go on unchanged, but
-        for the passages that had followed them. Reading ends in a new token, so even a fault that returns
-        at every step cannot loop for ever.
+        The answers go on unchanged, but for the passages that had followed them and the long blocks that a
+        snapshot had cut. Reading ends in a new token, so even a fault that returns at every step cannot loop
+        for ever.
         """
         _log.exception("A step failed. Its %d requests are read again.", len(batch.rows))
         self._queue(self._batches.pop(batch.key).rows)

@@ -31,7 +31,7 @@ class Prompt:
     tokens: list[int]
     key: np.ndarray  # equal in two prompts for as far as their caches are
     salt: str = ""
-    forks: tuple[int, ...] = ()  # the lengths at which a later request is likely to part from this one
+    forks: tuple[int, ...] = ()  # the ends of messages, where a later request is likely to part from it
     continued: bool = False  # whether a later request is likely to begin with it, or with its answer too
     media: Media | None = None
     budget: int = 0  # the number of the one that it runs under
