@@ -47,7 +47,7 @@ class PrunedCache(CacheAdapter):
         model: From `AutoModelForCausalLM` or `AutoModelForImageTextToText`, bare or wrapped by PEFT.
         policy: What to keep. The default is `Auto("10x", floor=512)`.
         storage: "bfloat16", "float16", "float32", "int8" or "int4". The default is the model's type, but
-            `Auto` with a factor such as "10x" picks the bits itself, and rounds only when it must.
+            `Auto` with a factor or bytes picks the bits itself, and rounds only when it must.
         backend: "cpu" and "triton" are the fused kernels for CPUs and CUDA, and "torch" is the plain
             path for any device. "auto" takes the fastest that fits.
         reread: Whether `generate()` reads evicted passages again when a question or an answer matches them,

@@ -61,7 +61,10 @@ Compile = Annotated[
 ]
 Reread = Annotated[
     bool | None,
-    Option(help=f"{PRUNING_HELP['reread']} On by default for auto with a factor.", rich_help_panel="Pruning"),
+    Option(
+        help=f"{PRUNING_HELP['reread']} On by default for auto with a factor or bytes.",
+        rich_help_panel="Pruning",
+    ),
 ]
 PinInstructions = Annotated[
     bool | None,

@@ -55,4 +55,4 @@ def rereads(policy: Policy | None, reread: bool | None) -> bool:
     """What --reread, --no-reread or neither comes to. With no policy there is nothing to read again."""
     if policy is None or reread is not None:
         return policy is not None and bool(reread)
-    return isinstance(policy, Auto) and parse_budget(policy.budget).kind == "factor"
+    return isinstance(policy, Auto) and parse_budget(policy.budget).kind in ("factor", "bytes")

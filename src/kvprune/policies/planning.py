@@ -125,10 +125,18 @@ def codec_named(storage: str) -> Codec:
 def storage_for(spec: ModelSpec, policy: Policy, storage: str | None) -> Storage:
     if storage is not None:
         return Storage.of(_checked(spec, codec_named(storage)), spec.dtype)
-    if not isinstance(policy, Auto) or (budget := parse_budget(policy.budget)).kind != "factor":
+    if not isinstance(policy, Auto) or not (factor := _factor(spec, parse_budget(policy.budget))):
         return Storage.of(Codec(spec.dtype), spec.dtype)
-    four = budget.value >= _FOUR_BITS_FROM and all(layer.dim % 2 == 0 for layer in spec.layers)
+    four = factor >= _FOUR_BITS_FROM and all(layer.dim % 2 == 0 for layer in spec.layers)
     return Storage.of(Int4() if four else Int8(), spec.dtype, unrounded=True)
+
+
+def _factor(spec: ModelSpec, budget: Amount) -> float:
+    """By which Auto picks its bits; 0 if it picks none. Bytes are a factor of the longest text."""
+    # Below any factor's floor, a codec's statistics would take more than it saves.
+    if budget.kind == "bytes" and budget.value >= spec.stock_bytes(PLAIN_FLOOR, windows=False):
+        return spec.stock_bytes(spec.max_positions or UNLIMITED) / budget.value
+    return budget.value if budget.kind == "factor" else 0
 
 
 def _checked(spec: ModelSpec, codec: Codec) -> Codec:
