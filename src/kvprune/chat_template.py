@@ -133,16 +133,31 @@ class ChatTemplate:
 
     def instructions(
         self, messages: Sequence[Message], tools: Sequence[Message], tokens: Sequence[int]
-    ) -> int:
-        """How many of a chat's first tokens hold its leading system messages and its tools."""
+    ) -> list[tuple[int, int]]:
+        """The spans of a chat's tokens that hold its leading system messages and its tools.
+
+        The first starts at 0. Others follow where a template moves them to the latest turn.
+        """
         leading = list(takewhile(lambda each: each.get("role") in ("system", "developer"), messages))
         if not leading and not tools:
-            return 0
+            return [(0, 0)]
         in_parts = all(isinstance(each.get("content"), list) for each in messages)
         content = as_parts(self._alias) if in_parts else self._alias
-        shown = self.shown([*leading, {"role": "user", "content": content}], tools)
-        start = self.tokenize(shown.partition(self._alias)[0])
-        return sum(takewhile(bool, map(operator.eq, start, tokens)))
+
+        def before_the_question(system: list[Message], offered: Sequence[Message], *roles: str) -> list[int]:
+            turns = [{"role": role, "content": content} for role in (*roles, "user")]
+            *pieces, _ = self.shown([*system, *turns], offered).split(self._alias)
+            return self.tokenize(pieces[-1 if roles else 0]) if pieces else []
+
+        start = before_the_question(leading, tools)
+        spans = [(0, _shared(start, tokens))]
+        if spans[0][1] < len(start) - 1:  # its last token may join the user's first
+            plain = before_the_question([], (), "user", "assistant")
+            for system, offered in ((leading, ()), ([], tools)):
+                own = before_the_question(system, offered, "user", "assistant")
+                own = own[_shared(own, plain) : len(own) - _shared(own[::-1], plain[::-1])]
+                spans += _last_place(own, tokens)
+        return spans
 
     def quotes(self, rendered: str) -> bool:
         """Whether the text holds a placeholder."""
@@ -208,6 +223,17 @@ def joined(*contents: Content) -> Content:
     if len(texts := [each for each in contents if isinstance(each, str)]) == len(contents):
         return "".join(texts)
     return [part for each in contents for part in as_parts(each)]
+
+
+def _shared(one: Sequence[int], other: Sequence[int]) -> int:
+    return sum(takewhile(bool, map(operator.eq, one, other)))
+
+
+def _last_place(wanted: Sequence[int], tokens: Sequence[int]) -> list[tuple[int, int]]:
+    """Their span, if they are there. The first and the last may have joined their neighbours."""
+    inner = "".join(map(chr, wanted[1:-1] or wanted))
+    at, margin = "".join(map(chr, tokens)).rfind(inner), int(len(wanted) > 2)
+    return [(max(0, at - margin), at + len(inner) + margin)] if inner and at >= 0 else []
 
 
 def _folded(system: Message, *others: Message) -> list[Message]:

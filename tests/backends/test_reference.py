@@ -194,7 +194,9 @@ def test_a_large_budget_rounds_its_pages_only_when_it_must(backend):
     policy = Auto("10x", varied_profile(model), floor=750)
     rules = auto_rules(model, policy, 200, 4)
     assert 256 < rules(0, 0).fitted.unrounded < 512 < rules(0, 0).fitted.at < 700
-    logits = read(model, PrunedCache(model, policy, backend=backend), tokens, [200, 55, 1, 1, 255, 128, 128, 32])[0]
+    logits = read(
+        model, PrunedCache(model, policy, backend=backend), tokens, [200, 55, 1, 1, 255, 128, 128, 32]
+    )[0]
     assert_close_but_for_rounding(logits, reference.run(model, tokens[0], rules)[0])
 
 

@@ -42,8 +42,8 @@ def one_request(model):
 
 @pytest.fixture
 def start_server(model, make_service):
-    def start(api_key=None, origins=(), **settings):
-        access = Access(key_digest(api_key), origins)
+    def start(api_key=None, origins=(), other_keys=(), is_local=True, **settings):
+        access = Access(tuple(map(key_digest, filter(None, (api_key, *other_keys)))), origins, is_local)
         return stack.enter_context(serving(model, lambda: make_service(**settings), access, api_key))
 
     with ExitStack() as stack:

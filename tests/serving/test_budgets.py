@@ -50,7 +50,7 @@ def test_each_request_gets_what_generate_gives_with_its_budget(model, tokenizer,
         if budget == "none":
             assert sequence.tokens[-12:] == greedy(model, None, sequence.prompt.tokens, 12)
             continue
-        rereads = name == "auto" and str(budget).endswith("x")
+        rereads = name == "auto" and str(budget).endswith(("x", "B"))
         tokens, cache = generated(model, sequence, replace(own, budget=budget), rereads)
         assert sequence.tokens == tokens and bool(sequence.passages) == rereads
         assert 0.9 * cache.nbytes < sequence.footprint.nbytes <= cache.nbytes
@@ -102,6 +102,21 @@ def test_snapshots_are_shared_only_where_the_result_is_the_same(model, tokenizer
     assert [reused(each, 1) for each in (None, "10x", "12x", "none", 200)] == [0] * 5
     assert all(reused(each, 2) > 1000 for each in (None, "10x", "none", 200))
     assert reused("10x", 1, 2, 3) == 0 and all(reused(each, 1, 2, 3) > 1000 for each in (None, "none", 200))
+
+
+def test_a_chat_under_a_factor_goes_on_from_its_last_turn(model, tokenizer, auto):
+    kept, fresh = (
+        Service(model, tokenizer, Settings("tiny", auto, reread=None, reuse=reuse)) for reuse in (True, False)
+    )
+    messages, read = [], []
+    for text in ("Hello", "ab" * 300, "cd" * 50, "ef" * 60, "gh" * 70):
+        messages.append({"role": "user", "content": text})
+        body = {"messages": messages, "kv_budget": "10x", "max_tokens": 4}
+        found = answer(kept, **body)
+        assert found.tokens == answer(fresh, **body).tokens
+        read.append(len(found.prompt.tokens) - found.cached_tokens)
+        messages.append({"role": "assistant", "content": "I see."})
+    assert read[1] > 600 and read[2] < 256 + 200 and read[4] < 256 + 100  # from a block's or a message's end
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -14,7 +14,19 @@ from openai.types.chat import ChatCompletion, ChatCompletionChunk
 from kvprune import H2O
 from kvprune.serving.http import bodies
 from kvprune.serving.http.listening import bind
-from serving.tools import PATIENCE, Server, answer_of, greedy, greedy_text, launched, port_of, wait_until
+from kvprune.serving.protocol.request import parse_request
+from kvprune.serving.service import Service
+from serving.tools import (
+    PATIENCE,
+    Server,
+    answer_of,
+    byte_model,
+    greedy,
+    greedy_text,
+    launched,
+    port_of,
+    wait_until,
+)
 
 CHAT = "/v1/chat/completions"
 HELLO = [{"role": "user", "content": "Hello"}]
@@ -191,6 +203,19 @@ def test_max_tokens_is_cut_to_what_fits_and_a_long_prompt_is_refused_in_openais_
     with pytest.raises(openai.BadRequestError, match="this model's maximum context length is 50 ") as refused:
         server.client.completions.create(prompt="x" * 50, **GREEDY)
     assert refused.value.code == "context_length_exceeded"
+
+
+def test_by_default_only_the_request_and_the_context_end_an_answer(command, monkeypatch, tokenizer):
+    started = []
+    monkeypatch.setattr("kvprune.serving.http.server.run", lambda *given: started.append(given))
+    assert command("serve", "-p", "h2o", "--api-key", "one", "--api-key", "two")[0] == 0
+    ((settings, _, _, access),) = started
+    assert access.admits("Bearer one") and access.admits("Bearer two") and not access.admits("Bearer onetwo")
+    service = Service(byte_model(max_position_embeddings=8192), tokenizer, settings)
+    bodies = {"max_tokens": 4000}, {"max_tokens": 9000}, {}, {"n": 8, "logprobs": True, "top_logprobs": 20}
+    groups = [service.prepare(parse_request({"messages": HELLO} | each, chat=True)) for each in bodies]
+    left = 8192 - len(groups[0].sequences[0].prompt.tokens)
+    assert [each.sequences[0].max_tokens for each in groups] == [4000, left, left, 2971]  # or 128 MB of reply
 
 
 def test_several_prompts_and_choices_whole_and_streamed(server, alone):

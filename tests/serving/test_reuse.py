@@ -4,12 +4,14 @@ import random
 from dataclasses import replace
 
 import pytest
+import torch
 
 from families import build
+from kvprune import H2O, Auto, PrunedCache
 from kvprune.serving.config import Settings
 from kvprune.serving.service import Service
 from serving.tools import answer, byte_model, count_reads, finish, submit
-from support import named_test_policy
+from support import named_test_policy, random_tokens, varied_profile
 
 LETTERS_ONLY = {str(token): 100 for token in range(64, 90)}  # so that an answer's text has its own tokens
 
@@ -43,7 +45,58 @@ def test_a_conversation_is_not_read_twice(tokenizer, document, tmp_path, name):
     assert ask(f"{text} Who?", first, "But how?")[1] == len("z[user]But how?[assistant]")
     assert ask(f"{text} Who?", "Another answer.", "Sure?")[1] == len("Another answer.[user]Sure?[assistant]")
     assert ask(f"{text} Tell me where.")[1] < 256
-    assert ask(f"{text} Count them.")[1] == len("Count them.[assistant]")  # it has seen where questions fork
+
+
+@pytest.mark.parametrize("reread", [False, True])
+@pytest.mark.parametrize("chat", [False, True])
+@pytest.mark.parametrize("length", [100, 300])
+def test_reuse_does_not_tell_how_much_of_a_guess_was_right(tokenizer, length, chat, reread):
+    model = byte_model(max_position_embeddings=1024)
+
+    def seen_by_a_guesser(guess):
+        service, found = Service(model, tokenizer, Settings("tiny", H2O(48, every=8), reread=reread)), []
+        for text in ("secret-4711" + "v" * 90, guess + "a" * 90, guess + "b" * 90, guess + "c" * 70):
+            body = {"messages": said("p" * length + text)} if chat else {"prompt": "p" * length + text}
+            found.append(answer(service, **body, max_tokens=1).cached_tokens)
+        return found
+
+    expected = [0, *[length // 256 * 256] * 3]
+    assert [seen_by_a_guesser(each) for each in ("wrong", "secret-0000", "secret-4711")] == [expected] * 3
+
+
+def cached(server, key="unused", **extra):
+    create = server.client.with_options(api_key=key).completions.create
+    usage = create(model="tiny", prompt="x" * 50, max_tokens=1, extra_body=extra).usage
+    return usage.prompt_tokens_details.cached_tokens
+
+
+def test_keys_share_nothing(start_server):
+    server = start_server(api_key="one", other_keys=["two"], is_local=False)
+    assert [cached(server, key, cache_salt="s") for key in ("one", "two", "one", "two")] == [0, 0, 50, 50]
+
+
+def test_an_open_server_shares_only_within_a_salt(start_server):
+    server = start_server(is_local=False)
+    assert [cached(server), cached(server), cached(server, cache_salt="")] == [0, 0, 0]
+    assert [cached(server, cache_salt=each) for each in "sts"] == [0, 0, 50]
+
+
+def test_other_clients_change_no_answer_under_long_blocks(tokenizer):
+    model = byte_model(max_position_embeddings=4096)
+    settings = Settings("tiny", Auto(1300, varied_profile(model)), reread=True)
+    kept, fresh = (Service(model, tokenizer, replace(settings, reuse=reuse)) for reuse in (True, False))
+    start, hits = random_tokens(1900).tolist(), []
+    for seed in (1, 2):
+        body = {"prompt": start + random_tokens(300, seed=seed).tolist(), "max_tokens": 3, "logprobs": 0}
+        found, expected = answer(kept, **body), answer(fresh, **body)
+        assert [each.logprob for each in found.logprobs] == pytest.approx(
+            [each.logprob for each in expected.logprobs], abs=1e-4
+        )
+        hits.append(found.cached_tokens)
+    cache = PrunedCache(model, settings.policy, reread=True)
+    prompt = torch.tensor([body["prompt"]])
+    output = model.generate(prompt, attention_mask=torch.ones_like(prompt), cache=cache, max_new_tokens=3)
+    assert hits == [0, 1536] and found.tokens == output[0].tolist()
 
 
 def test_an_edit_of_the_last_message_reads_only_that_message(make_service):

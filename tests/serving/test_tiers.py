@@ -63,8 +63,33 @@ def test_snapshots_save_reading_and_change_no_answer(model, tokenizer, settings,
 
     first, read = ask(question := text + text[100:130])
     assert read > 700 and ask(question)[1] == 0
-    assert ask(question, first, text[400:430])[1] < 200
-    assert ask(text + text[500:520])[1] < 100
+    assert ask(question, first, text[400:430])[1] < 256 + 100
+    assert ask(text + text[500:520])[1] < 256
+
+
+# As Mistral Nemo's does, it writes the tools and the system message in the latest turn.
+MOVING = (
+    "{% set turns = messages | rejectattr('role', 'eq', 'system') | list %}{% for each in turns %}"
+    "{% if each.role == 'user' %}{% if loop.last and tools %}[TOOLS]{{ tools | tojson }}[/TOOLS]{% endif %}"
+    "[INST]{% if loop.last and messages[0].role == 'system' %}{{ messages[0].content }}: {% endif %}"
+    "{{ each.content }}[/INST]{% else %}{{ each.content }}.{% endif %}{% endfor %}"
+)
+
+
+@pytest.mark.parametrize("tools", [[], [{"type": "function", "function": {"name": "weather"}}]], ids=len)
+def test_instructions_are_pinned_where_a_template_moves_them(model, tokenizer, tools, monkeypatch):
+    monkeypatch.setattr(tokenizer, "chat_template", MOVING)
+    service, texts, found = Service(model, tokenizer, Settings("tiny", H2O(800, every=8))), [], []
+    for question in ("Answer me this. " * 20, "And why?", "Sure?"):
+        texts += [question, "Oui"]
+        group = submit(service, messages=chat("Answer in French.", *texts[:-1]), tools=tools, max_tokens=1)
+        (sequence,) = group.sequences
+        sequence.at_the_end = lambda cache, row: found.append(cache.pinned(row))
+        finish(service)
+        pinned = "|".join(tokenizer.decode(sequence.tokens[start:stop]) for start, stop in found[-1])
+        assert "Answer in French." in pinned and ('"weather"' in pinned) == bool(tools)
+        assert "me this" not in pinned and question not in pinned
+    assert sequence.cached_tokens >= 256
 
 
 def test_long_instructions_are_pinned_in_part_and_never_refused(model, tokenizer, settings, text):

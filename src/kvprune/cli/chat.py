@@ -80,7 +80,7 @@ def chat(
     turns = _Turns(template, tokenizer, [{"role": "system", "content": system}] if system else [], document)
     if pin is not False:
         opening = turns.before_first_message() or template.tokenize(turns.first(""))
-        session.pin(min(template.instructions(turns.opening, (), opening), session.pinnable))
+        session.pin(min(template.instructions(turns.opening, (), opening)[0][1], session.pinnable))
     if compiled:
         session.compile_step()
     torch.manual_seed(seed)

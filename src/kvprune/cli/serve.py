@@ -17,8 +17,12 @@ def serve(
     host: Annotated[str, Option(help="The address to listen on.", rich_help_panel=_HTTP)] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.", rich_help_panel=_HTTP)] = 8000,
     api_key: Annotated[
-        str | None,
-        Option(envvar="KVPRUNE_API_KEY", help="The key that clients must send.", rich_help_panel=_HTTP),
+        list[str] | None,
+        Option(
+            envvar="KVPRUNE_API_KEY",
+            help="A key that clients must send. Repeatable; different keys share no snapshots.",
+            rich_help_panel=_HTTP,
+        ),
     ] = None,
     cors_origin: Annotated[
         list[str] | None,
@@ -32,8 +36,11 @@ def serve(
         Option("--generation-config", help="Sample by default as the model's generation_config.json says."),
     ] = False,
     max_new_tokens: Annotated[
-        int, capacity_option("--max-new-tokens", "-n", min=1, help="Where an answer is cut off.")
-    ] = 1024,
+        int | None,
+        capacity_option(
+            "--max-new-tokens", "-n", min=1, help="Cut every answer off here, whatever was asked."
+        ),
+    ] = None,
     max_queue: Annotated[int, capacity_option(min=0, help="Requests that may wait. Others get 429.")] = 128,
     *,
     capacity: CapacityOptions,
@@ -48,14 +55,15 @@ def serve(
         max_queue=max_queue,
         generation_config=generation_config,
     )
-    if api_key is not None and not (api_key and all("!" <= character <= "~" for character in api_key)):
+    if not all(re.fullmatch("[!-~]+", key) for key in api_key or ()):
         raise KVPruneError("The API key must be ASCII letters, digits or punctuation, without spaces.")
-    access = Access(key_digest(api_key), tuple(map(_origin, cors_origin or ())))
+    digests, origins = tuple(map(key_digest, api_key or ())), tuple(map(_origin, cors_origin or ()))
     require_extra("serve", "fastapi", "uvicorn", "prometheus_client")
 
     from kvprune.serving.http import listening, server
 
-    listening.warn_if_open(host, api_key)
+    access = Access(digests, origins, listening.is_loopback(host))
+    listening.warn_if_open(host, access)
     if capacity.on_ray:
         require_extra("ray", "ray")
         from kvprune.serving.ray import deployment

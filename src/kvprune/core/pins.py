@@ -33,11 +33,19 @@ def count(spans: Spans, end: int) -> int:
     return sum(max(0, min(stop, end) - start) for start, stop in spans)
 
 
+def within(spans: Spans, first: int, end: int) -> Spans:
+    return merged((max(start, first), min(stop, end)) for start, stop in spans)
+
+
+def shortened(spans: Spans, most: int) -> Spans:
+    """To their first positions."""
+    return merged((start, min(stop, start + most - count(spans, start))) for start, stop in spans)
+
+
 def split(spans: Spans, end: int) -> tuple[np.ndarray, Spans]:
     """Their positions before `end`, and the rest."""
     before = [np.arange(start, min(stop, end)) for start, stop in spans]
-    rest = merged((max(start, end), stop) for start, stop in spans)
-    return np.concatenate([np.zeros(0, int), *before]), rest
+    return np.concatenate([np.zeros(0, int), *before]), within(spans, end, UNLIMITED)
 
 
 def store(layer: LayerCache, schedule: Schedule, tokens: Tokens) -> Tokens:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from kvprune.api import PrunedCache
 from kvprune.budget import Budget, format_bytes
 from kvprune.calibration.library import existing_profile
+from kvprune.core import pins
 from kvprune.core.reread import QUESTION
 from kvprune.errors import KVPruneError
 from kvprune.hf.cache import plan_of
@@ -58,7 +59,9 @@ class CacheBudget:
 
     def planned(self, prompt: Prompt, length: int | None = None) -> Prompt:
         """With what is pinned of it, and where its passages come back. `length` stands in for its own."""
-        sized_for = (length or len(prompt.tokens)) if self._of_prompt else self.context
+        # A factor grows with a chat, so each turn can go on from the last.
+        length = length or prompt.first_turn * (self._kind == "factor") or len(prompt.tokens)
+        sized_for = length if self._of_prompt else self.context
         at = len(prompt.tokens) - QUESTION
         at = prompt.indivisible.stop if at in prompt.indivisible else at
         asks = self._plan.reread and self._plan.lossless_until(sized_for) < at < len(prompt.tokens)
@@ -66,20 +69,20 @@ class CacheBudget:
         spare = self._memory - self.bytes_for(self.context, sized_for)
         counts = range(1, min(prompt.pinned, self._most_pinned) + 1)
         pinned = bisect_right(counts, spare, key=lambda each: self._plan.pin_bytes(sized_for, each))
+        spans = pins.shortened(prompt.pins, pinned)
         return replace(
-            prompt, budget=self._number, sized_for=sized_for, pinned=pinned, asks_at=at if asks else None
+            prompt, budget=self._number, sized_for=sized_for, pins=spans, asks_at=at if asks else None
         )
 
     def reservation(self, prompt: Prompt, new_tokens: int) -> Reservation:
         most = self.bytes_for(len(prompt.tokens) + new_tokens, prompt.sized_for, len(prompt.tokens))
-        pins = self._plan.pin_bytes(prompt.sized_for, prompt.pinned)
+        pinned = self._plan.pin_bytes(prompt.sized_for, prompt.pinned)
         if not self._of_prompt:
-            return Reservation((self._number,), most, (pins,))
+            return Reservation((self._number,), most, (pinned,))
         # The rows of a batch are padded to its largest, so only those of about one size share one.
-        slots, every, _ = self._plan.size(prompt.sized_for)
-        return Reservation(
-            (self._number, slots.bit_length(), every * (self._kind == "share")), 0, (pins, most)
-        )
+        slots, every, page = self._plan.size(prompt.sized_for, len(prompt.tokens))
+        batch = self._number, slots.bit_length(), page, every * (self._kind == "share")
+        return Reservation(batch, 0, (pinned, most))
 
     def fitting(self, prompt: Prompt, new_tokens: int, at_least: int) -> int:
         """How many of the new tokens the cache memory has room for. Refuses if that is too few."""

@@ -39,18 +39,29 @@ class Settings:
 class Access:
     """Who may use a server."""
 
-    key_digest: bytes | None = None  # of the API key
+    key_digests: tuple[bytes, ...] = ()  # of the API keys
     origins: tuple[str, ...] = ()  # whose pages a browser lets call it
+    is_local: bool = True  # whether only this machine can reach it
 
     def admits(self, authorization: str) -> bool:
-        scheme, _, key = authorization.partition(" ")
-        given = key_digest(key.strip()) if scheme.lower() == "bearer" else None
-        return self.key_digest is None or hmac.compare_digest(given or b"", self.key_digest)
+        given = _digest_in(authorization)
+        return not self.key_digests or any(hmac.compare_digest(given, each) for each in self.key_digests)
+
+    def salt(self, authorization: str, cache_salt: str) -> str | None:
+        """Requests share snapshots only if this is equal. None if a request may share with no other."""
+        if self.key_digests:
+            return _digest_in(authorization).hex() + cache_salt
+        return cache_salt if cache_salt or self.is_local else None
 
 
-def key_digest(key: str | None) -> bytes | None:
-    """All that a server, or a Ray cluster, needs to know of its API key."""
-    return None if key is None else hashlib.sha256(key.encode()).digest()
+def key_digest(key: str) -> bytes:
+    """All that a server, or a Ray cluster, needs to know of an API key."""
+    return hashlib.sha256(key.encode()).digest()
+
+
+def _digest_in(authorization: str) -> bytes:
+    scheme, _, key = authorization.partition(" ")
+    return key_digest(key.strip()) if scheme.lower() == "bearer" else b""
 
 
 def parse_memory(text: str | None, option: str = "--cache-memory") -> int | None:

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from kvprune.chat_template import ChatTemplate, as_parts
+from kvprune.core import pins
 from kvprune.errors import KVPruneError
 from kvprune.replies.thinking import Thinking
 from kvprune.serving.engine.prefix_cache import shared_length
@@ -74,8 +76,10 @@ class Prompter:
                 prompt = self._prompt(tokens, request, interactive, ends)
         except KVPruneError as error:
             raise Refusal(str(error), "messages") from None
-        pinned = template.instructions(messages, tools, tokens)
-        return replace(prompt, pinned=pinned, ending=text[-_ENDING:])
+        spans = pins.merged(template.instructions(messages, tools, tokens))
+        goes_on = interactive and request.kv_budget is not None and prompt.media is None
+        first_turn = _first_turn(template, messages, tools) if goes_on else 0
+        return replace(prompt, pins=spans, first_turn=min(first_turn, len(tokens)), ending=text[-_ENDING:])
 
     def _switched(self, request: Request) -> ChatTemplate:
         field = "chat_template_kwargs"
@@ -110,6 +114,19 @@ class Prompter:
                 field,
                 code="context_length_exceeded",
             )
+
+
+def _first_turn(template: ChatTemplate, messages: list[Json], tools: list[Json]) -> int:
+    """The tokens of the prompt with which a chat's cache begins; 0 if it is this one.
+
+    A turn that more than doubles the chat begins a new cache, as that costs less than the turn itself.
+    """
+    sizes = np.cumsum([len(str(each.get("content"))) for each in messages])
+    turns = [count for count, each in enumerate(messages) if count and each["role"] == "assistant"]
+    first = turns[0] if turns else len(messages)
+    for earlier, count in pairwise((*turns, len(messages))):
+        first = count if sizes[count - 1] > 2 * sizes[earlier] else first
+    return len(template.tokenize(template.shown(messages[:first], tools))) if first < len(messages) else 0
 
 
 def _message_ends(

@@ -124,7 +124,9 @@ class Service:
         return SequenceGroup(sequences, request.n)
 
     def _max_tokens(self, request: Request, prompt: Prompt, budget: CacheBudget) -> int:
-        default = self.max_new_tokens if request.chat else _COMPLETION_TOKENS
+        default = (
+            _LARGEST_REPLY // (request.n * _token_bytes(request)) if request.chat else _COMPLETION_TOKENS
+        )
         asked = default if request.max_tokens is None else request.max_tokens
         if (left := budget.context - len(prompt.tokens)) < min(1, asked):
             raise Refusal(
@@ -138,13 +140,12 @@ class Service:
 
     def _check_size(self, request: Request, prompts: list[Prompt], limits: list[int]) -> None:
         tokens = request.n * (sum(limits) + request.echo * sum(len(each.tokens) for each in prompts))
-        logprobs = 0 if request.logprobs is None else 1 + request.logprobs
-        if (size := tokens * (_TOKEN_BYTES + logprobs * _LOGPROB_BYTES)) > _LARGEST_REPLY:
+        if (size := tokens * _token_bytes(request)) > _LARGEST_REPLY:
             limit = format_bytes(_LARGEST_REPLY)
             raise Refusal(
                 f"The reply could take {format_bytes(size)}, over the limit of {limit}. "
                 "Ask for fewer choices, tokens or logprobs, or leave out echo.",
-                "logprobs" if logprobs else "n",
+                "n" if request.logprobs is None else "logprobs",
             )
 
     def run(self, group: SequenceGroup) -> None:
@@ -159,6 +160,11 @@ class Service:
         self.run(group)
         if group.error is not None:
             raise KVPruneError(f"{self.name} fails on a first test prompt. The cause is printed above.")
+
+
+def _token_bytes(request: Request) -> int:
+    """In its reply."""
+    return _TOKEN_BYTES + (0 if request.logprobs is None else (1 + request.logprobs) * _LOGPROB_BYTES)
 
 
 def _cache_memory(model: Any, settings: Settings) -> int:

@@ -1,6 +1,7 @@
 """Reading one sequence's prompt into a cache of its own, a chunk at a time."""
 
 import copy
+from bisect import bisect_right
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from kvprune.api import PrunedCache
+from kvprune.core import pins
 from kvprune.core.limits import SHORT_BLOCK
 from kvprune.core.plan import Plan
 from kvprune.core.reread import CUE
@@ -18,7 +20,7 @@ from kvprune.serving.engine.sequence import Prompt, Sequence
 # A snapshot costs a call of the model, so it must save at least this many tokens.
 WORTH_A_SNAPSHOT = 32
 _MOST_SEEN_FORKS = 4
-_SHORTEST_INTERVAL, _MOST_INTERVALS = 256, 16
+_SHARED_BLOCK, _MOST_INTERVALS = 256, 16
 
 
 class Prefill:
@@ -48,9 +50,7 @@ class Prefill:
         found = self._find()
         self.cache = copy.deepcopy(found.cache) if found else self.sequence.new_cache()
         self._done = 0
-        if not found:
-            self.cache.pin(0, prompt.pinned)
-        else:
+        if found:
             self._done = self.sequence.cached_tokens = found.length
             self._logits = found.logits
         if self._prefixes is not None:
@@ -72,6 +72,8 @@ class Prefill:
         else:
             end = plan_of(self.cache).pause(prompt.sized_for, start, min(start + chunk, stop), stop)
         self._done = prompt.indivisible.stop if end in prompt.indivisible else end
+        for span in pins.within(prompt.pins, start, self._done):  # no sooner, or a snapshot would hold them
+            self.cache.pin(*span)
         inputs = _image_inputs(prompt, start, self._done, model)
         inputs["input_ids"] = torch.tensor([sequence.tokens[start : self._done]], device=model.device)
         logits = model(**inputs, cache=self.cache, logits_to_keep=0 if self._scoring else 1).logits[0]
@@ -102,17 +104,18 @@ def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt], plan:
     """Where requests are likely to fork from this prompt, and where some are seen to."""
     whole = len(prompt.tokens)
     seen = {shared_length(prompt.key, other.key) for other in others if other.scope == prompt.scope}
-    # A snapshot ends a long block, so one on the off chance waits for that end.
-    end = prompt.asks_at or whole
-    regular = (
-        plan.pause(prompt.sized_for, done, each, end) for each in _intervals(whole) if prompt.continued
-    )
-    forks, repeated = {*prompt.forks, *regular} - {whole}, prompt.continued or whole in seen
+    repeated, forks, latest = prompt.continued or whole in seen, set(prompt.forks), whole
     if prompt.asks_at is not None:
         # What follows depends on the question. This is a little earlier, so that a shorter one can use it.
         latest = max(done, prompt.asks_at - WORTH_A_SNAPSHOT // 2)
         seen = {min(length, latest) for length in (*seen, *[whole] * prompt.continued)}
         forks = {length for length in forks if length < latest}
+    if prompt.continued:
+        # A snapshot just where two clients part would tell one how much of the other's text it has guessed.
+        blocks = _block_ends(prompt, done, latest, plan)
+        allowed = sorted({done, *forks, *blocks})
+        seen = {allowed[bisect_right(allowed, length) - 1] for length in seen if done <= length < whole}
+        forks |= {*blocks[:: -(1 + len(blocks) // (_MOST_INTERVALS + 1))]}
     worthy = sorted(length for length in seen if length >= done + WORTH_A_SNAPSHOT)[:_MOST_SEEN_FORKS]
     lengths = [done]
     after_images = [prompt.media.end] if prompt.media and prompt.continued else []
@@ -123,8 +126,9 @@ def _snapshot_lengths(prompt: Prompt, done: int, others: Iterable[Prompt], plan:
     return lengths[1:] + ([whole] if repeated else [])
 
 
-def _intervals(length: int) -> range:
-    interval = _SHORTEST_INTERVAL
-    while length > interval * _MOST_INTERVALS:
-        interval *= 2
-    return range(interval, length, interval)
+def _block_ends(prompt: Prompt, done: int, latest: int, plan: Plan) -> list[int]:
+    """The multiples of the shared block that cut no long block, and so change no answer."""
+    ends, stop = [done], prompt.asks_at or len(prompt.tokens)
+    while (wanted := (ends[-1] // _SHARED_BLOCK + 1) * _SHARED_BLOCK) < latest:
+        ends.append(plan.pause(prompt.sized_for, ends[-1], wanted, stop))
+    return [end for end in ends[1:] if end < latest]

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from kvprune.api import PrunedCache, copy_of_row
+from kvprune.core import pins
 from kvprune.serving.engine.sequence import Prompt
 
 _MOST_SNAPSHOTS = 512  # bounds a search, and the objects that no byte count covers
@@ -20,7 +21,9 @@ class Snapshot:
     nbytes: int
 
     def serves(self, prompt: Prompt) -> bool:
-        """Whether a prompt that begins with its tokens gets the answer that it would without it."""
+        """Whether a prompt that begins with its tokens can go on from it."""
+        if tuple(self.cache.pinned()) != pins.within(prompt.pins, 0, self.length):
+            return False
         if self.length == len(prompt.tokens):
             return self.logits is not None
         in_time = prompt.asks_at is None or self.length <= prompt.asks_at

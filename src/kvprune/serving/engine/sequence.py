@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kvprune.api import PrunedCache
 from kvprune.core import pins
+from kvprune.core.pins import Spans
 from kvprune.evaluation.sizes import factor_of
 from kvprune.hf.cache import Footprint, footprint_of
 from kvprune.replies.detokenizer import Detokenizer
@@ -36,14 +37,19 @@ class Prompt:
     media: Media | None = None
     budget: int = 0  # the number of the one that it runs under
     sized_for: int = 0  # the length of which that budget is a share or a factor
-    pinned: int = 0  # its first tokens
+    first_turn: int = 0  # of a chat that may go on, the length of the prompt that a factor is for
+    pins: Spans = ()
     asks_at: int | None = None  # the length at which passages come back, if any can
     ending: str = ""  # of a chat's text, which may have begun the reply
 
     @property
     def scope(self) -> str:
         """Prompts share a snapshot only if this is equal."""
-        return f"{self.budget} {self.sized_for} {self.pinned} {self.salt}"
+        return f"{self.budget} {self.sized_for} {dict(self.pins).get(0, 0)} {self.salt}"
+
+    @property
+    def pinned(self) -> int:
+        return pins.count(self.pins, len(self.tokens))
 
     @property
     def indivisible(self) -> range:
@@ -90,7 +96,7 @@ class Sequence:
 
     tokens: list[int] = field(init=False)  # the prompt, and then what was written
     cached_tokens: int = 0
-    passages: pins.Spans = ()  # all that were read again for it
+    passages: Spans = ()  # all that were read again for it
     footprint: Footprint | None = None  # once it has an answer
     text: str = ""
     thought: str = ""

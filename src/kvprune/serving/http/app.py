@@ -1,8 +1,10 @@
 """The routes."""
 
 import asyncio
+import secrets
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +20,7 @@ from kvprune.serving.http.reply import Reply, Writer
 from kvprune.serving.http.worker import Worker
 from kvprune.serving.protocol.completions import CompletionWriter
 from kvprune.serving.protocol.fields import parse_json
+from kvprune.serving.protocol.request import Request as Asked
 from kvprune.serving.protocol.request import parse_request
 from kvprune.serving.protocol.responses_input import parse_response_request, renamed
 from kvprune.serving.protocol.responses_output import ResponseWriter
@@ -30,6 +33,7 @@ _ROUTES = (
 )
 
 Prepared = tuple[SequenceGroup, Writer, bool]  # the last says whether to stream
+Salting = Callable[[str], str | None]  # see `Access.salt`
 
 
 def body_limit(service: Service) -> int:
@@ -47,11 +51,11 @@ def make_app(worker: Worker, access: Access, replica: str = "0") -> FastAPI:
             message = "The API key is missing or wrong. Send the header Authorization: Bearer KEY."
             raise Refusal(message, status=401, code="invalid_api_key")
 
-    async def answer(request: Request, prepare: Callable[[Service, Any], Prepared]) -> Response:
-        arrived = time.monotonic()
+    async def answer(request: Request, prepare: Callable[[Service, Any, Salting], Prepared]) -> Response:
+        arrived, salting = time.monotonic(), partial(access.salt, request.headers.get("authorization", ""))
         body = await read_body(request, body_limit(service))
         # A long prompt takes a while to tokenize, and a schema to compile.
-        prepared = await asyncio.to_thread(lambda: prepare(service, parse_json(body)))
+        prepared = await asyncio.to_thread(lambda: prepare(service, parse_json(body), salting))
         return Reply(worker, metrics, *prepared, arrived)
 
     async def refuse(request: Request, error: Exception) -> Response:
@@ -107,16 +111,22 @@ def make_app(worker: Worker, access: Access, replica: str = "0") -> FastAPI:
     return app
 
 
-def _prepare_completion(service: Service, body: Any, chat: bool) -> Prepared:
+def _group(service: Service, request: Asked, salting: Salting) -> SequenceGroup:
+    salt = salting(request.cache_salt)
+    own = secrets.token_hex() if salt is None else salt  # its choices still read their prompt once
+    return service.prepare(replace(request, cache_salt=own), interactive=salt is not None)
+
+
+def _prepare_completion(service: Service, body: Any, salting: Salting, chat: bool) -> Prepared:
     request = parse_request(body, chat)
-    group = service.prepare(request)
+    group = _group(service, request, salting)
     return group, CompletionWriter(request, group, service.name), request.stream
 
 
-def _prepare_response(service: Service, body: Any) -> Prepared:
+def _prepare_response(service: Service, body: Any, salting: Salting) -> Prepared:
     request = parse_response_request(body)
     try:
-        group = service.prepare(request)
+        group = _group(service, request, salting)
     except Refusal as refusal:
         raise renamed(refusal) from None
     return group, ResponseWriter(body, group, service.name), request.stream

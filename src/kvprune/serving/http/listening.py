@@ -7,6 +7,7 @@ import sys
 import warnings
 
 from kvprune.errors import KVPruneError, KVPruneWarning
+from kvprune.serving.config import Access
 
 
 def bind(host: str, port: int) -> socket.socket:
@@ -26,12 +27,15 @@ def bind(host: str, port: int) -> socket.socket:
     return listener
 
 
-def warn_if_open(host: str, api_key: str | None) -> None:
+def is_loopback(host: str) -> bool:
     try:
-        private = ipaddress.ip_address(host).is_loopback
+        return ipaddress.ip_address(host).is_loopback
     except ValueError:
-        private = host == "localhost"
-    if not private and api_key is None:
+        return host == "localhost"
+
+
+def warn_if_open(host: str, access: Access) -> None:
+    if not access.is_local and not access.key_digests:
         message = f"Anyone who can reach {host} can use this server. Set KVPRUNE_API_KEY."
         warnings.warn(message, KVPruneWarning, stacklevel=2)
 
