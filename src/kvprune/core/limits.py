@@ -69,17 +69,24 @@ class Reserve(NamedTuple):
 
     @classmethod
     def within(
-        cls, spare: float, token_bytes: int, reread: bool | int, ids: int | None, share: float
+        cls, spare: float, token_bytes: int, reread: bool | int, ids: tuple[int, int] | None, share: float
     ) -> "Reserve":
-        """Of `spare` bytes, if a passage's token takes `token_bytes`. A fixed budget wants no set `ids`."""
-        wanted = ids or max(_FEW_IDS, spare * _IDS_SHARE / _ID_BYTES)
-        ids = int(min(spare * _MOST_IDS_SHARE / _ID_BYTES - WAITING_IDS, wanted, UNLIMITED))
-        fitting = (spare - text_bytes(ids)) / token_bytes
+        """Of `spare` bytes, if a passage's token takes `token_bytes`.
+
+        A budget that grows wants `ids` at first and now. The room goes by the first, so it never shrinks
+        under the passages that it holds.
+        """
+        most = min(spare * _MOST_IDS_SHARE / _ID_BYTES - WAITING_IDS, UNLIMITED)
+        first, now = (
+            int(min(most, each)) for each in ids or [max(_FEW_IDS, spare * _IDS_SHARE / _ID_BYTES)] * 2
+        )
+        fitting = (spare - text_bytes(first)) / token_bytes
         if reread is True:
-            room = min(max(_USUAL_ROOM, fitting / 16), _MOST_ROOM, fitting * share) // 8 * 8
+            room = int(min(max(_USUAL_ROOM, fitting / 16), _MOST_ROOM, fitting * share)) // 8 * 8
         else:
-            room = min(reread, fitting * _MOST_ROOM_SHARE)
-        return cls(int(room), ids) if ids > 0 and room >= 1 else cls()
+            room = int(min(reread, fitting * _MOST_ROOM_SHARE))
+        left = int((spare - room * token_bytes) / _ID_BYTES) - WAITING_IDS
+        return cls(room, min(now, left)) if first > 0 and room >= 1 else cls()
 
 
 def text_bytes(ids: int) -> int:
