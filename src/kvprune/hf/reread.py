@@ -30,24 +30,25 @@ class Rereader:
         """The first `prompt_left` columns end a prompt."""
         self.model, self.state, self.real, self.prompt_left = model, state, real, prompt_left
         self.tokens = None if tokens is None else Download(tokens)
-        self.noted, self.asks_at, self.follows = 0, None, False
+        self.noted, self.asks_at, self.following = 0, None, np.zeros(len(real), bool)
         self.asks_last = False  # a dense prefill loses nothing before its end, so passages come back there
         request, is_started = state.request, prompt_left or state.columns
         if request is None or request.own_positions or tokens is None or not is_started:
             return
-        if prompt_left > 1 or (prompt_left and not self._goes_on()):
+        goes_on = self._goes_on() if prompt_left else np.full(len(real), real.shape[1] == 1)
+        self.asking, self.following = ~goes_on, goes_on & (not state.recording)
+        if prompt_left and self.asking.any():
             core, at = state.core, max(0, prompt_left - reread.QUESTION)
             lossless = [core.plan.lossless_until(prompt) for prompt in core.sequences.prompt.tolist()]
             if (core.sequences.seen + real[:, :at].sum(1) > lossless).any():
                 self.asks_at = at
             elif core.plan.dense_prefill and not state.columns and not state.recording:
                 self.asks_at, self.asks_last = at, True
-        else:
-            self.follows = real.shape[1] == 1 and not state.recording
 
-    def _goes_on(self) -> bool:
-        """Whether the prompt is an answer that was cut short."""
-        return all(text.following == text.end for text in self._transcript.texts(self.state.core))
+    def _goes_on(self) -> np.ndarray:
+        """For each row, whether its prompt is an answer that was cut short."""
+        was_answering = [text.following == text.end for text in self._transcript.texts(self.state.core)]
+        return (self.real[:, : self.prompt_left].sum(1) == 1) & was_answering
 
     @property
     def _transcript(self) -> Transcript:
@@ -56,8 +57,8 @@ class Rereader:
 
     def reach(self, column: int, unbroken: bool = False) -> int:
         """Call this before each chunk. Returns the column at which the chunk should end, at the latest."""
-        if self.follows:
-            follow(self.model, self.state)
+        if not column and self.following.any():
+            follow(self.model, self.state, self.following)
         if self.asks_at is not None and not self.asks_last:
             if column < self.asks_at and not unbroken:
                 return self.asks_at
@@ -75,7 +76,11 @@ class Rereader:
             for cue, text in zip(cues, texts, strict=True)
         ]
         self._note(column)
-        ask(self.model, self.state, cues)
+        ask(
+            self.model,
+            self.state,
+            [cue if asks else cue[:0] for cue, asks in zip(cues, self.asking, strict=True)],
+        )
         self.asks_at = None
 
     def finish(self) -> None:
@@ -124,11 +129,15 @@ def ask(model: Any, state: State, cues: Sequence[np.ndarray]) -> list[Passages |
     return found
 
 
-def follow(model: Any, state: State) -> list[Passages | None]:
+def follow(model: Any, state: State, rows: np.ndarray | None = None) -> list[Passages | None]:
     """Before a step: where a row's answer repeats earlier text, brings back what comes next there."""
     assert state.transcript is not None
     texts = enumerate(state.transcript.texts(state.core))
-    moved, found = zip(*(reread.for_answer(state.core, row, text) for row, text in texts), strict=True)
+    results = (
+        reread.for_answer(state.core, row, text) if rows is None or rows[row] else (text, None)
+        for row, text in texts
+    )
+    moved, found = zip(*results, strict=True)
     _read(model, state, found)
     state.transcript = state.transcript.of(moved)
     return list(found)
