@@ -18,7 +18,7 @@ from kvprune.errors import EveryTokenWarning, KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
-from kvprune.hf import adapters, attachment, trial
+from kvprune.hf import adapters, attachment, settings, trial
 from kvprune.hf import reread as rereading
 from kvprune.hf.architecture import layer_devices, source_of, spec_of, unwrap
 from kvprune.hf.cache import CacheAdapter
@@ -200,12 +200,16 @@ class PrunedCache(CacheAdapter):
         self._state.require_usable()
         plan, tensors = planning.write_plan(self._core.plan)
         model = fingerprint_of(self._living_model()).to_json()
-        fields = {
+        fields: dict[str, Any] = {
             "model": model,
             "plan": plan,
             "columns": self._state.columns,
             "adapters": self._state.adapters,
         }
+        if self._state.columns:
+            fields["settings"] = settings.settings_of(
+                self._living_model(), int(self._core.sequences.seen.max())
+            )
         _FORMAT.write_tensors(
             path, tensors | saving.to_tensors(self._core) | self._state.to_tensors(), fields
         )
@@ -228,8 +232,9 @@ class PrunedCache(CacheAdapter):
             state.columns = int(fields["columns"])
             devices = layer_devices(model) if state.columns else []
             upgrading.restore(state.core, tensors, devices, fields["format_version"])
-            if state.columns < state.core.sequences.seen.max(initial=0):
+            if state.columns < (longest := int(state.core.sequences.seen.max(initial=0))):
                 raise ValueError("its rows disagree")
+            settings.require_same(fields.get("settings", {}), settings.settings_of(model, longest), str(path))
             state.restore(tensors, model)
             state.adapters = fields.get("adapters")
             if state.adapters is not None:

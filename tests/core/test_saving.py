@@ -155,6 +155,51 @@ def test_format_version_4_keeps_every_token_with_its_passages_and_pins(name, bac
     assert cache.pinned()[-1] == (held.shape[-1] + 5, held.shape[-1] + 7)
 
 
+def test_a_file_that_its_own_release_refused():
+    model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model-wide")
+    cache = PrunedCache.load(FIXTURES / "cache-v4-once-refused.safetensors", model)
+    assert cache.get_seq_length() == 690 and cache.positions(0, 0)[-1] == 689
+    assert read(model, cache, random_tokens(1, 20)).isfinite().all()
+
+
+YARN = {"rope_type": "yarn", "rope_theta": 1e4, "factor": 4.0, "original_max_position_embeddings": 64}
+
+
+@pytest.mark.parametrize(
+    ("family", "saved", "changed", "named"),
+    [
+        ("llama", {}, {"rope_parameters": {"rope_type": "default", "rope_theta": 2e4}}, "RoPE frequencies"),
+        ("llama", {}, {"rope_parameters": YARN}, "RoPE"),
+        (
+            "llama",
+            {"rope_parameters": YARN},
+            {"rope_parameters": YARN | {"attention_factor": 2.0}},
+            "RoPE scale",
+        ),
+        ("llama", {}, {"rms_norm_eps": 0.1}, "rms_norm_eps"),
+        ("llama", {}, {"max_position_embeddings": 24}, "trained length"),
+        ("mistral", {}, {"sliding_window": 10}, "windows"),
+        ("gemma2", {}, {"attn_logit_softcapping": None}, "attn_logit_softcapping"),
+        ("gemma2", {}, {"query_pre_attn_scalar": 16}, "query_pre_attn_scalar"),
+        ("gpt2", {}, {"scale_attn_by_inverse_layer_idx": False}, "scale_attn_by_inverse_layer_idx"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_the_same_weights_under_other_settings(family, saved, changed, named, tmp_path):
+    model = tiny_model(family, **saved)
+    read(model, cache := PrunedCache(model, H2O(9)), random_tokens(1, 30))
+    cache.save(tmp_path / "cache")
+    with pytest.raises(KVPruneError, match=named):
+        PrunedCache.load(tmp_path / "cache", tiny_model(family, **changed))
+
+
+def test_settings_that_change_no_key_may_differ(saved):
+    model = tiny_model(
+        "llama", max_position_embeddings=9000, pad_token_id=0, attention_dropout=0.1, use_cache=False
+    )
+    assert PrunedCache.load(saved, model.to(torch.bfloat16)).get_seq_length() == 30
+
+
 def test_an_unread_cache_keeps_what_it_expects(tmp_path):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
     cache = PrunedCache(model, H2O(0.5))
@@ -224,7 +269,7 @@ def test_a_file_that_holds_more_than_its_budget(llama, name, every, lowered, tmp
         PrunedCache.load(file, llama)
 
     # Even unchecked, no head loses the room for what it holds.
-    monkeypatch.setattr("kvprune.core.saving._within_budget", lambda _: True)
+    monkeypatch.setattr("kvprune.core.upgrading._within_budget", lambda _: True)
     for backend in ("cpu", "torch"):
         cache = PrunedCache.load(file, llama, backend=backend)
         assert read(llama, cache, random_tokens(1, 50), [1] * 30 + [20]).isfinite().all()

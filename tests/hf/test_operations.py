@@ -127,7 +127,7 @@ def assert_rows_equal_their_solo_runs(batch, solo, tolerance):
         solo.reset()
         solo.expect([row.prompt])
         assert_close(
-            torch.cat(row.logits), read(batch.model, solo, torch.cat(row.tokens)[None])[0], tolerance
+            torch.cat(row.logits), read(batch.model, solo, torch.cat(row.tokens)[None], 128)[0], tolerance
         )
         assert kept(batch.cache, index) == kept(solo)
 
@@ -149,6 +149,8 @@ def test_random_operations(seed, tmp_path):
     ):
         getattr(batch, operation)()
         batch.read()
+        batch.cache.save(tmp_path / "any")
+        assert PrunedCache.load(tmp_path / "any", model).kept == batch.cache.kept
     assert_rows_equal_their_solo_runs(
         batch, solo, 0.02 if rounded else 1e-3
     )  # a number may round the other way

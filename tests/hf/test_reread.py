@@ -319,3 +319,55 @@ def test_a_trained_model_copies_300_tokens_of_a_function_that_it_has_evicted(smo
         answer = code[0, 24 : 324 if reread else 64]
         right.append((write(smollm2, cache, prompt, answer).argmax(1) == answer).float().mean())
     assert right[0] >= 0.98 and right[1] < 0.9
+
+
+@pytest.mark.parametrize("message", [1, 30, 200])
+def test_a_row_that_goes_on_beside_one_with_a_new_message_equals_its_solo_run(message):
+    model, text = tiny_model("llama", max_position_embeddings=1024), random_tokens(2, 300)
+    text = torch.cat((text, text[:, 100:120]), 1)
+    blank = PrunedCache(model, Auto(60, varied_profile(model)), reread=16)
+    options = {"do_sample": False, "return_dict_in_generate": True, "output_logits": True}
+
+    def logits_of(rows):
+        cache, first = copy.deepcopy(blank), text[rows]
+        answer = model.generate(first, attention_mask=torch.ones_like(first), cache=cache, max_new_tokens=3)
+        tokens = torch.cat((answer, text[rows, 40 : 40 + message]), 1)
+        mask = torch.ones_like(tokens)
+        mask[torch.tensor(rows) == 1, -message:] = 0
+        if rows == [1]:
+            tokens, mask = answer, mask[:, :-message]
+        output = model.generate(tokens, attention_mask=mask, cache=cache, max_new_tokens=4, **options)
+        return torch.stack(output.logits, 1)
+
+    assert_close(logits_of([0, 1]), torch.cat((logits_of([0]), logits_of([1]))), 1e-3)
+
+
+@pytest.mark.parametrize(("factor", "first", "reread"), [(50, 40, True), (20, 600, True), (20, 40, 40)])
+def test_a_chat_keeps_its_budget_and_can_be_saved_at_every_length(factor, first, reread, tmp_path):
+    model, text = tiny_model("llama", head_dim=64, max_position_embeddings=8192), random_tokens(1, 3000)
+    cache = PrunedCache(model, Auto(f"{factor}x", varied_profile(model)), reread=reread)
+    read(model, cache, text[:, :first])
+    for part in text[:, first:].split(61, 1):
+        cache.reread(text[0, 10:30])
+        read(model, cache, part)
+        length = cache.get_seq_length()
+        assert cache.nbytes <= min(1024 * max(length / factor, 100), cache.max_nbytes(length, first))
+        cache.save(tmp_path / "cache")
+        assert PrunedCache.load(tmp_path / "cache", model).kept == cache.kept
+    assert cache.passages()
+
+
+@pytest.mark.parametrize("factor", [4, 10])
+def test_bytes_are_spent_as_well_as_a_factors(factor):
+    model, text = tiny_model("llama", head_dim=128, max_position_embeddings=4096), random_tokens(1, 4000)
+    allowed = 2048 * 4000 // factor
+    by_factor, by_bytes = (
+        PrunedCache(model, Auto(each, varied_profile(model)), reread=True)
+        for each in (f"{factor}x", f"{allowed / 1000}kB")
+    )
+    assert_close(read(model, by_bytes, text[:, :100]), read(model, None, text[:, :100]))  # while all fits
+    by_bytes.reset()
+    for cache in (by_factor, by_bytes):
+        read(model, cache, text)
+        assert cache.reread(text[0, 10:30])
+    assert by_bytes.nbytes <= allowed and by_bytes.kept > 0.93 * by_factor.kept

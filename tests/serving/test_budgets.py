@@ -116,7 +116,7 @@ def test_a_chat_under_a_factor_goes_on_from_its_last_turn(model, tokenizer, auto
         assert found.tokens == answer(fresh, **body).tokens
         read.append(len(found.prompt.tokens) - found.cached_tokens)
         messages.append({"role": "assistant", "content": "I see."})
-    assert read[1] > 600 and read[2] < 256 + 200 and read[4] < 256 + 100  # from a block's or a message's end
+    assert read[1] > 600 and max(read[2:]) < 450  # of 800 to 1,100 tokens
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -149,7 +149,7 @@ class Plan:
             paged, window, until = self._most_slots(prompt), self.stage(prompt, tokens).every, prompt - 1
         else:
             stage = self.stage(prompt, tokens - 1, pruning=True)
-            size = self.size(prompt, self._stage_start(prompt, tokens - 1))
+            size = self.size(prompt, self.stage_start(prompt, tokens - 1))
             window, until = stage.every, min(stage.until, max(prompt, rounded_up(tokens)))
             paged = max(stage.lossless, size.slots - size.every - self.first_exact)
             paged = min(paged, self._most_slots(max(prompt, until)))
@@ -173,9 +173,9 @@ class Plan:
 
     def reserve(self, prompt: int, seen: int) -> Reserve:
         """For a sequence of this length. It changes only with the stage, where the pages make way for it."""
-        return self._reserve(max(prompt, self._stage_start(prompt, max(0, seen - 1))))
+        return self._reserve(max(prompt, self.stage_start(prompt, max(0, seen - 1))))
 
-    def _stage_start(self, prompt: int, position: int) -> int:
+    def stage_start(self, prompt: int, position: int) -> int:
         """Where the budget that holds at this position was last raised."""
         if not self._grows:
             return 0
@@ -351,7 +351,8 @@ class Plan:
             if window <= slots < UNLIMITED and not self.storage.paged.fitted:  # nothing in reach is ever lost
                 return Reserve()
             spare = max(0, self._budget_bytes(tokens) - self._bytes_at(self._sized(self.fewest_slots, None)))
-            ids = room_ahead(max(tokens, self.floor)) + _EXACT_BLOCK if self._grows else None
+            first, now = (room_ahead(max(each, self.floor)) + _EXACT_BLOCK for each in (0, tokens))
+            ids = (first, now) if self._grows else None
             return Reserve.within(spare, self._passage_bytes, self.reread, ids, self.passage_share)
 
         return self._remembered((Reserve, tokens), reserve) if self.reread else Reserve()

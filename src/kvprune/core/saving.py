@@ -62,8 +62,6 @@ def restore(cache: KVCache, tensors: dict[str, Tensor], devices: list[torch.devi
                 cache, tensors, index, phase, len(own.seen), device
             )
             _require(_is_sound(layer, own.seen, own.residual), index)
-    if devices and not _within_budget(cache):
-        raise ValueError("it holds more tokens than its budget allows")
 
 
 def read_rows(cache: KVCache, tensors: dict[str, Tensor]) -> None:
@@ -131,21 +129,3 @@ def _is_sound(layer: LayerCache, seen: np.ndarray, residual: np.ndarray) -> bool
         and len(np.unique(owners << 32 | held)) == len(held)
         and (seen - residual).max() <= layer.columns
     )
-
-
-def _within_budget(cache: KVCache) -> bool:
-    plan, layers = cache.plan, [parts[-1] for parts in cache.layers if parts[-1] is not None]
-    if plan.budget is None or not layers:
-        return True
-    seen, prompt = (each[cache.sequences.phase == len(plan.schemas) - 1] for each in cache.sequences[:2])
-    counts = np.array([layer.pages.counts.reshape(len(seen), -1).sum(1) for layer in layers])
-    prices = np.array([layer.schema.nbytes[0] for layer in layers])  # as Auto's heads trade slots by bytes
-    if plan.budget.kind == "bytes":  # which got more slots in format 1, where each took up to 4 bytes less
-        held, allowed = (prices - 4) @ counts, plan.budget.value
-    else:
-        pairs = zip(prompt.tolist(), seen.tolist(), strict=True)
-        slots = [
-            max(plan.size(own, end).slots, end * (end <= plan.lossless_until(own))) for own, end in pairs
-        ]
-        held, allowed = prices @ counts, prices @ [layer.spec.heads for layer in layers] * np.array(slots)
-    return bool(((held <= allowed) | (plan.dense_prefill & (seen < prompt))).all())

@@ -24,6 +24,8 @@ def restore(cache: KVCache, tensors: dict[str, Tensor], devices: list[torch.devi
     if "rows.phase" not in tensors:
         _add_phases(cache.blank(), tensors, len(devices))
     saving.restore(cache, tensors, devices)
+    if version < 3 and devices and not _within_budget(cache):  # later files have a checksum
+        raise ValueError("it holds more tokens than its budget allows")
     if version < 5 and isinstance(codec := cache.plan.storage.paged, Int8):
         for layer in filter(None, (parts[-1] for parts in cache.layers)):
             with computing(layer.device):
@@ -101,3 +103,25 @@ def _refit(mean: Tensor, spread: Tensor, rope: Rope) -> None:
     variance, former = by_pair(spread**2, rope), mean.clone()
     drop_means(mean, variance, 1 / variance, rope)
     spread.copy_(variance.sqrt() * (1 + by_pair((former - mean) ** 2, rope) / variance) ** 0.25)
+
+
+def _within_budget(cache: KVCache) -> bool:
+    plan, layers = cache.plan, [parts[-1] for parts in cache.layers if parts[-1] is not None]
+    if plan.budget is None or not layers:
+        return True
+    seen, prompt = (each[cache.sequences.phase == len(plan.schemas) - 1] for each in cache.sequences[:2])
+    counts = np.array([layer.pages.counts.reshape(len(seen), -1).sum(1) for layer in layers])
+    prices = np.array([layer.schema.nbytes[0] for layer in layers])  # as Auto's heads trade slots by bytes
+    if plan.budget.kind == "bytes":  # which got more slots in format 1, where each took up to 4 bytes less
+        held, allowed = (prices - 4) @ counts, plan.budget.value
+    else:
+        pairs = zip(prompt.tolist(), seen.tolist(), strict=True)
+        slots = [
+            max(
+                *(plan.size(own, at).slots for at in (plan.stage_start(own, max(0, end - 1)), end)),
+                end * (end <= plan.lossless_until(own)),
+            )
+            for own, end in pairs
+        ]
+        held, allowed = prices @ counts, prices @ [layer.spec.heads for layer in layers] * np.array(slots)
+    return bool(((held <= allowed) | (plan.dense_prefill & (seen < prompt))).all())
