@@ -170,3 +170,13 @@ def test_a_tenth_of_the_bytes_loses_little_with_the_shipped_profile(smollm2, smo
     divergence = (full.exp() * (full - predictions(cache))).sum(1).mean()
     assert cache.nbytes <= tokens.numel() * 30 * 3 * 256 / 10
     assert divergence < 0.03
+
+
+def test_values_may_be_narrower_than_keys():
+    random = torch.Generator().manual_seed(0)
+    query, key, value = (torch.randn(1, heads, 40, 16, generator=random) for heads in (4, 2, 2))
+    wide = AttentionCall(0, query, key, value, None, 0.25, None, None, 0.0)
+    gradient, rest = torch.randn(1, 40, 4, 16, generator=random), ([[Setting(0.9, 0.25)] * 2], np.array([8]))
+    gradient[..., 10:] = 0
+    narrow = replay.effects(wide._replace(value=value[..., :10]), LayerSpec(2, 16), gradient[..., :10], *rest)
+    np.testing.assert_allclose(narrow, replay.effects(wide, LayerSpec(2, 16), gradient, *rest), atol=1e-5)

@@ -206,7 +206,9 @@ def no_mask(device: torch.device) -> Tensor:
 
 
 def side_by_side(key: Tensor, value: Tensor) -> Tensor:
-    """[rows, tokens, heads, 2, dim]."""
+    """[rows, tokens, heads, 2, dim]. Values that are narrower than keys get zeros."""
+    if narrower := key.shape[3] - value.shape[3]:
+        value = torch.nn.functional.pad(value, (0, narrower))
     return torch.stack((key.transpose(1, 2), value.transpose(1, 2)), 3)
 
 
