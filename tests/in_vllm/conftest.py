@@ -1,4 +1,7 @@
 import os
+from unittest import mock
+
+import pytest
 
 # Every listener stays on loopback, and vLLM reports nothing.
 os.environ.update(
@@ -11,3 +14,10 @@ os.environ.update(
     VLLM_ENABLE_V1_MULTIPROCESSING="0",
     VLLM_WORKER_MULTIPROC_METHOD="spawn",
 )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def without_long_blocks():
+    """The plugin reads none, so neither may the caches that it is compared with."""
+    with mock.patch("kvprune.policies.auto.plan.AutoPlan.block_size", return_value=0):
+        yield
