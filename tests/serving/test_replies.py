@@ -5,7 +5,7 @@ import json
 import logging
 import operator
 import re
-from itertools import takewhile
+from itertools import product, takewhile
 
 import openai.types.responses
 import pytest
@@ -213,6 +213,64 @@ def test_a_closing_tag_within_a_string_is_part_of_it():
     arguments = {"city": f"{ONE} \\"}
     text = f"<tool_call>{json.dumps({'name': 'weather', 'arguments': arguments})}</tool_call>"
     assert read("qwen3", text, tools=TOOLS) == ("", "", [("weather", arguments)])
+
+
+@pytest.mark.parametrize("city", ["<tool_call></tool_call>", '" </tool_call>', "}</tool_call>"])
+def test_a_string_may_quote_any_tag_of_its_call(city):
+    text = f"<tool_call>{json.dumps({'name': 'weather', 'arguments': {'city': city}})}</tool_call>"
+    assert read("qwen3", text, tools=TOOLS) == ("", "", [("weather", {"city": city})])
+
+
+def test_a_string_that_is_never_closed_hides_no_later_call():
+    cut = '<tool_call>\n{"name": "weather", "arguments": {"city": "Os}}\n</tool_call>'
+    assert read("qwen3", f"{cut}\n{ONE}", tools=TOOLS) == ("", cut, [CALLS[1]])
+
+
+def test_gemmas_calls_are_read_without_transformers_parser(monkeypatch):
+    monkeypatch.setattr(parsing, "HAS_PARSER", False)
+    text = '<|tool_call>call:weather{city:<|"|>a "b"<|"|>,days:[1]}<tool_call|>'
+    assert read("gemma4", text, tools=TOOLS) == ("", "", [("weather", {"city": 'a "b"', "days": [1]})])
+
+
+THINKERS = ["qwen3", "qwen3_5_think", "glm4moe", "gemma4", "gptoss", "lfm2_2_5_v3", "mistral_large_4"]
+THINKERS += ["deepseekv4_1_flash", "inkling", "muse_spark", "nemotron_3_nano", "laguna"]
+# For these, trl has a response template that a tokenizer can carry.
+OWN = ["qwen3", "qwen3_5_think", "glm4moe", "gemma4", "gptoss", "lfm2_2_5_v3", "nemotron_3_nano", "laguna"]
+
+
+@pytest.mark.parametrize(("name", "own"), [*product(THINKERS, [False]), *product(OWN, [True])])
+def test_a_call_in_a_thought_is_made_only_if_the_turn_ends_with_it(name, own):
+    tokenizer, body = tokenizer_for(name), {"tools": TOOLS, "reasoning_effort": "high"}
+    found = [(text, each[2]) for text, each in replies(tokenizer) if each[2] and not each[1]]
+    if own:
+        add_response_schema(tokenizer)
+    thinking = (service := service_for(tokenizer)).prompter.thinking
+    style = thinking.style
+    opening = "" if thinking.is_open(prepared(service, **body).prompt.ending) else style.opening
+    assert found
+    for text, calls in found:
+        call = text.partition(style.closing)[2].strip() or text.strip()
+        thought = f"Hm.\n{call}"
+        sequence, updates, *_ = written(name, f"{opening}{thought}\n", tokenizer, **body)
+        if style.closing in call:  # the same token ends a thought and a call
+            assert sequence.thought.startswith("Hm.")
+            continue
+        assert (*message_of(sequence), sequence.finish_reason) == ("Hm.", "", calls, "tool_calls")
+        assert "".join(each.thought for each in updates) == "Hm."
+        length = len(tokenizer.encode(opening + thought))
+        for after, more in ((" Or not.", {}), (style.closing, {}), ("", {"max_tokens": length})):
+            whole = read(name, opening + thought + after, tokenizer=tokenizer, **body, **more)
+            assert whole == (thought + after.removesuffix(style.closing), "", [])
+
+
+def test_only_the_calls_that_end_a_thought_are_made():
+    other = ONE.replace("weather_now", "weather")
+    text = f"<think>\nNot {other} but\n{ONE}\n{ONE}"
+    assert read("qwen3", text, tools=TOOLS) == (f"Not {other} but", "", [CALLS[1]] * 2)
+    assert read("qwen3", text, tools=TOOLS, parallel_tool_calls=False)[2] == [CALLS[1]]
+    assert read("qwen3", f"<think>{ONE} Stop", tools=TOOLS, stop="Stop") == (ONE, "", [])
+    assert read("qwen3", f"<think>{other}", tools=TOOLS[1:]) == (other, "", [])
+    assert read("qwen3", f"<think>{ONE}") == (ONE, "", [])
 
 
 def test_the_tokenizers_own_response_template_comes_first():

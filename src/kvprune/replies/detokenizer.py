@@ -5,6 +5,7 @@ from typing import Any
 
 _UNFINISHED = "\ufffd"
 _MOST_CONTEXT = 8
+_LONGEST_CHARACTER = 4  # tokens
 
 
 def special_tokens(tokenizer: Any) -> dict[int, str]:
@@ -25,17 +26,22 @@ class Detokenizer:
         self.stopped = False
         # Some tokenizers drop a text's leading space, so each token is decoded behind earlier ones.
         self._tokens = self._whole_ending(before)
-        self._known = len(self._tokens)
+        self._known, self._given = len(self._tokens), len(self._decode(self._tokens))  # tokens, characters
 
     def add(self, token: int) -> str:
         """The text that this token makes certain."""
         self._tokens.append(token)
         new = self._new_text()
-        if not new or new.endswith(_UNFINISHED):
+        is_whole = bool(new) and not new.endswith(_UNFINISHED)
+        if not is_whole and len(self._tokens) - self._known <= _MOST_CONTEXT:
             return ""
-        self._tokens = self._tokens[self._known :]
-        self._known = len(self._tokens)
-        return self._release(new, last=False)
+        # A run of hidden tokens or of stray bytes must not be decoded again at each token.
+        if not new:
+            self._tokens.pop()
+            return ""
+        self._tokens = self._tokens[self._known if is_whole else -_LONGEST_CHARACTER :]
+        self._known, self._given = len(self._tokens), len(self._decode(self._tokens)) - (not is_whole)
+        return self._release(new if is_whole else new[:-1], last=False)
 
     def flush(self) -> str:
         """Whatever was held back, once no token follows."""
@@ -55,7 +61,7 @@ class Detokenizer:
         return next((ending for ending in endings if _UNFINISHED not in self._decode(ending)), [])
 
     def _new_text(self) -> str:
-        return self._decode(self._tokens)[len(self._decode(self._tokens[: self._known])) :]
+        return self._decode(self._tokens)[self._given :]
 
     def _release(self, new: str, last: bool) -> str:
         text = self._held + new

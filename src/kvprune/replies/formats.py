@@ -90,8 +90,7 @@ def _framing(pattern: str) -> Fields:
     return {"framing": {"open_pattern": pattern, "close_pattern": "(?:)"}}
 
 
-_OUTSIDE_STRINGS = r'(?:"(?:[^"\\]|\\.)*"|[^"\\])*'
-HERMES = _json(r"<tool_call>(?=\s*\{)", rf"</tool_call>(?<=<tool_call>{_OUTSIDE_STRINGS})")
+HERMES = _json(r"<tool_call>(?=\s*\{)", "</tool_call>")
 LIQUID = _python("<|tool_call_start|>", "<|tool_call_end|>")
 
 CALLS = (
@@ -107,7 +106,7 @@ CALLS = (
         "</tool_call>",
     ),
     _json(  # gpt-oss, whose template puts the name before the channel, and whose model after it
-        rf"{_ASSISTANT}(?:<\|channel\|>\w+)? ?to=functions\.{_NAME}[^{{]*?<\|message\|>",
+        rf"{_ASSISTANT}(?:<\|channel\|>\w+)? ?to=functions\.{_NAME}[^{{]{{0,100}}?<\|message\|>",
         r"<\|call\|>|<\|end\|>",
         **_NAMED,
     ),
@@ -139,9 +138,9 @@ CALLS = (
         r'<atem:parameter name="(?P<key>[^"]+)">(?P<value>.*?)</atem:parameter>',
         r"</atem:invoke>\s*</atem:function_calls>",
     ),
-    _json(
-        r"(?:<\|message_model\|>)?[\w.:/-]*<\|content_invoke_tool_json\|>", r"<\|end_message\|>"
-    ),  # Inkling
+    _json(  # Inkling
+        r"(?:<\|message_model\|>)?[\w.:/-]{0,128}+<\|content_invoke_tool_json\|>", r"<\|end_message\|>"
+    ),
 )
 
 
@@ -190,8 +189,8 @@ CHANNEL_FIRST = CallFormat("<|channel|>commentary to=functions.", " <|constrain|
 
 
 def response_template(parts: Sequence[Fields], base: dict[str, Any] | None = None) -> dict[str, Any]:
-    """Adds to `base`, or to a template whose prefix is all part of the reply."""
-    template = base or {"start_anchor_pattern": r"\A", "fields": {"content": {}}}
+    """Adds to `base`, or to a template of nothing but content."""
+    template = base or {"fields": {"content": {}}}
     fields = dict(template["fields"])
     for index, part in enumerate(parts):
         fields |= {f"{name}_{index}" if name in fields else name: field for name, field in part.items()}

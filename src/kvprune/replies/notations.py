@@ -8,23 +8,28 @@ import regex
 
 from kvprune.replies.parsing import Json
 
-_STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*["]"""
-_KEYWORD = r"""(?<=[(,]\s*)(?P<key>[^\s=,'"()\[\]{}]+)(?=\s*=)"""
+# One that is never closed takes all the rest, or each escaped quote in it would start a search to the end.
+_STRING = r"""'(?:[^'\\]|\\.)*+'?|"(?:[^"\\]|\\.)*+"?"""
+_KEYWORD = r"""(?=\S)(?<=[(,]\s*)(?P<key>[^\s=,'"()\[\]{}]++)(?=\s*=)"""
 _BARE_KEY = r'(?<=[{,])(?P<key>[^{}\[\],:"<]+)(?=:)'
 _CONSTANTS = {"None": "null", "True": "true", "False": "false"}
+_DIALECT = {"unquoted_keys", "string_delims"}
 _ALIAS = "kvprune_hex_"
 
 
-def strict(form: Json, body: str) -> str:
-    """A call's body as its parser takes it. Keywords get aliases, which `unaliased` takes back."""
+def strict(form: Json, body: str) -> tuple[Json, str]:
+    """A call's form and body as the parser takes them. Keywords get aliases, which `unaliased` takes back."""
+    options = form.get("content_args", {})
     if form.get("content") == "python-call-list":
         body = regex.sub(f"{_STRING}|{_KEYWORD}", _in_python, body, flags=regex.DOTALL)
         if not body.lstrip().startswith("["):
-            return "[" + ",".join(filter(str.strip, body.split("\n"))) + "]"  # one call a line
-    elif form.get("content_args", {}).get("unquoted_keys"):
+            body = "[" + ",".join(filter(str.strip, body.split("\n"))) + "]"  # one call a line
+    elif options.get("unquoted_keys"):
+        # To plain JSON, as transformers would go through the whole body once for each string.
         words = rf"{_strings_of(form)}|{_BARE_KEY}|\b(?:{'|'.join(_CONSTANTS)})\b"
-        return regex.sub(words, _in_json, body, flags=regex.DOTALL)
-    return body
+        body = regex.sub(words, _in_json, body, flags=regex.DOTALL)
+        form = form | {"content_args": {key: options[key] for key in options.keys() - _DIALECT}}
+    return form, body
 
 
 def unaliased(arguments: Mapping[str, Any]) -> Json:
@@ -39,14 +44,20 @@ def ends_in_a_value(form: Json, start: str) -> bool:
     options = form.get("content_args", {})
     if form.get("content") == "json" and "string_delims" not in options:
         return False  # a quoted call would have its own quotes escaped
-    value = options.get("tag_pattern") or _strings_of(form)
-    found = regex.finditer(value, start, regex.DOTALL, partial=True)
-    return any(each.partial and each[0] for each in found)
+    value = regex.compile(options.get("tag_pattern") or _strings_of(form), regex.DOTALL)
+    at, start = 0, start + "\0"  # which only an unfinished value takes
+    while at < len(start) - 1:
+        found = value.match(start, at, partial=True)
+        if found and found.end() == len(start):
+            return True
+        at = max(at + 1, found.end() if found else 0)
+    return False
 
 
 def _strings_of(form: Json) -> str:
     pairs = form.get("content_args", {}).get("string_delims", ())
-    return "|".join([*(f"{regex.escape(start)}.*?{regex.escape(end)}" for start, end in pairs), _STRING])
+    marked = (f"{regex.escape(start)}(?P<text>.*?){regex.escape(end)}" for start, end in pairs)
+    return "|".join([*marked, _STRING])
 
 
 def _in_python(found: Any) -> str:
@@ -56,4 +67,6 @@ def _in_python(found: Any) -> str:
 
 
 def _in_json(found: Any) -> str:
+    if (text := found.groupdict().get("text")) is not None:
+        return json.dumps(text)
     return json.dumps(found["key"].strip()) if found["key"] else _CONSTANTS.get(found[0], found[0])

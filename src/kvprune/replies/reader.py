@@ -3,21 +3,19 @@
 import json
 import secrets
 import string
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import regex
 
-from kvprune.replies.arguments import typed
+from kvprune.replies.calls import Function, calls_in
 from kvprune.replies.formats import ID_MARK
-from kvprune.replies.notations import ends_in_a_value, strict, unaliased
-from kvprune.replies.parsing import THOUGHT_FIELDS, Json, Splitter, parsed, pattern_of
+from kvprune.replies.parsing import THOUGHT_FIELDS, Json, pattern_of
+from kvprune.replies.splitter import Part, Splitter
+from kvprune.replies.trailing_calls import TrailingCalls
 
-_BETWEEN_TAGS = regex.compile(r"(?:[\s,]|</[^<>]*>)*")
 _BEFORE_ANSWER = regex.compile(r"\A(?:\s*\n| (?=\S))")
-_UNREADABLE = ValueError, LookupError, TypeError, AttributeError, RecursionError
 
 
 @dataclass(frozen=True)
@@ -46,11 +44,13 @@ class ReplyReader:
     def __init__(
         self, template: Json, prefix: str = "", schemas: Mapping[str, Mapping] = {}, parallel: bool = True
     ) -> None:
-        """`prefix` is the prompt, and `schemas` are of the functions that may be called."""
+        """`prefix` is the reply's start in the prompt. `schemas` are of the functions that may be called."""
         self.calls: list[ToolCall] = []
         self._template, self._schemas, self._parallel = template, schemas, parallel
         self._splitter = Splitter(template, prefix)
-        self._kind, self._space, self._trims = "content", "", False
+        self._in_thought: TrailingCalls | None = None
+        self._kind, self._trims = "content", False
+        self._space: list[str] = []  # held back until text follows
         self._is_plain = True  # all content so far
         self._begun: set[str] = set()
 
@@ -75,100 +75,68 @@ class ReplyReader:
 
     def add(self, text: str, last: bool = False, ending: str = "") -> Reply:
         """What this text makes certain. `ending` is the token that ends the reply, if one does."""
-        piece, ending = Reply(), ending if ending and self._spells(ending) else ""
-        rest: str | None = text + ending
-        while rest is not None:
-            events, rest = self._splitter.add(rest, last), None
-            for name, given in events:
-                if self.finished or name.startswith("framing"):
-                    continue
-                if not name.startswith("tool_calls"):
-                    kind = "thought" if name in THOUGHT_FIELDS else "content"
-                    self._write(piece, kind, given.removesuffix(ending))
-                elif after := self._call(piece, self._template["fields"][name], given, ending):
-                    self._splitter, rest = Splitter(self._template, ""), after
+        piece, spelled = Reply(), ending if ending and self._spells(ending) else ""
+        for part in self._splitter.add(text + spelled, last):
+            if self.finished or part.field.startswith("framing"):
+                continue
+            part = part.without(spelled)
+            if part.field in THOUGHT_FIELDS:
+                self._think(piece, part, spelled)
+                continue
+            self._end_thought(piece, ends_turn=False)
+            if part.field.startswith("tool_calls"):
+                self._call(piece, part, spelled)
+            else:
+                self._write(piece, "content", part.text)
+        if last:
+            self._end_thought(piece, ends_turn=bool(ending), ending=spelled)
         if last and self._is_plain and not self.calls:
-            piece.content += self._space
+            piece.content += "".join(self._space)
         return piece
+
+    def _think(self, piece: Reply, part: Part, ending: str) -> None:
+        if self._schemas and not self._in_thought:
+            self._in_thought = TrailingCalls(self._template, self._schemas)
+        self._write(piece, "thought", self._in_thought.add(part.text) if self._in_thought else part.text)
+        if part.closing:  # which may itself be the token that ends the turn
+            self._end_thought(piece, ends_turn=part.closing == ending)
+
+    def _end_thought(self, piece: Reply, ends_turn: bool, ending: str = "") -> None:
+        if self._in_thought:
+            (text, functions), self._in_thought = self._in_thought.end(ends_turn, ending), None
+            self._write(piece, "thought", text)
+            self._make(piece, functions)
 
     def _write(self, piece: Reply, kind: str, text: str) -> None:
         if not text:
             return
         if kind != self._kind:
-            self._kind, self._space, self._trims, self._is_plain = kind, "", True, False
-        text = self._space + text
-        if self._trims and text.strip():
-            text = _BEFORE_ANSWER.sub("", text) if kind == "content" else text.lstrip()
-            text = "\n" * (kind in self._begun) + text  # in the place of what came between
+            text = text.removeprefix(";") if self._kind == "bare call" else text
+            self._kind, self._space, self._trims, self._is_plain = kind, [], True, False
         shown = text.rstrip()
-        self._space, self._trims = text[len(shown) :], self._trims and not shown
-        self._begun |= {kind} if shown else set()
-        setattr(piece, kind, getattr(piece, kind) + shown)
+        space = text[len(shown) :]
+        if shown:
+            shown = "".join(self._space) + shown
+            if self._trims:
+                shown = _BEFORE_ANSWER.sub("", shown) if kind == "content" else shown.lstrip()
+                shown = "\n" * (kind in self._begun) + shown  # in the place of what came between
+            self._space, self._trims = [], False
+            self._begun.add(kind)
+            setattr(piece, kind, getattr(piece, kind) + shown)
+        self._space.append(space)
 
-    def _call(self, piece: Reply, form: Json, region: Sequence[str], ending: str) -> str:
-        """Returns what follows JSON that has no closing delimiter, and so has run to the reply's end."""
-        (opening, body, closing), after = region, ""
-        if form.get("content") == "json" and pattern_of(form, "close") is None:
-            end = _end_of_json(form, body)
-            body, after = body[:end], body[end:]
-        found = self._found(form, opening, body, closing)
-        # What only looked like a call's start, or lost its end, runs on to the end of the next call.
-        later = _last_opening(form, body) if closing and not found else None
-        if later and (found := self._found(form, later[0], body[later.end() :], closing)):
-            self._write(piece, "content", opening + body[: later.start()])
-        if not found:
-            self._write(piece, "content", (opening + body + closing).removesuffix(ending))
-            return after
-        for name, arguments in found if self._parallel else found[:1]:
+    def _call(self, piece: Reply, part: Part, ending: str) -> None:
+        form = self._template["fields"][part.field]
+        before, functions = calls_in(part, form, self._schemas)
+        self._write(piece, "content", part.whole[part.old : before].removesuffix(ending))
+        if functions:
+            self._make(piece, functions)
+            self._kind = "call" if part.closing else "bare call"
+
+    def _make(self, piece: Reply, functions: list[Function]) -> None:
+        for name, arguments in functions if self._parallel else functions[:1]:
             self.calls.append(ToolCall(len(self.calls), _new_id(), name, arguments))
             piece.calls.append(self.calls[-1])
-        self._kind = "call"
-        return after.removeprefix(";")
-
-    def _found(self, form: Json, opening: str, body: str, closing: str) -> list[tuple[str, str]]:
-        try:
-            return self._read(form, opening, strict(form, body), closed=bool(closing))
-        except _UNREADABLE:
-            return []
-
-    def _read(self, form: Json, opening: str, body: str, closed: bool) -> list[tuple[str, str]]:
-        options, is_text = form.get("content_args", {}), False
-        if form.get("content") == "xml-inline":
-            unread = regex.sub(options["tag_pattern"], "", body, flags=regex.DOTALL)
-            if not closed or not _BETWEEN_TAGS.fullmatch(unread):
-                raise ValueError("The call is cut short, or holds more than arguments.")
-            # Unless the format says which values are strings, the schema does.
-            quotes = options.get("value_parser", {}).get("args", {}).get("string_delims")
-            if is_text := not quotes and "value_parser_by" not in options:
-                form = form | {"content_args": {"tag_pattern": options["tag_pattern"]}}
-        value = parsed(form, opening, body)
-        listed = value if isinstance(value, list) and value else [value]
-        return [self._function(each, is_text) for each in listed]
-
-    def _function(self, call: Any, is_text: bool) -> tuple[str, str]:
-        call = call["function"] if isinstance(call.get("function"), dict) else call
-        schema = self._schemas[call["name"]]
-        key = next((key for key in ("arguments", "parameters", "args") if key in call), None)
-        if key is None and call.keys() - {"name", "type", "id"}:
-            raise ValueError("The arguments stand beside the name.")
-        arguments = call.get(key) or {}
-        arguments = json.loads(arguments) if isinstance(arguments, str) else arguments
-        arguments = typed(arguments, schema) if is_text else unaliased(arguments)
-        return call["name"], json.dumps(arguments, ensure_ascii=False, allow_nan=False).encode().decode()
-
-
-def _end_of_json(form: Json, body: str) -> int:
-    """If it is malformed, it runs up to the next call that is not one of its own values."""
-    try:
-        return json.JSONDecoder().raw_decode(body, len(body) - len(body.lstrip()))[1]
-    except _UNREADABLE:
-        later = regex.search(rf"(?<=[^\s:,\[]\s*)(?:{pattern_of(form, 'open')})", body, regex.DOTALL)
-        return later.start() if later else len(body)
-
-
-def _last_opening(form: Json, body: str) -> Any:
-    found = list(regex.finditer(pattern_of(form, "open"), body, regex.DOTALL))
-    return found[-1] if found and not ends_in_a_value(form, body[: found[-1].start()]) else None
 
 
 def _new_id() -> str:

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import regex
+
 from kvprune.chat_template import ChatTemplate
 from kvprune.errors import KVPruneError
 from kvprune.replies import EFFORTS
-from kvprune.replies.formats import ID_MARK, THOUGHTS, Fields, response_template
-from kvprune.replies.parsing import HAS_PARSER, THOUGHT_FIELDS, Json, Splitter, pattern_of
+from kvprune.replies.formats import ID_MARK, THOUGHTS, Fields, Thoughts, response_template
+from kvprune.replies.parsing import THOUGHT_FIELDS, Json, is_readable, pattern_of
 
 _MARK = "kvprune_thought"
 _QUESTION = {"role": "user", "content": "Hello"}
@@ -24,7 +26,7 @@ class Thinking:
         self.style = next((each for each in THOUGHTS if each.marker in known), None)
         self.own = _own_template(tokenizer)  # the tokenizer's response template
         if self.own and not (self.style and self.style.answering):
-            self.own = _thinking_first(self.own)
+            self.own = _thinking_first(self.own, self.style)
 
     def switched(self, effort: str | None, options: Mapping[str, Any] = {}) -> ChatTemplate:
         """The template with this effort, and with `options` as its variables."""
@@ -74,14 +76,17 @@ class Thinking:
         self, prompt: str, calls: Fields | None = None, own_calls: bool = True
     ) -> tuple[Json, str] | None:
         """The response template for this prompt, and the prefix for it. None if a reply is all content."""
+        opened = self.style.opening if self.style and self.is_open(prompt) else ""
         if self.own is not None:
             fields = dict(self.own["fields"])
             if calls is None or not own_calls:
                 fields.pop("tool_calls", None)
+            if anchor := pattern_of(self.own, "start_anchor"):
+                ends = [each.end() for each in regex.finditer(anchor, prompt, regex.DOTALL)]
+                opened = prompt[max(ends, default=0) :]
             # Ours stand by for the forms of a call that it does not know.
-            return response_template([calls or {}], self.own | {"fields": fields}), prompt
+            return response_template([calls or {}], {"fields": fields}), opened
         parts = [each for each in (self.style and self.style.fields, calls) if each]
-        opened = self.style.opening if self.style and self.is_open(prompt) else ""
         return (response_template(parts), opened) if parts else None
 
     @cached_property
@@ -102,7 +107,7 @@ class Thinking:
         return _MARK in template.shown([_QUESTION, message, _QUESTION])
 
 
-def _thinking_first(template: Json) -> Json:
+def _thinking_first(template: Json, style: Thoughts | None) -> Json:
     """With a thought only at the reply's start, and one that leaves the answer its indentation."""
     fields = dict(template["fields"])
     for name in fields.keys() & THOUGHT_FIELDS:
@@ -110,16 +115,15 @@ def _thinking_first(template: Json) -> Json:
             field = {key: value for key, value in fields[name].items() if key != "open"}
             if field.get("close_pattern", "").endswith(r"\s*"):
                 field["close_pattern"] = field["close_pattern"].removesuffix(r"\s*") + r"\n*"
+            # One that looks ahead for the closing tag could give nothing until then. The prompt tells us.
+            if style and "(?=" in opening:
+                opening, template = regex.escape(style.opening.strip()), {}
             fields[name] = field | {"open_pattern": rf"\A\s*(?:{opening})"}
     return template | {"fields": fields}
 
 
 def _own_template(tokenizer: Any) -> Json | None:
     own = getattr(tokenizer, "response_template", None)
-    if not HAS_PARSER or not own:
-        return None
-    try:
-        Splitter(own, "")
-    except (ValueError, LookupError, TypeError, AttributeError):  # made for another release
+    if not own or not is_readable(own):
         return None
     return own if pattern_of(own["fields"].get("tool_calls", {"open": "-"}), "open") else None
