@@ -108,6 +108,15 @@ class ChatTemplate:
             messages = _folded(*messages)
         return self._render(messages, tools, add_generation_prompt)
 
+    def unfinished(self, messages: Sequence[Message], tools: Sequence[Message], key: str) -> str:
+        """As `render`, up to the end of the last message's text under `key`. Empty if that is not shown."""
+        last = {**messages[-1], key: joined(messages[-1].get(key, ""), self._alias)}
+        return self.render([*messages[:-1], last], tools, False).rpartition(self._alias)[0]
+
+    def said(self, text: str) -> str:
+        """An assistant's text, to follow what `render` gives."""
+        return self._quoted(text, self._special)
+
     def _render(
         self, messages: Sequence[Message], tools: Sequence[Message], add_generation_prompt: bool
     ) -> str:

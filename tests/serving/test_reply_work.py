@@ -56,7 +56,7 @@ class Counted:
 
 
 def floods(reply, thoughts):
-    """Each thing to repeat, with what stands before and after it: in text, in a thought and in an argument."""
+    """Each thing to repeat, with the text around it: in an answer, an argument and a thought."""
     call = reply.partition(thoughts.closing)[2] or reply if thoughts else reply
     tags = list(_TAG.finditer(call))
     units = {*_TAG.findall(reply), *(call[: each.end()] for each in tags[:3]), call, call[:-3]}

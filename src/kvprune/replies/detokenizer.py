@@ -5,7 +5,7 @@ from typing import Any
 
 _UNFINISHED = "\ufffd"
 _MOST_CONTEXT = 8
-_LONGEST_CHARACTER = 4  # tokens
+LONGEST_CHARACTER = 4  # tokens
 
 
 def special_tokens(tokenizer: Any) -> dict[int, str]:
@@ -39,7 +39,7 @@ class Detokenizer:
         if not new:
             self._tokens.pop()
             return ""
-        self._tokens = self._tokens[self._known if is_whole else -_LONGEST_CHARACTER :]
+        self._tokens = self._tokens[self._known if is_whole else -LONGEST_CHARACTER :]
         self._known, self._given = len(self._tokens), len(self._decode(self._tokens)) - (not is_whole)
         return self._release(new if is_whole else new[:-1], last=False)
 

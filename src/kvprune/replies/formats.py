@@ -32,9 +32,7 @@ class Thoughts:
     @property
     def fields(self) -> Fields:
         if not self.answering:
-            return {
-                "thinking": {"open_pattern": rf"\A\s*{escape(self.opening.strip())}", "close": self.closing}
-            }
+            return {"thinking": {"open_pattern": rf"\A\s*{escape(self.opening)}", "close": self.closing}}
         start, answer = f"(?:{escape(self.resuming)})?", self.answer_pattern or escape(self.answering)
         return {
             "thinking": {"open_pattern": start + escape(self.opening), "close": self.closing},

@@ -42,16 +42,25 @@ class ReplyReader:
     """
 
     def __init__(
-        self, template: Json, prefix: str = "", schemas: Mapping[str, Mapping] = {}, parallel: bool = True
+        self,
+        template: Json,
+        prefix: str = "",
+        schemas: Mapping[str, Mapping] = {},
+        parallel: bool = True,
+        continues: bool = False,
     ) -> None:
-        """`prefix` is the reply's start in the prompt. `schemas` are of the functions that may be called."""
+        """`prefix` is the reply's start in the prompt. `schemas` are of the functions that may be called.
+
+        If it `continues` a text in the prefix, the white space that it starts with is part of that text.
+        """
         self.calls: list[ToolCall] = []
         self._template, self._schemas, self._parallel = template, schemas, parallel
         self._splitter = Splitter(template, prefix)
         self._in_thought: TrailingCalls | None = None
-        self._kind, self._trims = "content", False
+        self._kind = "thought" if continues and self._splitter.field in THOUGHT_FIELDS else "content"
+        self._trims = False
         self._space: list[str] = []  # held back until text follows
-        self._is_plain = True  # all content so far
+        self._is_plain = self._kind == "content"  # all content so far
         self._begun: set[str] = set()
 
     @property

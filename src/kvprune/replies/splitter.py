@@ -13,6 +13,7 @@ from kvprune.replies.parsing import Json, pattern_of
 
 WINDOW = 512  # characters; a delimiter is never longer, so no search needs more than twice as many
 _BEHIND = 32  # characters that a delimiter may look back on
+# Unless a pattern is of one piece and ends with a plain character, more text could lengthen its match.
 _MAY_GROW = regex.compile(r"(?<!\\)(?:\||[*+?)\]}$.]\Z)|\\[a-zA-Z]\Z")
 
 

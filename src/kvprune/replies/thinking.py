@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import regex
 
@@ -18,6 +18,18 @@ _QUESTION = {"role": "user", "content": "Hello"}
 _SWITCHES, _LEVELS = ("enable_thinking", "thinking"), ("reasoning_effort", "reasoning_strength")
 
 
+class Begun(NamedTuple):
+    """The start of a reply, as a request gives it."""
+
+    thought: str
+    content: str | None  # None while the thought goes on
+
+    @property
+    def text(self) -> str:
+        """What the reply goes on from."""
+        return self.thought if self.content is None else self.content
+
+
 class Thinking:
     def __init__(self, template: ChatTemplate, tokenizer: Any) -> None:
         self._template = template
@@ -28,9 +40,10 @@ class Thinking:
         if self.own and not (self.style and self.style.answering):
             self.own = _thinking_first(self.own, self.style)
 
-    def switched(self, effort: str | None, options: Mapping[str, Any] = {}) -> ChatTemplate:
-        """The template with this effort, and with `options` as its variables."""
-        chosen = dict(options) if effort is None else self._variables(effort) | dict(options)
+    def switched(self, effort: str | None, options: Mapping[str, Any] = {}, on: bool = False) -> ChatTemplate:
+        """The template with this effort, and with `options` as its variables. `on` needs no effort."""
+        chosen = self._variables(effort) if effort else self._switching_on if on else {}
+        chosen = chosen | dict(options)
         template = self._template.with_options(chosen)
         switches = [options[name] for name in _SWITCHES if name in options]
         is_off = not any(switches) if switches else effort == "none"
@@ -39,7 +52,7 @@ class Thinking:
     def _variables(self, effort: str) -> Json:
         text, on = self._template.text, effort != "none"
         if on and not (self.style or self._has_switch):
-            raise KVPruneError('This model does not think. Leave out the reasoning effort, or give "none".')
+            raise KVPruneError("This model does not think. Leave that out, or turn thinking off.")
         switches: Json = dict.fromkeys(_SWITCHES, on)
         if not on and "enable_thinking" in text:
             return switches
@@ -52,6 +65,16 @@ class Thinking:
         return next(
             (each for each in choices if self._template.with_options(each).shown([_QUESTION])), choices[0]
         )
+
+    @cached_property
+    def _switching_on(self) -> Json:
+        """At the template's own level, unless that is the one for not thinking."""
+        switches: Json = dict.fromkeys(_SWITCHES, True)
+        on, off = (
+            self._template.with_options(each).shown([_QUESTION])
+            for each in (switches, self._variables("none"))
+        )
+        return self._variables("medium") if on == off or not (self.style or self._has_switch) else switches
 
     @property
     def _has_switch(self) -> bool:
@@ -72,11 +95,28 @@ class Thinking:
         """Whether the reply starts within a thought."""
         return self.style is not None and prompt.rstrip().endswith(self.style.opening.strip())
 
+    def begun(self, thought: str, content: str) -> Begun:
+        """Of an assistant's message, whose content may spell out its thought."""
+        if (style := self.style) is None:
+            return Begun(thought, content)
+        if not thought and content.lstrip().startswith(opening := style.opening.strip()):
+            thought, closed, content = content.partition(opening)[2].lstrip("\n").partition(style.closing)
+            return Begun(thought.rstrip(), content.lstrip("\n")) if closed else Begun(thought, None)
+        return Begun(thought, None if thought and not content else content)
+
+    def prefix(self, prompt: str, begun: Begun | None = None) -> str:
+        """The start of the reply that the prompt holds, in the spelling of `style`."""
+        if self.style is None:
+            return begun.text if begun else ""
+        if begun is None:
+            return self.style.opening * self.is_open(prompt)
+        return (self.style.opening if begun.content is None else self.style.answering) + begun.text
+
     def reading(
         self, prompt: str, calls: Fields | None = None, own_calls: bool = True
     ) -> tuple[Json, str] | None:
         """The response template for this prompt, and the prefix for it. None if a reply is all content."""
-        opened = self.style.opening if self.style and self.is_open(prompt) else ""
+        opened = self.prefix(prompt)
         if self.own is not None:
             fields = dict(self.own["fields"])
             if calls is None or not own_calls:
@@ -117,7 +157,8 @@ def _thinking_first(template: Json, style: Thoughts | None) -> Json:
                 field["close_pattern"] = field["close_pattern"].removesuffix(r"\s*") + r"\n*"
             # One that looks ahead for the closing tag could give nothing until then. The prompt tells us.
             if style and "(?=" in opening:
-                opening, template = regex.escape(style.opening.strip()), {}
+                opening = regex.escape(style.opening)
+                template = {}  # without its start anchor, which skips the opening tag
             fields[name] = field | {"open_pattern": rf"\A\s*(?:{opening})"}
     return template | {"fields": fields}
 

@@ -10,7 +10,7 @@ import numpy as np
 from kvprune.chat_template import ChatTemplate, as_parts
 from kvprune.core import pins
 from kvprune.errors import KVPruneError
-from kvprune.replies.thinking import Thinking
+from kvprune.replies.thinking import Begun, Thinking
 from kvprune.serving.engine.prefix_cache import shared_length
 from kvprune.serving.engine.sequence import Prompt
 from kvprune.serving.history import all_shown
@@ -62,11 +62,23 @@ class Prompter:
         has_images = any(isinstance(each["content"], list) for each in request.messages)
         if has_images and self._images is None:
             raise Refusal("This model reads no images. Leave them out, or serve a vision model.", "messages")
-        template = self._switched(request)
+        begun = None
+        if request.continues:
+            *earlier, last = request.messages
+            begun = self.thinking.begun(last.get("reasoning_content", ""), last["content"])
+            last = last | {"content": begun.content or "", "reasoning_content": begun.thought}
+            if not begun.thought:
+                del last["reasoning_content"]
+            request = replace(request, messages=[*earlier, last])
+        template = self._switched(request, needs_thinking=begun is not None and begun.content is None)
         tools = self.tools.definitions(request.tools) if request.tools else []
         messages, template = all_shown(request.messages, tools, template, partial(self._adapted, request))
         try:
-            text = template.render(messages, tools)
+            text = (
+                self._going_on(template, messages, tools, begun)
+                if begun
+                else template.render(messages, tools)
+            )
             if self._images is not None and has_images:
                 tokens, key, media = self._images.encode(messages, text)
                 prompt = replace(self._prompt(tokens, request, interactive), key=key, media=media)
@@ -79,14 +91,35 @@ class Prompter:
         spans = pins.merged(template.instructions(messages, tools, tokens))
         goes_on = interactive and request.kv_budget is not None and prompt.media is None
         first_turn = _first_turn(template, messages, tools) if goes_on else 0
-        return replace(prompt, pins=spans, first_turn=min(first_turn, len(tokens)), ending=text[-_ENDING:])
+        return replace(
+            prompt, pins=spans, first_turn=min(first_turn, len(tokens)), ending=text[-_ENDING:], begun=begun
+        )
 
-    def _switched(self, request: Request) -> ChatTemplate:
-        field = "chat_template_kwargs"
+    def _going_on(self, template: ChatTemplate, messages: list[Json], tools: list[Json], begun: Begun) -> str:
+        in_thought, thinking = begun.content is None, self.thinking
+        if text := template.unfinished(messages, tools, thinking.key if in_thought else "content"):
+            return text
+        if in_thought and thinking.style:  # many templates show no thought in a message
+            text = template.render(messages[:-1], tools)
+            if not text.rstrip().endswith(thinking.style.closing):
+                return (
+                    text
+                    + thinking.style.opening * (not thinking.is_open(text))
+                    + template.said(begun.thought)
+                )
+        fix = "Turn thinking on, or leave out its thought." if in_thought else "Leave it out."
+        raise Refusal(
+            f"The model's chat template cannot go on from the last message. {fix}", "continue_final_message"
+        )
+
+    def _switched(self, request: Request, needs_thinking: bool) -> ChatTemplate:
+        field, asked = "chat_template_kwargs", request.reasoning
         try:
             self._template.with_options(request.template_options)
-            field = "reasoning_effort"
-            return self.thinking.switched(request.reasoning_effort, request.template_options)
+            field = asked.names.get("enabled", field)
+            return self.thinking.switched(
+                asked.effort, request.template_options, asked.enabled or needs_thinking
+            )
         except KVPruneError as error:
             raise Refusal(f"In {field}: {error}", field, code="unsupported_parameter") from None
 

@@ -24,7 +24,7 @@ from kvprune.serving.prompts import Prompter
 from kvprune.serving.protocol.fields import members
 from kvprune.serving.protocol.request import Request, parse_sampling
 from kvprune.serving.refusal import Refusal
-from kvprune.serving.replying import expected_of
+from kvprune.serving.replying import expected_of, thought_limit
 from kvprune.serving.vision import ImageReader, processor_of
 
 _TYPICAL_BATCH = 8
@@ -105,6 +105,7 @@ class Service:
             prompt, max_tokens = prompts[index // request.n], limits[index // request.n]
             reader = expected.reader() if expected.reader else None
             hidden = reader.hidden(self._special) if reader else None
+            limit = thought_limit(request, prompt, self.prompter.thinking, self._tokenizer)
             echo = request.prompts[index // request.n] if request.echo else ""
             sequence = Sequence(
                 index,
@@ -112,13 +113,14 @@ class Service:
                 max_tokens,
                 partial(budget.new_cache, prompt.sized_for),
                 budget.reservation(prompt, max_tokens),
-                Sampler(sampling, index % request.n, expected.grammar and expected.grammar.copy()),
+                Sampler(sampling, index % request.n, expected.grammar and expected.grammar.copy(), limit),
                 Detokenizer(self._tokenizer, request.stop, () if request.chat else prompt.tokens, hidden),
                 () if request.ignore_eos else self._end_tokens,
                 scorer=None if request.logprobs is None else Scorer(self._tokenizer, request.logprobs),
                 reader=reader,
                 echo=echo if isinstance(echo, str) else self._tokenizer.decode(echo),
                 scores_prompt=request.echo and request.logprobs is not None,
+                shows_thought=request.reasoning.shown,
             )
             sequences.append(sequence)
         return SequenceGroup(sequences, request.n)

@@ -97,7 +97,8 @@ class ToolTemplate:
                 each["function"] for each in tools.definitions if each["function"]["name"] in tools.callable
             ]
             note = f"\n\nCall one of these functions: {json.dumps(offered, ensure_ascii=False)}"
-            adapted[-1] = adapted[-1] | {"content": joined(adapted[-1]["content"], note)}
+            at = max((at for at, each in enumerate(adapted) if each["role"] != "assistant"), default=-1)
+            adapted[at] = adapted[at] | {"content": joined(adapted[at]["content"], note)}
         return adapted
 
     def _misreads(self, field: Json | None) -> bool:

@@ -48,6 +48,15 @@ class Grammar:
         self._matcher.consume_token(token)
         self.require_sound()
 
+    def begin_with(self, tokens: list[int]) -> None:
+        if self._matcher.validate_tokens(tokens) < len(tokens):
+            raise Refusal(
+                f"The last message is not the start of a reply that {self._field} allows. Write its JSON on "
+                "one line, with a space after each comma and colon, or leave it out.",
+                "continue_final_message",
+            )
+        self._matcher.consume_tokens(tokens)
+
     def require_sound(self) -> None:
         if self._matcher.is_error():
             reason = self._matcher.get_error().strip().partition("\n")[0][:300]
@@ -68,8 +77,12 @@ class GrammarCompiler:
         forms: Sequence[CallFormat],
         thoughts: Thoughts | None = None,
         prompt: str = "",
+        begun: str = "",
     ) -> Grammar:
-        """After any thought comes JSON that follows `schema`, or a call of one of the functions."""
+        """After any thought comes JSON that follows `schema`, or a call of one of the functions.
+
+        `begun` is the start of that, if the prompt holds it.
+        """
         field = "tools" if schema is None else "response_format"
         choices = [] if schema is None else [(schema, [(thoughts.answering if thoughts else "", "")])]
         choices += [
@@ -103,6 +116,8 @@ class GrammarCompiler:
         matcher = _on_a_deep_stack(lambda: LLMatcher(vocabulary, source, log_level=0, limits=limits))
         grammar = Grammar(matcher, field)
         grammar.require_sound()
+        if begun:
+            grammar.begin_with(vocabulary.tokenize_str(begun, parse_special=True))
         return grammar
 
     def _start(self, thoughts: Thoughts | None, prompt: str) -> list[str]:

@@ -15,6 +15,7 @@ from transformers import (
 )
 
 from kvprune.serving.engine.grammar import Grammar
+from kvprune.serving.engine.thought_limit import ThoughtLimit
 
 # Sorting a whole vocabulary is slow, and the nucleus is nearly always among the first few.
 _FIRST_CANDIDATES = 512
@@ -36,8 +37,14 @@ class SamplingParams:
 class Sampler:
     """Has its own random stream, so that a seed gives the same answer whatever else is running."""
 
-    def __init__(self, params: SamplingParams, choice: int = 0, grammar: Grammar | None = None) -> None:
-        self._params, self._grammar = params, grammar
+    def __init__(
+        self,
+        params: SamplingParams,
+        choice: int = 0,
+        grammar: Grammar | None = None,
+        limit: ThoughtLimit | None = None,
+    ) -> None:
+        self._params, self._grammar, self._limit = params, grammar, limit
         self._random = random.Random(None if params.seed is None else params.seed % 2**64 + choice * 2**64)
         self._written: Counter[int] = Counter()
         self._processors: list[LogitsProcessor] = []
@@ -54,6 +61,15 @@ class Sampler:
 
     def __call__(self, logits: Tensor, tokens: list[int]) -> int:
         """`logits` is a float32 vector on the CPU, and is left as it is. `tokens` are all before it."""
+        if self._limit is None or (token := self._limit.forced) is None:
+            token = self._choose(logits, tokens)
+        self._written[token] += 1
+        for each in (self._grammar, self._limit):
+            if each is not None:
+                each.accept(token)
+        return token
+
+    def _choose(self, logits: Tensor, tokens: list[int]) -> int:
         logits = self._penalized(logits, tokens)
         if self._grammar is not None:
             logits = self._grammar.masked(logits)
@@ -62,9 +78,6 @@ class Sampler:
             raise FloatingPointError("The model's logits are not finite. Try --dtype float32.")
         if self._params.temperature:
             token = self._sample((logits - logits[token]).double()[None] / self._params.temperature)
-        self._written[token] += 1
-        if self._grammar is not None:
-            self._grammar.accept(token)
         return token
 
     def _penalized(self, logits: Tensor, tokens: list[int]) -> Tensor:

@@ -15,6 +15,7 @@ from kvprune.evaluation.sizes import factor_of
 from kvprune.hf.cache import Footprint, footprint_of
 from kvprune.replies.detokenizer import Detokenizer
 from kvprune.replies.reader import Reply, ReplyReader, ToolCall
+from kvprune.replies.thinking import Begun
 from kvprune.serving.engine.logprobs import Scored, Scorer
 from kvprune.serving.refusal import Refusal
 
@@ -41,6 +42,7 @@ class Prompt:
     pins: Spans = ()
     asks_at: int | None = None  # the length at which passages come back, if any can
     ending: str = ""  # of a chat's text, which may have begun the reply
+    begun: Begun | None = None  # by the request
 
     @property
     def scope(self) -> str:
@@ -92,6 +94,7 @@ class Sequence:
     reader: ReplyReader | None = None
     echo: str = ""
     scores_prompt: bool = False
+    shows_thought: bool = True
     at_the_end: Callable[[PrunedCache, int], None] | None = None  # is shown its cache and its row
 
     tokens: list[int] = field(init=False)  # the prompt, and then what was written
@@ -134,9 +137,10 @@ class Sequence:
             ends = self.new_tokens and self.tokens[-1] in self.end_tokens
             piece = self.reader.add(text, last, self.detokenizer.spelling(self.tokens[-1]) if ends else "")
             stopped = stopped or self.reader.finished
-        self.text, self.thought = self.text + piece.content, self.thought + piece.thought
         if piece.thought:
             self.thought_tokens = self.new_tokens
+            piece.thought *= self.shows_thought
+        self.text, self.thought = self.text + piece.content, self.thought + piece.thought
         if stopped or last:
             self.finish_reason = "length" if not stopped else "tool_calls" if self.calls else "stop"
         scored, self._reported = self.logprobs[self._reported :], len(self.logprobs)

@@ -6,11 +6,11 @@ from typing import Any
 
 from kvprune.budget import Budget, parse_budget
 from kvprune.errors import KVPruneError
-from kvprune.replies import EFFORTS
 from kvprune.serving.config import MOST_RUNNING
 from kvprune.serving.protocol import fields as f
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.messages import parse_messages
+from kvprune.serving.protocol.reasoning import BUDGETS, OBJECTS, REASONING, Reasoning, parse_reasoning
 from kvprune.serving.protocol.structured import Tools, parse_format, parse_tools
 from kvprune.serving.refusal import Refusal
 
@@ -30,10 +30,10 @@ _RANGES = {
 }
 SAMPLING = {*_RANGES, "top_k", "seed", "logit_bias"}
 _SHARED = {"model", "max_tokens", "n", "best_of", "stop", "ignore_eos", "logprobs", "response_format"}
-_SHARED |= {"stream", "stream_options", "cache_salt", "kv_budget", *SAMPLING}
+_SHARED |= {"stream", "stream_options", "cache_salt", "kv_budget", *SAMPLING, *BUDGETS}
 _COMPLETION = {"prompt", "echo"}
 _CHAT = {"messages", "max_completion_tokens", "top_logprobs", "tools", "tool_choice", "parallel_tool_calls"}
-_CHAT |= {"reasoning_effort", "chat_template_kwargs"}
+_CHAT |= {"chat_template_kwargs", "continue_final_message", "add_generation_prompt", *REASONING}
 # They describe the request or hint at how to be quick, and cannot change the answer.
 LABELS = {"user", "safety_identifier", "metadata", "service_tier", "prediction"}
 LABELS |= {"prompt_cache_key", "prompt_cache_retention"}
@@ -46,12 +46,18 @@ _LACKING: Json = {
     **{name: [] for name in ("tools", "functions", "bad_words", "stop_token_ids")},
     **dict.fromkeys(("tool_choice", "function_call", "reasoning_effort"), "none"),
     **dict.fromkeys(("min_tokens", "top_logprobs"), 0),
-    "add_generation_prompt": True,
+    **dict.fromkeys(("enable_thinking", *OBJECTS), False),
+    **dict.fromkeys(("add_generation_prompt", "include_reasoning"), True),
     "chat_template_kwargs": {},
     "modalities": ["text"],
     "suffix": "",
 }
 FIELDS = {*_SHARED, *_COMPLETION, *_CHAT, *_LACKING}
+
+
+def is_field(name: str, value: Any) -> bool:
+    """Whether a row's column is meant for us. Data sets keep their own text under "reasoning"."""
+    return name in FIELDS and (name not in OBJECTS or isinstance(value, bool | dict))
 
 
 @dataclass(frozen=True, repr=False)  # no repr, which would put a prompt in a log
@@ -74,7 +80,8 @@ class Request:
     kv_budget: Budget | None = None  # None is the server's; see also `NO_BUDGET`
     stream: bool = False
     stream_usage: bool = False
-    reasoning_effort: str | None = None
+    reasoning: Reasoning = field(default_factory=Reasoning)
+    continues: bool = False  # whether the reply goes on from the last message
     template_options: Json = field(default_factory=dict)
 
     @property
@@ -87,10 +94,11 @@ def parse_request(body: Any, chat: bool) -> Request:
     f.require_shallow(given)
     f.check_others(given, _SHARED | LABELS | (_CHAT if chat else _COMPLETION), _LACKING)
     prompts = [] if chat else _prompts(given.get("prompt"))
+    messages = parse_messages(given.get("messages")) if chat else []
     echo, stream = (f.flag(name, given.get(name, False)) for name in ("echo", "stream"))
     return Request(
         prompts=prompts,
-        messages=parse_messages(given.get("messages")) if chat else [],
+        messages=messages,
         model=f.text("model", given["model"]) if "model" in given else None,
         n=_choices(given, len(prompts) or 1),
         max_tokens=_max_tokens(given, least=0 if echo else 1),
@@ -105,15 +113,20 @@ def parse_request(body: Any, chat: bool) -> Request:
         kv_budget=_budget(given["kv_budget"]) if "kv_budget" in given else None,
         stream=stream,
         stream_usage=_wants_usage(given.get("stream_options", {}), stream),
-        reasoning_effort=parse_effort("reasoning_effort", given.get("reasoning_effort")),
+        reasoning=parse_reasoning(given),
+        continues=_continues(given, messages),
         template_options=_template_options(given.get("chat_template_kwargs", {})),
     )
 
 
-def parse_effort(name: str, value: Any) -> str | None:
-    if value is not None and value not in EFFORTS:
-        raise Refusal(f"{name} must be one of {', '.join(EFFORTS)}.", name)
-    return value
+def _continues(given: Json, messages: list[Json]) -> bool:
+    name, other = "continue_final_message", "add_generation_prompt"
+    continues = f.flag(name, given.get(name, False))
+    if f.flag(other, given.get(other, not continues)) == continues:
+        raise Refusal(f"One of {name} and {other} must be true, and only one. Leave {other} out.", other)
+    if continues and (messages[-1]["role"] != "assistant" or "tool_calls" in messages[-1]):
+        raise Refusal(f"{name} needs the last message to be an assistant's, without tool_calls.", name)
+    return continues
 
 
 def _budget(value: Any) -> Budget:

@@ -4,19 +4,20 @@ from typing import Any
 
 from kvprune.serving.protocol import fields as f
 from kvprune.serving.protocol.fields import Json
+from kvprune.serving.protocol.reasoning import REASONING
 from kvprune.serving.protocol.request import LABELS, SAMPLING, Request, parse_request
 from kvprune.serving.refusal import Refusal
 
 _AS_IN_A_CHAT = {"model", "stream", "parallel_tool_calls", "cache_salt", "stop", "ignore_eos", *SAMPLING}
-_AS_IN_A_CHAT |= {"chat_template_kwargs", "kv_budget"}
+_AS_IN_A_CHAT |= {"chat_template_kwargs", "kv_budget", "continue_final_message", *REASONING}
 _TRANSLATED = {"input", "instructions", "max_output_tokens", "tools", "tool_choice", "text", "top_logprobs"}
-_HARMLESS = {"include", "stream_options", "max_tool_calls", "reasoning", *LABELS}
+_HARMLESS = {"include", "stream_options", "max_tool_calls", *LABELS}
 _LACKING: Json = {
     **dict.fromkeys(("previous_response_id", "conversation", "prompt")),
     **dict.fromkeys(("store", "background"), False),
     "truncation": "disabled",
 }
-_OUR_NAMES = {"messages": "input", "response_format": "text.format", "reasoning_effort": "reasoning.effort"}
+_OUR_NAMES = {"messages": "input", "response_format": "text.format"}
 
 
 def parse_response_request(body: Any) -> Request:
@@ -25,7 +26,6 @@ def parse_response_request(body: Any) -> Request:
     f.check_others(given, _AS_IN_A_CHAT | _TRANSLATED | _HARMLESS, _LACKING)
     chat = {name: given[name] for name in given.keys() & (_AS_IN_A_CHAT | {"top_logprobs"})}
     chat["messages"] = _messages(given)
-    chat["reasoning_effort"] = f.members("reasoning", given.get("reasoning", {})).get("effort")
     if "max_output_tokens" in given:
         chat["max_tokens"] = f.whole("max_output_tokens", given["max_output_tokens"], 1)
     include = given.get("include")
