@@ -5,7 +5,7 @@ from typing import Any
 
 from kvprune.serving.batch.rows import Row
 from kvprune.serving.protocol.fields import Json, is_too_deep
-from kvprune.serving.protocol.request import FIELDS
+from kvprune.serving.protocol.request import is_field
 from kvprune.serving.refusal import Refusal
 
 Record = dict[str, Any]
@@ -44,7 +44,7 @@ def published(record: Record, row: Row) -> Record:
 def _own(row: Row, columns: Json, ours: set[str] = _OURS) -> Record:
     record: Record = {"row": row.number, "id": None}
     for name, value in columns.items():
-        if name not in FIELDS and not is_too_deep(value):
+        if not is_field(name, value) and not is_too_deep(value):
             kept = name
             while kept in ours or (kept != name and kept in columns):
                 kept = f"input_{kept}"

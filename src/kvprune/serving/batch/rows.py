@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from kvprune.errors import KVPruneError
 from kvprune.files import PathLike, read_text
 from kvprune.serving.protocol.fields import DEEPEST, Json, members, parse_json, require_shallow, unsupported
-from kvprune.serving.protocol.request import FIELDS, Request, parse_request
+from kvprune.serving.protocol.request import Request, is_field, parse_request
 from kvprune.serving.refusal import Refusal
 
 _BETWEEN_VALUES = re.compile(r"[\s,\ufeff]*")
@@ -147,7 +147,7 @@ def request_of(row: Row, columns: Json, defaults: Defaults) -> Request:
         given = members("body", columns.get("body"))
         chat = _is_chat(str(columns["url"])) if columns.get("url") else "messages" in given
     else:
-        given = {name: value for name, value in members(None, columns).items() if name in FIELDS}
+        given = {name: value for name, value in members(None, columns).items() if is_field(name, value)}
         if (chat := "messages" in given) == ("prompt" in given):
             raise Refusal("A row needs either a prompt or messages.", "prompt")
     # A seed for each row, so that equal prompts get different samples, and the same ones after a restart.
