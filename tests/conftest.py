@@ -22,6 +22,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+os.umask(0o022)  # the usual one, under which a file that is not made private shows
 logging.disable_progress_bar()  # as a command does when standard error is no terminal
 # Compiled kernels are named by their source, so runs can share them.
 os.environ.setdefault("KVPRUNE_KERNELS", str(ROOT / ".kernel_cache"))

@@ -61,6 +61,10 @@ def tiny_model(family, seed=0, **overrides):
     return AutoModelForCausalLM.from_config(config, attn_implementation="eager").eval()
 
 
+def mode_of(path):
+    return path.stat().st_mode & 0o777
+
+
 def random_tokens(*shape, seed=0):
     return torch.randint(2, VOCABULARY, shape, generator=torch.Generator().manual_seed(seed))
 

@@ -1,7 +1,8 @@
 import pytest
 
-from kvprune import KVPruneError, KVPruneWarning
+from kvprune import H2O, KVPruneError, KVPruneWarning, PrunedCache
 from kvprune.files import atomic_path, decode_text, read_documents
+from support import mode_of, random_gates, random_tokens, varied_profile
 
 
 @pytest.mark.parametrize(
@@ -27,6 +28,22 @@ def test_a_replaced_file_keeps_its_permissions(tmp_path):
     with atomic_path(tmp_path / "file") as temporary:
         temporary.chmod(0o600)
     assert (tmp_path / "file").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("public", [False, True])
+def test_a_file_is_private_while_it_is_replaced(tmp_path, public):
+    (tmp_path / "file").touch(0o600)
+    with atomic_path(tmp_path / "file", public) as temporary:
+        assert mode_of(temporary) == 0o600
+
+
+def test_a_saved_cache_is_private_but_profiles_and_gates_can_be_shared(llama, tmp_path):
+    llama(random_tokens(1, 20), cache=(cache := PrunedCache(llama, H2O(8))))
+    cache.save(tmp_path / "cache")
+    varied_profile(llama).save(tmp_path / "profile")
+    random_gates(llama, tmp_path / "gates")
+    modes = {each.name: mode_of(each) for each in tmp_path.iterdir()}
+    assert modes == {"cache": 0o600, "profile": 0o644, "gates": 0o644}
 
 
 @pytest.mark.parametrize("row", ["{broken", '{"body": "b"}'])

@@ -6,7 +6,7 @@ import os
 import uuid
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _JSONL_SUFFIXES = (".jsonl", ".ndjson")
+_PRIVATE = 0o600
 
 
 def existing_file(path: PathLike) -> Path:
@@ -201,16 +202,25 @@ def writing(path: PathLike) -> Iterator[None]:
         raise failure from None
 
 
+def make_private(path: Path) -> None:
+    """For an unfinished file, which earlier releases let everyone read."""
+    with suppress(OSError):  # it is another user's, or gone
+        path.chmod(_PRIVATE)
+
+
 @contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A temporary path to write to. It replaces `path` only if the block succeeds."""
+def atomic_path(path: PathLike, public: bool = False) -> Iterator[Path]:
+    """A temporary path to write to. It replaces `path`, with its permissions, only if the block succeeds.
+
+    Only its owner can read a new file, unless it is `public`, which says that it holds nobody's text.
+    """
     check_writable(path)
     target = Path(path).resolve()
     temporary = target.with_name(f".{target.name[:64]}.{uuid.uuid4().hex[:8]}.tmp")
     with writing(path):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            temporary.touch()
+            temporary.touch(0o666 if public and not target.exists() else _PRIVATE)
             mode = (target if target.exists() else temporary).stat().st_mode
             yield temporary
             temporary.chmod(mode)  # safetensors makes its files private

@@ -22,6 +22,7 @@ class Format:
     kind: str
     version: int
     checked_from: int = 1  # the first version whose tensors carry a checksum
+    public: bool = False  # whether it holds nobody's text, so that other users may read it
 
     def header(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         return {"format": f"kvprune-{self.kind}", "format_version": self.version, **fields}
@@ -63,7 +64,7 @@ class Format:
         metadata |= {name: str(value) for name, value in self.header({}).items()}
         on_cpu = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         metadata["checksum"] = _checksum(on_cpu, metadata)
-        with atomic_path(path) as temporary:
+        with atomic_path(path, self.public) as temporary:
             try:
                 save_file(on_cpu, temporary, metadata)
             except SafetensorError as error:

@@ -66,7 +66,7 @@ def compiled(source: Path, *defines: str) -> ctypes.CDLL:
                     _compile(arguments, built)
             with suppress(OSError):  # with nowhere to keep it, each process compiles its own
                 content = built.read_bytes()
-                with atomic_path(kept := _kept_in() / _name(recipe, content)) as temporary:
+                with atomic_path(kept := _kept_in() / _name(recipe, content), public=True) as temporary:
                     temporary.write_bytes(content)
                 return ctypes.CDLL(str(kept))
             return ctypes.CDLL(str(built))

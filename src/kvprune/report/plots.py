@@ -55,7 +55,7 @@ def save_plot(report: Row, path: Path) -> None:
         axes.set_ylabel(title)
         _draw_curves(axes, rows, name)
         axes.set_title(Path(report["model"]).name + panel, parse_math=False)
-    with atomic_path(path) as temporary:
+    with atomic_path(path, public=True) as temporary:
         figure.savefig(temporary, format=path.suffix.lower()[1:], dpi=130)
 
 

@@ -15,7 +15,7 @@ from kvprune.training.optimizer import Optimizer
 from kvprune.training.settings import Settings
 from kvprune.training.survey import Survey
 
-_FORMAT = Format("checkpoint", 2, checked_from=2)
+_FORMAT = Format("checkpoint", 2, checked_from=2, public=True)
 
 
 class Checkpoint:

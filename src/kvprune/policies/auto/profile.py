@@ -79,7 +79,7 @@ class Profile:
         heads = ",\n".join(f"    {json.dumps(head)}" for head in content["heads"])
         texts = {name: json.dumps(value) for name, value in content.items()} | {"heads": f"[\n{heads}\n  ]"}
         lines = ",\n".join(f'  "{name}": {text}' for name, text in texts.items())
-        with atomic_path(path) as temporary:
+        with atomic_path(path, public=True) as temporary:
             temporary.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
     @classmethod

@@ -12,7 +12,7 @@ from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
 
-_FORMAT = Format("gates", 2, checked_from=2)
+_FORMAT = Format("gates", 2, checked_from=2, public=True)
 _SHIPPED = Path(__file__).parents[2] / "data" / "gates"
 
 
