@@ -10,7 +10,7 @@ from kvprune.evaluation import sweep as sweeping
 from kvprune.evaluation.candidates import combine
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Sweeps, sweep
-from support import ROOT
+from support import ROOT, mode_of
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +53,12 @@ def test_another_run_takes_none_of_its_records(subject_for, change):
         subject.model.lm_head.weight.data *= 2
     sweep(subject, "test", [1, 2, 4 if change == "samples" else 3], measure := Measure())
     assert measure.runs == 6
+
+
+def test_unfinished_runs_are_private_even_if_an_earlier_release_left_them(subject_for, states, tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "sweeps", tmp_path / "sweeps")
+    interrupt(subject_for())
+    assert [mode_of(each) for each in states()] == [0o600] * 2
 
 
 def test_finished_sweeps_are_kept_until_the_whole_run_ends(subject_for):

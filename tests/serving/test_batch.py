@@ -1,15 +1,17 @@
 import json
 import shutil
+from pathlib import Path
 
+import huggingface_hub
 import pytest
 from openai.types.chat import ChatCompletion
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
-from kvprune import H2O
+from kvprune import H2O, loading
 from kvprune.serving.batch.partial_output import PartialOutput
 from serving.tools import byte_model, greedy_text, launched, read_records, while_running, write_rows
-from support import ROOT, random_gates
+from support import ROOT, mode_of, random_gates
 
 ROWS = [{"id": f"é{number}", "prompt": "Café " * (1 + number * 7 % 11)} for number in range(6)]
 PRUNING = ("--policy", "h2o", "--budget", "16", "--no-pack")
@@ -182,6 +184,50 @@ def test_output_that_the_first_release_left_unfinished_resumes(command, tmp_path
     assert all(each["usage"].pop("kv_cache")["bytes"] for each in records[3:])  # which that release lacked
     if name == "h2o":
         assert records == read_records(fixtures / "batch-v1-h2o-answers.jsonl")
+
+
+@pytest.mark.filterwarnings("ignore::kvprune.KVPruneWarning")
+def test_unfinished_output_of_format_2_resumes(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "fixtures", tmp_path / "fixtures"))
+    shutil.copytree("tokenizer", "model", dirs_exist_ok=True)
+    before = sorted(read_records(Path("batch-v2-auto.jsonl.partial"))[1:], key=lambda each: each["row"])
+    options = "-o", "batch-v2-auto.jsonl", "-m", "model", "-n", 8, "--profile", "profile-v3.json", "--json"
+    assert json.loads(command("batch", "batch-v1-prompts.jsonl", *options)[1])["resumed"] == 3
+    records = read_records(Path("batch-v2-auto.jsonl"))
+    assert [each.get("text") for each in records[:4]] == [each.get("text") for each in (*before, before[0])]
+
+
+def test_answers_are_private(batch, interrupt, output, partial):
+    interrupt()
+    assert mode_of(partial) == 0o600
+    partial.chmod(0o644)  # as earlier releases left it
+    interrupt()
+    assert mode_of(partial) == 0o600
+    batch()
+    assert mode_of(output) == 0o600
+
+
+@pytest.mark.parametrize("where", ["folder", "hub"])
+@pytest.mark.parametrize(
+    "file", ["chat_template.jinja", "additional_chat_templates/tool_use.jinja", "config.json"]
+)
+def test_a_job_is_not_resumed_under_another_template(
+    batch, interrupt, model_path, tmp_path, monkeypatch, where, file
+):
+    repository, revision = tmp_path / "models--someone--tiny", "0" * 40
+    folder = shutil.copytree(model_path, repository / "snapshots" / revision)
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text(revision)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr(loading, "_source", lambda _: (str(folder), {}))
+    monkeypatch.setattr("kvprune.serving.service.processor_of", lambda _: None)
+    options = "--model", folder if where == "folder" else "someone/tiny"
+    interrupt(*options)
+    (folder / file).parent.mkdir(exist_ok=True)
+    with (folder / file).open("a") as opened:
+        opened.write(" ")
+    code, _, errors = batch(*options)
+    assert code == 1 and "its files have changed" in errors
 
 
 def test_equal_prompts_get_different_samples(batch, prompts, output):

@@ -8,7 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 from rich.markup import escape
@@ -17,16 +17,19 @@ from kvprune.errors import FewSlotsWarning, KVPruneError, KVPruneWarning
 from kvprune.evaluation.candidates import FULL, Candidate
 from kvprune.evaluation.sizes import factor_of
 from kvprune.evaluation.subject import Subject
-from kvprune.files import atomic_path, cache_folder
+from kvprune.files import atomic_path, cache_folder, make_private
 from kvprune.formats import Format
+from kvprune.model_files import changed_since, settings_digests
 from kvprune.progress import progress_bar
 
 Sample = TypeVar("Sample")
 Record = dict[str, Any]  # what one candidate scored on one sample, as JSON
 Prepare = Callable[[Sample], Callable[[Candidate], Record]]
+# A sample's records as they would be now, from those of an earlier release. Empty if they no longer hold.
+Upgrade = Callable[[Sample, list[Record]], list[Record]]
 
 _STATE, _REPORT = Format("sweep", 1), Format("evaluation", 1)
-_EARLIER_RELEASES = ("0.1.0",)
+_EARLIER_RELEASES = ("0.1.0", "0.2.0")
 _SAVE_SECONDS = 5
 _LOG_SECONDS = 60
 
@@ -34,19 +37,35 @@ _LOG_SECONDS = 60
 class _State:
     """The records of an unfinished run, in a file named after everything that they depend on."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, contents: dict[str, str]) -> None:
         self.path, self.saved_at = cache_folder("sweeps") / f"{name}.json", time.monotonic()
         self.records: list[Record] = []
+        self.unchecked = False  # earlier releases did not note the model's files
+        self._contents, replaced = contents, None
         try:
             if os.path.exists(self.path):  # which is false in a folder that cannot be read
                 with _STATE.parsing(self.path):
                     stored = json.loads(self.path.read_bytes())
                     _STATE.check(stored, self.path)
                     self.records = [dict(record) for record in stored["records"]]
+                    self.unchecked = "contents" not in stored
+                    replaced = changed_since(stored.get("contents", {}), contents)
         except (KVPruneError, OSError):
             warnings.warn(
                 f"{self.path} cannot be read, so the run starts anew.", KVPruneWarning, stacklevel=2
             )
+        if replaced:
+            print(f"The model's {replaced} has changed, so the run starts anew.", file=sys.stderr)
+            self.records = []
+
+    def upgrade(self, samples: Sequence[Sample], width: int, upgrade: Upgrade[Sample]) -> None:
+        """Keeps the records of whole samples, up to the first that no longer hold."""
+        records: list[Record] = []
+        for index, sample in enumerate(samples[: len(self.records) // width]):
+            if not (own := upgrade(sample, self.records[index * width : (index + 1) * width])):
+                break
+            records += own
+        self.records = records
 
     def add(self, record: Record) -> None:
         self.records.append(record)
@@ -57,7 +76,8 @@ class _State:
         self.saved_at = time.monotonic()
         try:
             with atomic_path(self.path) as temporary:
-                temporary.write_text(json.dumps(_STATE.header({"records": self.records})), encoding="utf-8")
+                stored = _STATE.header({"contents": self._contents, "records": self.records})
+                temporary.write_text(json.dumps(stored), encoding="utf-8")
         except OSError as error:
             self.saved_at = float("inf")
             message = f"This run cannot be resumed: {error} Set KVPRUNE_CACHE to a writable folder."
@@ -100,6 +120,9 @@ class Sweeps:
 
     def __enter__(self) -> "Sweeps":
         self._quiet.enter_context(_starvation_warned_once())
+        with suppress(OSError):
+            for each in cache_folder("sweeps").iterdir():
+                make_private(each)
         return self
 
     def __exit__(self, failure: type[BaseException] | None, *_: Any) -> None:
@@ -111,7 +134,12 @@ class Sweeps:
                 state.save()
 
     def run(
-        self, title: str, samples: Sequence[Sample], prepare: Prepare[Sample], settings: Any = None
+        self,
+        title: str,
+        samples: Sequence[Sample],
+        prepare: Prepare[Sample],
+        settings: Any = None,
+        upgrade: Upgrade[Sample] | None = None,
     ) -> list[list[Record]]:
         """Each candidate's records, one for each sample. Asked again, it answers from memory.
 
@@ -121,7 +149,9 @@ class Sweeps:
         identity = json.dumps([title, self.subject.identity, samples, settings], sort_keys=True)
         name, width = _name(identity), len(self.subject.candidates)
         if name not in self._states:
-            state = self._states[name] = _State(name)
+            state = self._states[name] = _State(name, settings_digests(self.subject.setup()["model"]))
+            if upgrade and state.unchecked:
+                state.upgrade(samples, width, upgrade)
             if done := len(state.records):
                 print(f"Resuming {title}: {done} of {len(samples) * width} runs are done.", file=sys.stderr)
             self._complete(state, title, samples, prepare)
@@ -147,11 +177,16 @@ class Sweeps:
 
 
 def sweep(
-    subject: Subject, title: str, samples: Sequence[Sample], prepare: Prepare[Sample], settings: Any = None
+    subject: Subject,
+    title: str,
+    samples: Sequence[Sample],
+    prepare: Prepare[Sample],
+    settings: Any = None,
+    upgrade: Upgrade[Sample] | None = None,
 ) -> list[list[Record]]:
     """A run with one sweep."""
     with Sweeps(subject) as sweeps:
-        return sweeps.run(title, samples, prepare, settings)
+        return sweeps.run(title, samples, prepare, settings, upgrade)
 
 
 def column(records: Sequence[Record], name: str) -> list[Any]:

@@ -1,12 +1,9 @@
 """Digests of the files that decide a batch job's answers, which may be replaced under the same names."""
 
-import hashlib
 import os
-from contextlib import nullcontext
-from functools import lru_cache
 from pathlib import Path
 
-from kvprune.progress import announced
+from kvprune.model_files import digest, folder_of, settings_digests
 from kvprune.serving.config import Settings
 
 # Not everything in the folder, where a job's own files may lie too.
@@ -20,7 +17,6 @@ _OF_A_MODEL = (
     "vocab.*",
     "merges.txt",
 )
-_WORTH_A_NOTICE = 10**9
 
 
 def contents(settings: Settings) -> dict[str, str]:
@@ -28,7 +24,7 @@ def contents(settings: Settings) -> dict[str, str]:
     files = {name: getattr(settings.policy, name, None) for name in ("profile", "gates")}
     groups = {name: [Path(file)] for name, file in files.items() if isinstance(file, str | os.PathLike)}
     groups["model"] = _model_files(settings.model)
-    return {name: _digest(tuple(map(_stamped, group))) for name, group in groups.items() if group}
+    return {name: digest(group) for name, group in groups.items() if group} | settings_digests(settings.model)
 
 
 def _model_files(name: str) -> list[Path]:
@@ -36,26 +32,5 @@ def _model_files(name: str) -> list[Path]:
         return [path]
     if path.is_dir():
         return sorted({file for pattern in _OF_A_MODEL for file in path.glob(pattern) if file.is_file()})
-    from huggingface_hub import try_to_load_from_cache
-
-    try:
-        config = try_to_load_from_cache(name, "config.json")
-    except (OSError, ValueError):
-        return []
-    # Which of its other files have been downloaded depends on what else has run here.
-    return sorted(Path(config).parent.glob("model*.safetensors")) if isinstance(config, str) else []
-
-
-def _stamped(file: Path) -> tuple[Path, int, int]:
-    status = file.stat()
-    return file, status.st_size, status.st_ctime_ns
-
-
-@lru_cache(maxsize=8)
-def _digest(files: tuple[tuple[Path, int, int], ...]) -> str:
-    whole = hashlib.sha256()
-    for file, size, _ in files:
-        notice = announced(f"Taking the checksum of {file.name}") if size > _WORTH_A_NOTICE else nullcontext()
-        with notice, file.open("rb") as opened:
-            whole.update(hashlib.file_digest(opened, "sha256").digest())
-    return whole.hexdigest()
+    folder = folder_of(name)
+    return sorted(folder.glob("model*.safetensors")) if folder else []

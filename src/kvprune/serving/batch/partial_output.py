@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from kvprune.errors import KVPruneError
-from kvprune.files import atomic_path, writing
+from kvprune.files import atomic_path, make_private, writing
 from kvprune.formats import Format
+from kvprune.model_files import changed_since
 from kvprune.serving.batch.records import Record, published
 from kvprune.serving.batch.rows import Row
 
@@ -27,6 +28,7 @@ class PartialOutput:
             header = json.loads(first)
             _FORMAT.check(header, self._path)
             self._header = {"job": dict(header["job"]), "contents": dict(header.get("contents", {}))}
+        make_private(self._path)
         for line in lines:
             try:
                 record = json.loads(line)
@@ -49,11 +51,9 @@ class PartialOutput:
                 f"{self._path} holds answers from a run with another {changed[0]}. Run the same command to "
                 "resume it, delete that file to start again, or choose another --output."
             )
-        elif changed := [
-            name for name, then in self._header["contents"].items() if contents.get(name, then) != then
-        ]:
+        elif replaced := changed_since(self._header["contents"], contents):
             raise KVPruneError(
-                f"{self._path} holds answers from a run with another {changed[0]}: its files have changed. "
+                f"{self._path} holds answers from a run with another {replaced}: its files have changed. "
                 "Put them back to resume it, delete that file to start again, or choose another --output."
             )
 
