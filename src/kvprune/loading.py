@@ -17,6 +17,7 @@ from kvprune.errors import KVPruneError, require_extra
 from kvprune.hf.architecture import describe
 from kvprune.packing import pack_weights
 
+_NO_CODE: dict[str, Any] = {"trust_remote_code": False}  # unless told, transformers asks on standard output
 _DTYPES = {"auto": "auto", "float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 
 
@@ -27,19 +28,19 @@ def load_model(
 
     `pack_for` is the batch size to pack the weights for, if any. With `images`, the model must take them.
     """
-    asked, target = _dtype(dtype), _device(device)
+    asked, target = named_dtype(dtype), _device(device)
     several = device == "auto" and target.type == "cuda" and torch.cuda.device_count() > 1
     # Most CPUs compute 16-bit floats far more slowly than 32-bit ones.
     kind = torch.float32 if dtype == "auto" and target.type == "cpu" else asked
     source, extra = _source(name)
     with _explained(name):
-        loader, _ = _weightless(AutoConfig.from_pretrained(source, **extra), name, images)
+        loader, _ = _weightless(load_config(name), name, images)
         formats: dict[str, Any] = extra or {"use_safetensors": True}  # never a pickle
         # Quantised models choose their kernels by where they are loaded, so they cannot be moved there later.
         model = loader.from_pretrained(
-            source, dtype=kind, device_map="auto" if several else target, **formats
+            source, dtype=kind, device_map="auto" if several else target, **formats, **_NO_CODE
         )
-        tokenizer = _with_template(AutoTokenizer.from_pretrained(source, **extra), source)
+        tokenizer = _with_template(AutoTokenizer.from_pretrained(source, **extra, **_NO_CODE), source)
     if extra:
         model.name_or_path = str(Path(name).expanduser())  # transformers notes only the folder
     model.eval()
@@ -48,26 +49,29 @@ def load_model(
     return model, tokenizer
 
 
-def load_weightless(name: str, dtype: str = "auto") -> Any:
-    """A supported decoder on the meta device, from its configuration alone."""
-    asked, (source, extra) = _dtype(dtype), _source(name)
+def load_config(name: str) -> Any:
+    source, extra = _source(name)
     with _explained(name):
-        config = AutoConfig.from_pretrained(source, **extra)
-        declared = config.dtype or config.get_text_config(decoder=True).dtype or torch.float32
-        return _weightless(config, name, images=False)[1].to(declared if asked == "auto" else asked).eval()
+        return AutoConfig.from_pretrained(source, **extra, **_NO_CODE)
+
+
+def load_weightless(config: Any, name: str, dtype: torch.dtype) -> Any:
+    """A supported decoder on the meta device, from its configuration alone."""
+    with _explained(name):
+        return _weightless(config, name, images=False)[1].to(dtype).eval()
 
 
 def without_weights(config: Any, name: str) -> Any:
     """The same from a configuration at hand. Its buffers are real, so it knows its RoPE."""
     loader = _loader(config, name, images=False)
     with init_empty_weights(include_buffers=False), warnings.catch_warnings(action="ignore"):
-        describe(model := loader.from_config(copy.deepcopy(config)))
+        describe(model := loader.from_config(copy.deepcopy(config), **_NO_CODE))
     model.tie_weights()
     model.name_or_path = model.config.name_or_path = name
     return model.eval()
 
 
-def _dtype(name: str) -> Any:
+def named_dtype(name: str) -> Any:
     if name not in _DTYPES:
         raise KVPruneError(f"--dtype must be one of {', '.join(_DTYPES)}; got {name!r}.")
     return _DTYPES[name]
@@ -87,7 +91,7 @@ def load_processor(name: str) -> Any:
     """What turns text and pictures into the input of a model that was loaded with `images`."""
     require_extra("images", "PIL")
     with _explained(name):
-        processor = transformers.AutoProcessor.from_pretrained(source := os.path.expanduser(name))
+        processor = transformers.AutoProcessor.from_pretrained(source := os.path.expanduser(name), **_NO_CODE)
         if hasattr(processor, "tokenizer"):
             processor.tokenizer = _with_template(processor.tokenizer, source)
         return processor
@@ -114,6 +118,11 @@ def _explained(name: str) -> Iterator[None]:
     except KVPruneError:
         raise
     except (OSError, ValueError, ImportError) as error:
+        if "trust_remote_code" in str(error):
+            raise KVPruneError(
+                f"{name} needs code of its own, which kvprune does not run. "
+                "Use a model that transformers has built in, or upgrade transformers."
+            ) from None
         reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise KVPruneError(
             f"Cannot load the model {name}: {reason}. "
@@ -125,7 +134,7 @@ def _weightless(config: Any, name: str, images: bool) -> tuple[Any, Any]:
     """Its loader and a copy without weights, so that nobody downloads gigabytes only to be refused."""
     loader = _loader(config, name, images)
     with torch.device("meta"), warnings.catch_warnings(action="ignore"):
-        describe(model := loader.from_config(config))
+        describe(model := loader.from_config(config, **_NO_CODE))
     return loader, model
 
 

@@ -1,11 +1,14 @@
 import json
+from types import SimpleNamespace
 
+import huggingface_hub
 import pytest
 import torch
-from transformers import DynamicCache
+from transformers import DynamicCache, GptOssConfig
 
 from families import HYBRIDS, build
 from kvprune import H2O, Auto, PrunedCache
+from kvprune.evaluation import weights
 from kvprune.evaluation.sizes import stock_bytes
 from support import random_tokens, tiny_model, varied_profile
 
@@ -47,6 +50,66 @@ def test_windows_and_recurrent_states_count_as_in_the_stock_cache(plan, family):
     full = plan(model, "--tokens", 200, "--json")["rows"][0]
     model(random_tokens(1, 200), past_key_values=(stock := DynamicCache(config=model.config)))
     assert full["bytes"] == pytest.approx(stock_bytes(stock), rel=0.01)
+
+
+@pytest.fixture
+def planned(command, tmp_path):
+    """For what is in the folder."""
+    return lambda: json.loads(command("plan", "-m", tmp_path, "--tokens", 4096, "-b", "10x", "--json")[1])
+
+
+def test_gpt_oss_is_counted_as_published(planned, command, tmp_path):
+    skipped = ["model.layers.*.self_attn", "model.layers.*.mlp.router", "model.embed_tokens", "lm_head"]
+    quantisation = {"quant_method": "mxfp4", "modules_to_not_convert": skipped}
+    config = GptOssConfig(num_hidden_layers=24, num_local_experts=32, quantization_config=quantisation)
+    config.save_pretrained(tmp_path)
+    report = planned()
+    assert (report["dtype"], report["dtype_assumed"], report["weights"]) == ("bfloat16", True, "estimated")
+    assert report["weight_bytes"] == pytest.approx(13.76e9, rel=0.01)
+    assert report["rows"][0]["bytes"] == pytest.approx(12 * (4096 + 128) * 2 * 8 * 64 * 2, rel=0.01)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32"])
+def test_an_unstated_type_is_that_of_the_weights(planned, llama, tmp_path, dtype):
+    llama.to(getattr(torch, dtype)).save_pretrained(tmp_path, max_shard_size="100KB")
+    llama.config.dtype = None
+    llama.config.save_pretrained(tmp_path)
+    assert planned().items() >= {"dtype": dtype, "dtype_assumed": False}.items()
+
+
+def test_a_model_on_the_hub_is_counted_by_its_files_headers(llama, monkeypatch):
+    llama.config.dtype, llama.config.quantization_config = None, {"quant_method": "awq", "bits": 4}
+    headers = SimpleNamespace(parameter_count={"I32": 1000, "F16": 300, "F32": 5, "F8_E4M3": 7})
+    monkeypatch.setattr(weights, "load_config", lambda _: llama.config)
+    monkeypatch.setattr(huggingface_hub, "get_safetensors_metadata", lambda _: headers)
+    found = weights.as_published("someone/tiny", "auto")[1]
+    assert found == {"dtype": "float16", "dtype_assumed": False, "weight_bytes": 4627, "weights": "counted"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "bits"),
+    [
+        ({"quant_method": "gptq", "bits": 4, "group_size": 32}, 4.625),
+        ({"quant_method": "bitsandbytes", "load_in_4bit": True}, 4.5),
+        ({"quant_method": "fp8"}, 8),
+        ({"config_groups": {"0": {"input_activations": {"num_bits": 4}, "weights": {"num_bits": 8}}}}, 8),
+        ({"quant_method": "unheard of"}, 32),
+    ],
+)
+def test_quantised_weights_are_counted_at_their_bits(plan, llama, settings, bits):
+    matrices = sum(each.numel() for each in llama.model.layers.parameters() if each.ndim == 2)
+    llama.config.quantization_config = settings
+    found = plan(llama, "--tokens", 9, "-b", "10x", "--json")
+    assert found["weight_bytes"] == 4 * (llama.num_parameters() - matrices) + matrices * bits / 8
+    assert found["weights"] == ("unquantised" if bits == 32 else "estimated")
+
+
+@pytest.mark.parametrize("arguments", [("plan", "--tokens", 9), ("generate", "Hello")])
+def test_custom_code_is_refused_without_a_question(command, tmp_path, arguments):
+    config = {"model_type": "own", "auto_map": {"AutoConfig": "own.Config"}}
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    code, output, errors = command(*arguments, "-m", tmp_path, stdin=b"y\n")
+    assert (code, output) == (1, "") and "needs code of its own" in errors
 
 
 def test_the_table_has_a_line_for_each_budget_and_length(plan, llama):

@@ -37,12 +37,11 @@ def plan(
     )
 
     from kvprune.evaluation.planning import sizes
-    from kvprune.loading import load_weightless
+    from kvprune.evaluation.weights import as_published
     from kvprune.report.tables import print_sizes
 
-    report = {"model": model} | sizes(
-        load_weightless(model, dtype), with_rereading(found, reread), lengths, limit
-    )
+    weightless, described = as_published(model, dtype)
+    report = {"model": model} | described | sizes(weightless, with_rereading(found, reread), lengths, limit)
     if as_json:
         print(json.dumps(report, indent=2))
     else:

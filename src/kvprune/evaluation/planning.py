@@ -41,9 +41,7 @@ def sizes(
                 }
             )
     return {
-        "dtype": str(spec.dtype).removeprefix("torch."),
         "max_positions": spec.max_positions,
-        "weight_bytes": sum(each.nbytes for each in model.parameters()),
         "recurrent_bytes": recurrent,
         "memory": memory,
         "rows": rows,
