@@ -4,8 +4,10 @@ import pytest
 from transformers import AutoModelForCausalLM
 
 from kvprune.report import answers
+from kvprune.serving.batch import comparing
+from report.looks import ARABIC, assert_legible, fits_a_phone, leave_and_return, starts_on_the_right
 from serving.tools import dictate, write_rows
-from support import varied_profile
+from support import mode_of, varied_profile
 
 
 @pytest.fixture
@@ -18,6 +20,7 @@ def opened(page, command, tiny_chat_path, tmp_path):
             "eval", "prompts", file, "-m", tiny_chat_path, "--html", html, "--json", *options
         )
         assert code == 0, errors
+        assert mode_of(html) == 0o600
         page.goto(html.as_uri())
         return json.loads(output)
 
@@ -38,6 +41,7 @@ def test_prompts_ids_and_answers_stay_text(opened, page, markup, smollm2_tokeniz
     opened([{"id": markup, "prompt": markup * 2}], "-p", "h2o", "-b", "8", "-n", len(tokens))
     assert page.locator(".answer").all_text_contents() == [markup] * 2
     assert page.text_content(".name") == f"Row 1: {markup}"
+    assert page.text_content(".question") == (markup * 2).strip()
     assert prompt_of(page.locator("article")).text_content() == markup * 2
     assert page.evaluate("window.ran") is None and page.locator("img").count() == 0
 
@@ -51,7 +55,7 @@ def test_the_worst_come_first_with_their_differences_marked(opened, page, docume
     full, pruned = (row["answers"] for row in report["rows"][:2])
     order = sorted(range(5), key=lambda index: (pruned[index]["same"], -pruned[index]["divergence"]))
     assert page.locator(".name").all_text_contents() == [f"Row {index + 1}" for index in order]
-    assert page.locator(".verdict").all_text_contents() == ["changed"] * 3 + ["same"] * 2
+    assert page.locator(".verdict").all_text_contents() == ["changed"] * 3 + ["same so far"] * 2
     for side, shown in ((".full", full), (".pruned", pruned)):
         assert page.locator(f"{side} .answer").all_text_contents() == [
             shown[index]["text"] for index in order
@@ -86,6 +90,70 @@ def test_a_long_list_comes_in_parts_and_only_the_worst_show_their_prompts(opened
     assert page.locator("article").count() == 52 and not page.is_visible("#more")
     assert prompt_of(page.locator("article").first).text_content().startswith("Row")
     assert "only the worst" in prompt_of(page.locator("article").last).text_content()
+
+
+def test_the_top_says_what_was_found_and_what_was_left_out(opened, page, document):
+    chat = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": f"{document[:900]} Who?"}]
+    rows = [{"messages": chat}, {"prompt": 5}, {"prompt": document[:700]}, "Beyond the limit"]
+    opened(rows, "-p", "h2o", "-b", "3x,10x", "-n", 6, "--tolerance", "5%", "--limit", 3)
+    conclusion = page.locator("#conclusion p")
+    assert conclusion.text_content() == (
+        "No budget tried changes at most 5% of the answers. Try one that keeps more, such as --budget 1.4x."
+    )
+    assert conclusion.evaluate("(line) => parseInt(getComputedStyle(line).fontSize)") > 14
+    assert page.locator("td[data-heading=changed]").last.text_content().startswith("100% [")
+    caveats = page.inner_text("#caveats")
+    assert "first 3 of 4 rows" in caveats and "1 of 3 rows were left out" in caveats
+    assert page.text_content("#skipped li").startswith("Row 2, in line 2: prompt must be")
+    card = page.locator("article", has_text="Row 1")
+    assert card.locator(".question").inner_text().endswith(" Who?")
+    assert card.locator(".cut").all_inner_texts() == ["cut short by the token limit"] * 2
+    legend = card.locator(".legend").text_content()
+    assert all(each in legend for each in ("Never dropped", "Computed again", "A head is"))
+
+    prompt_of(card)
+    assert_legible(page, ".pinned", ".reread", *(f".kept{each}" for each in range(5)))
+    assert_legible(page, "del", "ins", ".answer")
+    assert fits_a_phone(page, "#budgets td, #budgets input, article, dd")
+
+    page.get_by_label("h2o 10x").check()
+    leave_and_return(page)
+    assert page.get_by_label("h2o 10x").is_checked() and page.text_content("#chosen").startswith("h2o 10x")
+
+
+@pytest.fixture
+def written(monkeypatch):
+    """Sets the replies of the full cache and of the pruned one."""
+
+    def run(*replies):
+        given = [{"reasoning_content": "", "tokens": 1, "cut": None} | each for each in replies]
+        monkeypatch.setattr(comparing, "_answer", lambda sequence: given[sequence.at_the_end is not None])
+
+    return run
+
+
+def test_a_difference_without_ink_gets_a_sign(opened, page, written):
+    written({"text": "One two\nthree four"}, {"text": "One\ntwo\nthree\u200b four"})
+    opened(["Count"], "-p", "h2o", "-b", "8", "-n", 1)
+    signs = "(all) => all.map((each) => getComputedStyle(each, '::before').content[1])"
+    assert page.locator("del span").evaluate_all(signs) == ["·"]
+    assert page.locator("ins span").evaluate_all(signs) == ["↵", "\u2039"]
+    assert page.locator(".cut:visible").count() == 0
+
+
+def test_an_answer_that_never_began_is_labelled(opened, page, written):
+    written(*[{"text": "", "reasoning_content": "Well", "cut": "thought"}] * 2)
+    opened(["Count"], "-p", "h2o", "-b", "8", "-n", 1)
+    assert page.text_content(".verdict") == "no answer" and "1 never began" in page.text_content("#chosen")
+    assert page.locator(".cut").all_inner_texts() == ["ended before its answer began"] * 2
+
+
+def test_arabic_runs_from_the_right(opened, page, written):
+    written({"text": ARABIC, "reasoning_content": ARABIC}, {"text": ARABIC[:-3]})
+    opened([ARABIC], "-p", "h2o", "-b", "8", "-n", 1)
+    prompt_of(page.locator("article"))
+    for place in (".question", ".full .thought", ".full .answer", ".pruned .answer", ".prompt"):
+        assert starts_on_the_right(page.locator(place)), place
 
 
 def test_only_the_words_that_differ_are_marked():

@@ -1,9 +1,12 @@
+import re
+
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
 import kvprune
 from families import build
+from report.looks import ARABIC, assert_legible, fits_a_phone, leave_and_return, starts_on_the_right
 from support import random_gates
 
 
@@ -58,7 +61,7 @@ def test_learned_names_the_token_that_set_off_a_drop(opened, tiny_chat_path, doc
     gates = random_gates(AutoModelForCausalLM.from_pretrained(tiny_chat_path), tmp_path / "gates.safetensors")
     page = opened(document, "-p", "learned", "--gates", gates, "--length", 120)
     dropped = min(set(range(120)) - set(shown_as_kept(page)))
-    page.locator("#text span").nth(dropped).dispatch_event("pointerover")
+    page.locator("#text span").nth(dropped).dispatch_event("pointermove")
     culprit = int(page.text_content("#detail").partition("dropped by token ")[2].split()[0])
     for time, held in ((culprit - 1, True), (culprit, False)):
         page.fill("#time", str(time))
@@ -82,18 +85,54 @@ def test_layers_may_differ_in_their_heads(opened, smollm2_tokenizer, document, t
     assert shown_as_kept(page) == cache.positions(3, 0)
 
 
-def test_the_slider_stays_quick_at_2048_tokens(opened, document):
+def test_the_slider_touches_only_the_tokens_that_change(opened, document):
     page = opened(document * 5, "-p", "window")
     assert page.locator("#text span").count() == 2048
-    # The best of many moves, so that a busy machine does not count.
-    milliseconds = page.evaluate("""Math.min(...Array.from({length: 20}, (_, move) => {
-        const start = performance.now(), slider = document.getElementById("time");
-        slider.value = 100 * move;
+    touched = page.evaluate("""() => {
+        const observer = new MutationObserver(() => {}), slider = byId("time");
+        observer.observe(byId("text"), { attributes: true, subtree: true });
+        slider.value -= 1;
         slider.dispatchEvent(new Event("input"));
-        document.body.offsetHeight;
-        return performance.now() - start;
-    }))""")
-    assert milliseconds < 100
+        return observer.takeRecords().length;
+    }""")
+    assert 0 < touched < 100
+
+
+def test_the_controls_and_the_data_agree_after_going_back(opened, document):
+    page = opened(document, "-p", "h2o", "-b", "16", "--length", 120)
+    usual = shown_as_kept(page)
+    page.select_option("#layer", "0")
+    page.select_option("#head", "1")
+    page.fill("#time", "79")
+    chosen = shown_as_kept(page)
+    leave_and_return(page)
+    assert [page.input_value(each) for each in ("#layer", "#head", "#time")] == ["0", "1", "79"]
+    assert shown_as_kept(page) == chosen != usual
+
+
+def test_the_keyboard_reaches_a_token_whose_line_follows_the_head(opened, document):
+    page = opened(document, "-p", "h2o", "-b", "16", "--length", 120)
+    before = shown_as_kept(page)
+    page.select_option("#head", "1")
+    token = min(set(shown_as_kept(page)) - set(before))
+    page.focus("#time")
+    for key in ("Tab", *["ArrowDown"] * (token // 10), *["ArrowRight"] * (token % 10)):
+        page.keyboard.press(key)
+    assert re.fullmatch(f"Token {token} .*: kept to the end", page.text_content("#detail"))
+    page.select_option("#head", "0")
+    dropper = re.match(rf"Token {token} .*: evicted for token (\d+)", page.text_content("#detail"))[1]
+    outlined = "['.current', '.culprit'].map((name) => spans.indexOf(document.querySelector(name)))"
+    assert page.evaluate(outlined) == [token, int(dropper)]
+    page.press("#text", "End")
+    assert page.text_content("#detail").startswith("Token 119 ")
+
+
+def test_arabic_runs_from_the_right_and_shades_show_in_every_scheme(opened):
+    page = opened(f"<|im_start|>{ARABIC}", "-p", "h2o", "-b", "4")
+    assert starts_on_the_right(page.locator("#text"))
+    assert_legible(page, ".legend .kept", *(f".legend .age{each}" for each in range(5)))
+    assert_legible(page, "#text .kept", "#budgets td", "aside")
+    assert fits_a_phone(page, "select, input, canvas, #text, #budgets td")
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,19 @@
 """`kvprune eval prompts`."""
 
 import json
+import shutil
 
 import pytest
 import torch
 
 from kvprune import H2O, Auto, PrunedCache
+from kvprune.evaluation import sweep
+from kvprune.serving.batch import comparing
 from kvprune.serving.engine.prefill import Prefill
+from kvprune.serving.engine.sampling import Sampler
+from serving.real_templates import QUESTION, model_for, tokenizer_for
 from serving.tools import byte_model, read_records, write_rows
-from support import random_tokens, varied_profile
+from support import ROOT, random_tokens, varied_profile
 
 
 @pytest.fixture(scope="module")
@@ -95,10 +100,88 @@ def test_a_shared_prefix_is_read_once(compare, monkeypatch, options):
 def test_the_tolerance_names_the_smallest_budget_that_holds(compare):
     rows = [{"prompt": random_tokens(length, seed=length).tolist()} for length in (20, 50, 100, 200)]
     options = "-p", "h2o", "-b", "8,64,128,256", "--tolerance"
-    assert "Smallest within 0%: h2o at 256" in compare(rows, *options, "0%")
+    assert "Smallest that changes at most 0% of the answers: h2o at 256" in compare(rows, *options, "0%")
     (found,) = compare(rows, *options, "50%", "--json")["smallest"]
     assert found["budget"] == "64" and not found["interval_within"]
     assert "No budget tried" in compare(rows, "-p", "h2o", "-b", "8", "--tolerance", "10%")
+
+
+@pytest.fixture
+def thinker(compare, tmp_path, monkeypatch):
+    """Compares on a reasoning model that always writes a thought of 100 tokens, and then an answer of 12."""
+    tokenizer, folder = tokenizer_for("qwen3", tags_are_tokens=False), tmp_path / "thinker"
+    tokenizer.add_tokens(["<think>", "</think>"], special_tokens=True)
+    for part in (tokenizer, model_for(tokenizer)):
+        part.save_pretrained(folder)
+    reply, written = tokenizer.encode(f"<think>{'hm' * 49}</think>It will rain</s>"), {}
+    monkeypatch.setattr(Sampler, "__call__", lambda own, _, __: next(written.setdefault(own, iter(reply))))
+    return lambda row, *options: compare(
+        [row], "-m", folder, "-p", "h2o", "-b", "50x", "--tolerance", "5%", *options
+    )
+
+
+@pytest.mark.parametrize("row", [{"messages": QUESTION}, {"prompt": "Rain?"}], ids=["chat", "completion"])
+@pytest.mark.parametrize(("most", "text", "cut"), [(60, "It will rain", None), (7, "It will", "answer")])
+def test_a_thought_may_finish_and_the_limit_is_on_the_answer(thinker, row, most, text, cut):
+    report = thinker(row, "-n", most, "--json")
+    for each in report["rows"]:
+        (found,) = each["answers"]
+        assert (found["reasoning_content"], found["text"], found["cut"]) == ("hm" * 49, text, cut)
+        assert (each["unchanged"], each["unanswered"], each["cut_short"]) == (1, 0, cut is not None)
+    assert report["smallest"]
+
+
+@pytest.mark.parametrize(("limit", "options"), [({"max_tokens": 60}, ()), ({}, ("--max-thought-tokens", 20))])
+def test_an_answer_that_never_began_is_not_the_same(thinker, limit, options):
+    report = thinker({"messages": QUESTION} | limit, *options, "--json")
+    assert [(each["unchanged"], each["unanswered"]) for each in report["rows"]] == [(0, 1)] * 2
+    assert report["smallest"] == []
+    text = thinker({"messages": QUESTION} | limit, *options)
+    assert "For 1 of 1 prompts a reply ended before its answer" in text and "No budget can be judged" in text
+
+
+def test_a_long_reply_keeps_few_predictions(monkeypatch):
+    monkeypatch.setattr(comparing, "_MOST_PREDICTIONS", 4)
+    recording = comparing._Recording(lambda *_: 0)
+    for _ in range(30):
+        recording(torch.zeros(2), [])
+    assert list(recording.predictions) == [0, 8, 16, 24]
+
+
+@pytest.mark.parametrize("template", [None, "{{ messages[0].content }}!"])
+def test_a_run_resumes_only_under_the_same_template(compare, folder, tmp_path, monkeypatch, template):
+    model, add = shutil.copytree(folder, tmp_path / "model"), sweep._State.add
+    rows = [{"messages": [{"role": "user", "content": each}]} for each in ("One", "Two")]
+    options = "-m", model, "-p", "h2o", "-b", "8"
+    with monkeypatch.context() as patch, pytest.raises(AssertionError, match="Stopped"):
+        patch.setattr(sweep._State, "add", lambda own, new: stop() if own.records[1:] else add(own, new))
+        compare(rows, *options)
+    if template:
+        (model / "chat_template.jinja").write_text(template)
+    text = compare(rows, *options)
+    assert ("Resuming" in text, "chat_template.jinja has changed" in text) == (not template, bool(template))
+
+
+def stop():
+    raise OSError("Stopped")
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_run_that_an_earlier_release_began_resumes_if_it_still_holds(
+    command, tmp_path, monkeypatch, changed
+):
+    monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "fixtures", tmp_path / "fixtures"))
+    monkeypatch.setenv("KVPRUNE_CACHE", str(tmp_path))
+    monkeypatch.setattr("kvprune.evaluation.subject.version", lambda name: "0")
+    shutil.copytree("sweeps-prompts", tmp_path / "sweeps")
+    shutil.copytree("tokenizer", "model", dirs_exist_ok=True)
+    if changed:
+        file = tmp_path / "fixtures" / "model" / "tokenizer.json"
+        file.write_text(file.read_text().replace('"normalizer": null', '"normalizer": {"type": "Lowercase"}'))
+    options = "-m", "model", "-n", 8, "--no-pack", "-p", "h2o", "-b", "16", "--json"
+    _, output, errors = command("eval", "prompts", "batch-v1-prompts.jsonl", *options)
+    assert ("4 of 8 runs are done" in errors) != changed
+    assert json.loads(output)["rows"][1]["cut_short"] == 4 and not list(tmp_path.glob("sweeps/*"))
 
 
 def test_it_takes_what_a_batch_job_takes(compare):

@@ -16,6 +16,7 @@ from kvprune.evaluation.tasks.haystacks import NEEDLE_TASKS, SHORTEST, TASKS, ne
 from kvprune.evaluation.tasks.questions import pose, read_articles, read_questions, short_names, subsample
 from kvprune.evaluation.tasks.squad import read_paragraphs
 from kvprune.files import check_output
+from kvprune.serving.batch import THOUGHT_TOKENS
 from kvprune.serving.config import Settings, parse_memory
 
 app = Typer(help="Measure what pruning costs, beside the full cache.", no_args_is_help=True)
@@ -40,7 +41,12 @@ def prompts(
     ] = None,
     html: Annotated[Path | None, Option(help="Also write a page with the answers side by side.")] = None,
     limit: Annotated[int | None, Option(min=1, help="Take only the first rows.")] = None,
-    max_new_tokens: o.MaxNewTokens = 60,
+    max_new_tokens: Annotated[
+        int, Option("--max-new-tokens", "-n", min=1, help="The most tokens of an answer, after any thought.")
+    ] = 60,
+    max_thought_tokens: Annotated[
+        int, Option(min=0, help="How many more a reasoning model may take for its thought.")
+    ] = THOUGHT_TOKENS,
     max_context: MaxContext = None,
     cache_memory: CacheMemory = None,
 ) -> None:
@@ -59,7 +65,7 @@ def prompts(
     from kvprune.serving.batch.rows import Defaults, read_rows
 
     defaults = Defaults(max_new_tokens, temperature=0, seed=0)
-    rows = read_rows(file, defaults, comparison.encoding)[:limit]
+    rows = read_rows(file, defaults, comparison.encoding)
     if html is not None:
         check_output(html, "--html", file)
 
@@ -72,10 +78,14 @@ def prompts(
     processor = processor_of(comparison.model)
     subject = comparison.subject(candidates, rows=2, images=processor is not None)
     service = Service(subject.model, subject.tokenizer, settings, processor)
-    report, tokens = compare(subject, service, settings, rows, defaults, allowed, shading=html is not None)
+    report, cases = compare(
+        subject, service, settings, rows[:limit], defaults, max_thought_tokens, allowed, html is not None
+    )
+    report["file_rows"], report["limit"] = len(rows), limit
     comparison.show(report)
     if html is not None:
-        write_page("answers", page_data(report, tokens, subject.tokenizer), html)
+        tokens, questions = [each.prompt.tokens for each in cases], [each.text for each in cases]
+        write_page("answers", page_data(report, tokens, questions, subject.tokenizer), html)
 
 
 @app.command()

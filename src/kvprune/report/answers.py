@@ -8,17 +8,20 @@ import regex
 from kvprune.budget import format_bytes
 from kvprune.report.pages import short_name
 from kvprune.report.tables import cells, notes
+from kvprune.report.verdict import caveats, verdict
 
 Row = dict[str, Any]
 
 _MOST_TOKENS = 1_000_000  # of the prompts that are shown, so that a browser opens the page at once
 _LONGEST_CHARACTER = 4  # in tokens
+_START, _END = 120, 280  # characters that are shown of a long question, which usually ends with what it asks
+_MOST_WORDS = 2000  # of two texts that are compared exactly, which takes quadratic time
 _WORDS = regex.compile(
     r"[\p{Han}\p{Hiragana}\p{Katakana}]|[\w--[\p{Han}\p{Hiragana}\p{Katakana}]]+|(?s:.)", regex.V1
 )
 
 
-def page_data(report: Row, prompts: list[list[int]], tokenizer: Any) -> Row:
+def page_data(report: Row, prompts: list[list[int]], questions: list[str], tokenizer: Any) -> Row:
     full, *pruned = report["rows"]
     orders = [sorted(range(len(prompts)), key=lambda index: _rank(row, index)) for row in pruned]
     shown: set[int] = set()
@@ -32,10 +35,17 @@ def page_data(report: Row, prompts: list[list[int]], tokenizer: Any) -> Row:
         "model": short_name(report["model"]),
         "headings": headings,
         "full": lines[0],
+        "conclusion": verdict(report),
+        "caveats": caveats(report),
+        "skipped": report["skipped"],
         "notes": notes(report),
         "chosen": [(row["label"], row["budget"]) for row in pruned].index((best["label"], best["budget"])),
         "prompts": [
-            each | {"pieces": _pieces(tokenizer, prompts[index]) if index in shown else None}
+            each
+            | {
+                "question": _shortened(questions[index]),
+                "pieces": _pieces(tokenizer, prompts[index]) if index in shown else None,
+            }
             for index, each in enumerate(report["prompts"])
         ],
         "budgets": [
@@ -52,6 +62,11 @@ def page_data(report: Row, prompts: list[list[int]], tokenizer: Any) -> Row:
     }
 
 
+def _shortened(question: str) -> str:
+    text = regex.sub(r"\n\s*\n", "\n", question.strip())
+    return text if len(text) <= _START + _END else f"{text[:_START]} […] {text[-_END:]}"
+
+
 def _rank(row: Row, index: int) -> tuple[bool, float]:
     """The worst first."""
     return row["answers"][index]["same"], -row["answers"][index]["divergence"]
@@ -62,6 +77,7 @@ def _case(index: int, full: Row, pruned: Row, shaded: bool) -> Row:
         "prompt": index,
         "bytes": f"{format_bytes(pruned['bytes'])} of {format_bytes(full['bytes'])}",
         "kept": pruned["kept"] if shaded else None,
+        "cuts": [full["cut"], pruned["cut"]],
         "thoughts": marked(full["reasoning_content"], pruned["reasoning_content"]),
         "answers": marked(full["text"], pruned["text"]),
     }
@@ -71,11 +87,13 @@ def marked(*texts: str) -> list[list[tuple[str, bool]]]:
     """Each of two texts in stretches, with whether the other text differs there."""
     one, other = map(_WORDS.findall, texts)
     sides: list[list[tuple[str, bool]]] = [[], []]
-    for kind, *ends in SequenceMatcher(None, one, other, autojunk=False).get_opcodes():
+    for kind, *ends in SequenceMatcher(
+        None, one, other, autojunk=len(one + other) > _MOST_WORDS
+    ).get_opcodes():
         stretches = "".join(one[ends[0] : ends[1]]), "".join(other[ends[2] : ends[3]])
         # A space that two different passages happen to share would only cut the mark to pieces.
         differs = kind != "equal" or (
-            stretches[0].isspace() and bool(sides[0] or sides[1]) and ends[1] < len(one)
+            stretches[0] == " " and bool(sides[0] or sides[1]) and ends[1] < len(one)
         )
         for side, stretch in zip(sides, stretches, strict=True):
             if side and side[-1][1] == differs:

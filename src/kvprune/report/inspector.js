@@ -1,22 +1,12 @@
-"use strict";
-
-const byId = (id) => document.getElementById(id);
 const bytesOf = (text) => {
   const characters = atob(text), bytes = new Uint8Array(characters.length);
   for (let i = 0; i < bytes.length; i++) bytes[i] = characters.charCodeAt(i);
   return bytes;
 };
-// The user's text only ever goes into textContent, so markup in it stays text.
-const add = (parent, tag, text = "") => {
-  const element = parent.appendChild(document.createElement(tag));
-  element.textContent = text;
-  return element;
-};
-
-const data = JSON.parse(byId("data").textContent);
 const length = data.tokens.length, side = Math.ceil(length / data.cell);
 const allLast = new Uint16Array(bytesOf(data.last).buffer), allMaps = bytesOf(data.maps);
-const BLUE = [0, 114, 178], AGES = [4, 16, 64, 256], MANY_DROPS = 3, KEEP_PIXELS = 256;
+const BLUE = [20, 135, 205]; // shows on a light page and on a dark one
+const AGES = [4, 16, 64, 256], MANY_DROPS = 3, KEEP_PIXELS = 256;
 
 const headsBefore = (layer) => data.heads.slice(0, layer).reduce((sum, count) => sum + count, 0);
 const chosenHead = () => headsBefore(byId("layer").selectedIndex) + byId("head").selectedIndex;
@@ -26,6 +16,7 @@ const quoted = (position) => JSON.stringify(data.tokens[position]);
 const spans = data.tokens.map((token) => add(byId("text"), "span", token));
 const cells = [];
 let dropsAt = [];
+let current = null; // the token that the line below the text is about
 
 function heldBy(head, time) {
   const last = lastOf(head);
@@ -61,7 +52,7 @@ function listTriggers() {
   });
   byId("trigger-list").replaceChildren();
   for (const [token, count] of [...totals].sort((a, b) => b[1] - a[1]).slice(0, 10)) {
-    add(byId("trigger-list"), "li", `${token} ${count}`);
+    add(add(byId("trigger-list"), "li"), "bdi", token).after(` ${count}`);
   }
   if (!totals.size) add(byId("trigger-list"), "li", "This head drops nothing.");
 }
@@ -83,11 +74,11 @@ function showTime() {
   cells.forEach((cell, each) => {
     cell.textContent = held[each];
     cell.className = each === head ? "chosen" : "";
-    cell.style.background = `rgb(${BLUE.join(" ")} / ${held[each] / most})`;
-    cell.style.color = held[each] > 0.6 * most ? "#fff" : "";
+    cell.style.setProperty("--held", `${(100 * held[each]) / most}%`);
   });
   for (const line of document.querySelectorAll(".map hr")) line.style.top = `${(100 * (time + 1)) / length}%`;
   byId("status").textContent = `${time + 1} tokens read; this head holds ${held[head]}`;
+  explain(current);
 }
 
 function showHead() {
@@ -101,15 +92,35 @@ function showHead() {
   showTime();
 }
 
-function explain(event) {
-  const position = spans.indexOf(event.target);
-  if (position < 0) return;
-  const dropper = lastOf(chosenHead())[position] + 1, verb = data.gated ? "dropped by" : "evicted for";
-  const fate = dropper < length ? `${verb} token ${dropper} ${quoted(dropper)}` : "kept to the end";
-  const drops = data.gated && dropsAt[position] ? `; it drops ${dropsAt[position]} itself` : "";
-  byId("detail").textContent = `Token ${position} ${quoted(position)}: ${fate}${drops}`;
-  document.querySelector(".culprit")?.classList.remove("culprit");
-  spans[dropper]?.classList.add("culprit");
+function explain(position) {
+  if (position === null) return;
+  current = position;
+  const dropper = lastOf(chosenHead())[position] + 1, line = byId("detail");
+  line.textContent = `Token ${position} `;
+  add(line, "bdi", quoted(position));
+  if (dropper < length) {
+    line.append(`: ${data.gated ? "dropped by" : "evicted for"} token ${dropper} `);
+    add(line, "bdi", quoted(dropper));
+  } else line.append(": kept to the end");
+  if (data.gated && dropsAt[position]) line.append(`; it drops ${dropsAt[position]} itself`);
+  for (const [name, place] of [["current", position], ["culprit", dropper]]) {
+    document.querySelector(`.${name}`)?.classList.remove(name);
+    spans[place]?.classList.add(name);
+  }
+}
+
+function moveByKey(event) {
+  const moves = {
+    ArrowLeft: -1, ArrowRight: 1, ArrowUp: -10, ArrowDown: 10, PageUp: -100, PageDown: 100, Home: -length, End: length,
+  };
+  if (!(event.key in moves) || event.altKey || event.metaKey) return; // those go back and forward
+  event.preventDefault();
+  explain(Math.max(0, Math.min(length - 1, current + moves[event.key])));
+  spans[current].scrollIntoView({ block: "nearest" });
+}
+
+function rememberControls() {
+  remember(Object.fromEntries(["layer", "head", "time"].map((id) => [id, byId(id).value])));
 }
 
 function buildControls() {
@@ -128,19 +139,32 @@ function buildControls() {
       cells.at(-1).onclick = () => {
         [byId("layer").selectedIndex, byId("head").selectedIndex] = [layer, head];
         showHead();
+        rememberControls();
       };
     }
   }
   byId("layer").selectedIndex = Math.floor(data.heads.length / 2);
   byId("time").max = length - 1;
   byId("time").value = length - 1;
+  for (const [id, value] of Object.entries(remembered)) {
+    // The page may have been written anew for a smaller model.
+    if (id === "time" || value < byId(id).length) byId(id).value = value;
+  }
+  byId("controls").onchange = rememberControls;
   byId("layer").onchange = byId("head").onchange = showHead;
   byId("time").oninput = showTime;
-  byId("text").onpointerover = explain;
+  // Not on pointerover, which also fires when the keys scroll the text under a resting pointer.
+  byId("text").onpointermove = byId("text").onpointerdown = ({ target }) => {
+    const position = spans.indexOf(target);
+    if (position >= 0 && position !== current) explain(position);
+  };
+  byId("text").onfocus = () => explain(current ?? 0);
+  byId("text").onkeydown = moveByKey;
 }
 
 document.title = byId("title").textContent = `${data.model}, ${data.policy}`;
 byId("memory").textContent = data.memory;
 byId("triggers").hidden = byId("trigger-legend").hidden = !data.gated;
+for (const span of spans) if (isControlToken(span.textContent)) span.dir = "ltr";
 buildControls();
 showHead();

@@ -8,6 +8,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from kvprune.budget import format_bytes
+from kvprune.report.verdict import caveats, verdict
 
 Row = dict[str, Any]
 Cell = Callable[[Row], str]
@@ -118,7 +119,9 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
     },
     "prompts": {
         "same answers": _pruned(lambda row: f"{row['unchanged']}/{len(row['answers'])}"),
-        "share": _pruned(_interval("same", ".0%")),
+        "changed": _interval("change", ".0%"),
+        "no answer": lambda row: str(row["unanswered"]),
+        "cut short": lambda row: str(row["cut_short"]),
         "KL": _pruned(_interval("divergence", ".4f")),
     },
     "attention": {
@@ -153,12 +156,17 @@ def _print_table(lines: list[list[str]]) -> None:
     Console(width=1000).print(table)  # a narrow terminal may wrap lines, but must not cut figures short
 
 
+_WEIGHTS = {"estimated": "about ", "unquantised": "at most "}
+
+
 def print_sizes(report: Row) -> None:
     """Of `kvprune plan`."""
     columns: dict[str, Cell] = {"tokens": lambda row: f"{row['tokens']:,}"}
     if report["memory"] is not None:
         columns[f"fit in {format_bytes(report['memory'])}"] = lambda row: f"{row['sequences']:,}"
-    print(f"{report['model']}, {report['dtype']}; {format_bytes(report['weight_bytes'])} of weights")
+    assumed = " (assumed; see --dtype)" * report["dtype_assumed"]
+    weights = _WEIGHTS.get(report["weights"], "") + format_bytes(report["weight_bytes"])
+    print(f"{report['model']}, {report['dtype']}{assumed}; {weights} of weights")
     _print_table(cells(report, columns))
     print("Cache: the most that one sequence holds, without pinned tokens, weights and activations.")
     print("Factor: how many times smaller than the stock cache at 16 bits.")
@@ -177,7 +185,7 @@ def print_report(report: Row) -> None:
         print("Unpruned attention, mean of all heads:")
         for title, cell in _DENSE.items():
             print(f"  {title:46}{cell(report['dense'])}")
-    for line in notes(report):
+    for line in (*notes(report), *caveats(report), *verdict(report)):
         print(line)
 
 
@@ -203,15 +211,4 @@ def notes(report: Row) -> list[str]:
         legend += ". Kept: of the answers that the full cache gets right"
     if report["measure"] == "prompts":
         legend += ". KL: nats a token, along the full cache's answers"
-    lines.append(f"{legend}.")
-    if "smallest" in report:
-        tolerance = f"{100 * report['settings']['tolerance']:g}%"
-        if not report["smallest"]:
-            lines.append(f"No budget tried stays within {tolerance}. Try larger ones with --budget.")
-        for found in report["smallest"]:
-            samples = "prompts" if report["measure"] == "prompts" else "windows"
-            doubt = "" if found["interval_within"] else f"; more {samples} are needed to be sure"
-            name = found["label"] + (f" at {found['budget']}" if found["budget"] else "")
-            size = f"{format_bytes(found['bytes'])}, a factor of {found['factor']:.1f}"
-            lines.append(f"Smallest within {tolerance}: {name} ({size}{doubt})")
-    return lines
+    return [*lines, f"{legend}."]

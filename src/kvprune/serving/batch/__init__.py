@@ -1,1 +1,3 @@
 """Answering a file of requests."""
+
+THOUGHT_TOKENS = 8192  # what `eval prompts` allows a model before its answer

@@ -7,12 +7,13 @@ import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from torch import Tensor
 
 from kvprune.api import PrunedCache
+from kvprune.chat_template import as_parts
 from kvprune.core.reread import QUESTION
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.evaluation import statistics
@@ -21,7 +22,9 @@ from kvprune.evaluation.measures.divergence import token_divergences
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.sweep import Record, column, report, smallest_within, sweep
 from kvprune.hf.cache import kept_shares
-from kvprune.serving.batch.rows import Defaults, Row, columns_of, request_of
+from kvprune.serving.batch import THOUGHT_TOKENS
+from kvprune.serving.batch.rows import Defaults, Row, columns_of, request_of, sets_limit
+from kvprune.serving.batch.thoughts import AfterThought, read_as_chat
 from kvprune.serving.budgets import CacheBudget
 from kvprune.serving.config import Settings
 from kvprune.serving.engine.prefill import WORTH_A_SNAPSHOT
@@ -34,6 +37,7 @@ from kvprune.serving.service import Service
 # Prompts that share at least a tenth of their tokens get one budget, if the longest is at most this much
 # longer. A factor's bytes stay the same for that long after a first call, too.
 _ALIKE = 1.1
+_MOST_PREDICTIONS = 512  # that are kept of one reply, as each has a number for every token of the vocabulary
 
 
 @dataclass
@@ -45,21 +49,27 @@ class Case:
     request: Request
     prompt: Prompt
     sized_for: int  # the length of which a budget is a share or a factor
+    text: str  # the user's last message, or else the whole prompt
+    answer_tokens: int | None = None  # the most after a thought, where the request has room for one
 
 
 class _Recording:
-    """Keeps the log-probabilities from which another sampler chooses."""
+    """Keeps the log-probabilities from which another sampler chooses, evenly spaced in a long reply."""
 
     def __init__(self, sampler: TokenChooser) -> None:
-        self._sampler = sampler
-        self.predictions: list[Tensor] = []
+        self._sampler, self._step, self._stride = sampler, 0, 1
+        self.predictions: dict[int, Tensor] = {}  # by step
 
     @property
     def complete(self) -> bool:
         return self._sampler.complete
 
     def __call__(self, logits: Tensor, tokens: list[int]) -> int:
-        self.predictions.append(logits.log_softmax(0))
+        if self._step % self._stride == 0:
+            self.predictions[self._step] = logits.log_softmax(0)
+        if len(self.predictions) > _MOST_PREDICTIONS:
+            self.predictions, self._stride = dict(list(self.predictions.items())[::2]), 2 * self._stride
+        self._step += 1
         return self._sampler(logits, tokens)
 
 
@@ -68,15 +78,16 @@ class _Forcing:
 
     complete = False
 
-    def __init__(self, answer: list[int], predictions: list[Tensor]) -> None:
-        self._answer, self._predictions = answer, predictions
+    def __init__(self, answer: list[int], predictions: dict[int, Tensor]) -> None:
+        self._answer, self._predictions = enumerate(answer), predictions
         self.divergences: list[float] = []
 
     def __call__(self, logits: Tensor, tokens: list[int]) -> int:
-        step = len(self.divergences)
-        nats = token_divergences(logits.log_softmax(0)[None], self._predictions[step][None])
-        self.divergences.append(max(0.0, nats.item()))
-        return self._answer[step]
+        step, token = next(self._answer)
+        if step in self._predictions:
+            nats = token_divergences(logits.log_softmax(0)[None], self._predictions[step][None])
+            self.divergences.append(max(0.0, nats.item()))
+        return token
 
 
 def compare(
@@ -85,25 +96,38 @@ def compare(
     settings: Settings,
     rows: list[Row],
     defaults: Defaults,
+    thought_tokens: int,
     tolerance: float | None,
     shading: bool = False,
-) -> tuple[Record, list[list[int]]]:
-    """The report, and the tokens of each of its prompts. `shading` adds to an answer what was `kept`."""
-    cases, skipped = _cases(service, rows, defaults)
+) -> tuple[Record, list[Case]]:
+    """The report, and its prompts. `shading` adds to an answer what was `kept`."""
+    cases, skipped = _cases(subject, service, rows, defaults, thought_tokens)
     ordered, pruned = _by_prefix(cases), subject.candidates[1:]
     budgets = [service.budgets.of(subject.new_cache(each)) for each in pruned]
 
     def prepare(index: int) -> Callable[[Candidate], Record]:
         service.engine.prefixes.keep_only_prefixes_of(ordered[index].prompt)
-        (full,) = service.group(*_planned(ordered[index], service.budgets.asked(NO_BUDGET))).sequences
+        full = _sequence(subject, service, ordered[index], service.budgets.asked(NO_BUDGET))
         full.sampler = recording = _Recording(full.sampler)
         _finish(service, ordered[index], full)
-        measure = partial(_measure, service, ordered[index], full, recording.predictions, shading)
-        own = {"bytes": subject.full_bytes(len(full.tokens) - 1), "same": True, "divergence": 0.0}
-        return lambda each: _answer(full) | own if each is FULL else measure(budgets[pruned.index(each)])
+        measure = partial(_measure, subject, service, ordered[index], full, recording.predictions, shading)
+        own = _answer(full)
+        own |= {"bytes": subject.full_bytes(len(full.tokens) - 1), "same": _same(own, own), "divergence": 0.0}
+        return lambda each: own if each is FULL else measure(budgets[pruned.index(each)])
+
+    def upgrade(index: int, records: list[Record]) -> list[Record]:
+        """They hold if the full cache still answers as it did, and no thought was cut off."""
+        now, limit = prepare(index)(FULL), ordered[index].answer_tokens or ordered[index].request.max_tokens
+        cut = [each["tokens"] == limit for each in records]
+        thought = any(each["reasoning_content"] for each in compress(records, cut))
+        if thought or not records[0].items() <= now.items():
+            return []
+        return [now, *(each | {"cut": _cut(each, at)} for each, at in zip(records[1:], cut[1:], strict=True))]
 
     depends_on = [[each.text for each in rows], asdict(defaults), service.max_context, settings.pin, shading]
-    results = sweep(subject, "prompts", list(range(len(cases))), prepare, depends_on)
+    if thought_tokens != THOUGHT_TOKENS:  # or runs that earlier releases began would not be found
+        depends_on.append(thought_tokens)
+    results = sweep(subject, "prompts", list(range(len(cases))), prepare, depends_on, upgrade)
     places = {id(case): index for index, case in enumerate(ordered)}
     results = [[records[places[id(case)]] for case in cases] for records in results]
     lines = [each.to_json() | _summary(own) for each, own in zip(subject.candidates, results, strict=True)]
@@ -117,12 +141,15 @@ def compare(
     found = report(subject, "prompts", stated, lines, prompts=prompts, skipped=skipped)
     if tolerance is not None:
         found["smallest"] = smallest_within(lines[1:], tolerance)
-    return found, [each.prompt.tokens for each in cases]
+    return found, cases
 
 
-def _cases(service: Service, rows: list[Row], defaults: Defaults) -> tuple[list[Case], list[Record]]:
+def _cases(
+    subject: Subject, service: Service, rows: list[Row], defaults: Defaults, thought_tokens: int
+) -> tuple[list[Case], list[Record]]:
     """And the rows that a batch job would refuse."""
     cases, skipped = [], []
+    thinking, unpruned = service.prompter.thinking, service.budgets.asked(NO_BUDGET)
     for row in rows:
         try:
             given = request_of(row, columns := columns_of(row), defaults)
@@ -133,12 +160,25 @@ def _cases(service: Service, rows: list[Row], defaults: Defaults) -> tuple[list[
             if request.max_tokens == 0:
                 raise Refusal("It asks for no answer.")
             name = columns.get("custom_id" if row.openai else "id")
+            asked = _last_message(request)
             own = [
-                Case(row, None if name is None else str(name), request, each, len(each.tokens))
+                Case(
+                    row,
+                    None if name is None else str(name),
+                    request,
+                    each,
+                    len(each.tokens),
+                    asked or subject.tokenizer.decode(each.tokens),
+                )
                 for each in service.prompter.prompts(request, interactive=False)
             ]
             for case in own:
-                service.group(*_planned(case, service.budgets.asked(NO_BUDGET)))
+                most = service.group(*_planned(case, unpruned)).sequences[0].max_tokens
+                # A row's own limit takes in its thought, as it will in the server.
+                if (thinking.style or thinking.own) and not sets_limit(row, columns):
+                    left = min(most + thought_tokens, unpruned.context - len(case.prompt.tokens))
+                    room = unpruned.fitting(unpruned.planned(case.prompt), left, most)
+                    case.request, case.answer_tokens = replace(request, max_tokens=room), most
             cases += own
         except Refusal as refusal:
             skipped.append({"row": row.number, "line": row.line, "error": str(refusal)})
@@ -150,6 +190,11 @@ def _cases(service: Service, rows: list[Row], defaults: Defaults) -> tuple[list[
             f"{len(skipped):,} of {len(rows):,} rows are left out. {first}", KVPruneWarning, stacklevel=2
         )
     return cases, skipped
+
+
+def _last_message(request: Request) -> str:
+    content = next((each["content"] for each in reversed(request.messages) if each["role"] == "user"), "")
+    return " ".join(part.get("text", "[image]") for part in as_parts(content))
 
 
 def _by_prefix(cases: list[Case]) -> list[Case]:
@@ -179,6 +224,15 @@ def _planned(case: Case, budget: CacheBudget) -> tuple[Request, list[Prompt], Ca
     return case.request, [budget.planned(case.prompt, case.sized_for)], budget
 
 
+def _sequence(subject: Subject, service: Service, case: Case, budget: CacheBudget) -> Sequence:
+    (sequence,) = service.group(*_planned(case, budget)).sequences
+    if not case.request.chat:
+        read_as_chat(sequence, service.prompter.thinking, subject.tokenizer, case.request.stop)
+    if case.answer_tokens is not None:
+        sequence.sampler = AfterThought(sequence, case.answer_tokens)
+    return sequence
+
+
 def _finish(service: Service, case: Case, *sequences: Sequence) -> None:
     service.run(group := SequenceGroup(list(sequences)))
     if group.error is not None:
@@ -186,10 +240,11 @@ def _finish(service: Service, case: Case, *sequences: Sequence) -> None:
 
 
 def _measure(
+    subject: Subject,
     service: Service,
     case: Case,
     full: Sequence,
-    predictions: list[Tensor],
+    predictions: dict[int, Tensor],
     shading: bool,
     budget: CacheBudget,
 ) -> Record:
@@ -199,15 +254,15 @@ def _measure(
         shares = kept_shares(cache, row)[: len(case.prompt.tokens)]
         kept["kept"] = "".join(map(str, np.ceil(shares * 9).astype(int)))
 
-    free, forced = (service.group(*_planned(case, budget)).sequences[0] for _ in range(2))
-    free.max_tokens, forced.max_tokens = full.max_tokens, full.new_tokens
+    free, forced = (_sequence(subject, service, case, budget) for _ in range(2))
+    forced.max_tokens = full.new_tokens
     free.at_the_end = look if shading else None
     forced.sampler = forcing = _Forcing(full.tokens[len(case.prompt.tokens) :], predictions)
     _finish(service, case, free, forced)
     assert free.footprint is not None
     measured = {
         "bytes": free.footprint.nbytes,
-        "same": _outcome(free) == _outcome(full),
+        "same": _same(_answer(free), _answer(full)),
         "divergence": float(np.mean(forcing.divergences)),
         "pinned": free.prompt.pinned,
         "reread": free.passages,
@@ -218,12 +273,20 @@ def _measure(
 def _answer(sequence: Sequence) -> Record:
     calls = [f"{each.name}({each.arguments})" for each in sequence.calls]
     text = "\n".join([sequence.text, *calls] if sequence.text else calls)
-    return {"text": text, "reasoning_content": sequence.thought, "tokens": sequence.new_tokens}
+    answer = {"text": text, "reasoning_content": sequence.thought, "tokens": sequence.new_tokens}
+    return answer | {"cut": _cut(answer, sequence.finish_reason == "length")}
 
 
-def _outcome(sequence: Sequence) -> str:
-    """A thought counts only where the answer was cut off in it."""
-    return _answer(sequence)["text"] or sequence.thought
+def _cut(answer: Record, at_limit: bool) -> str | None:
+    """Where a reply broke off: before any answer, whether at the limit or not, or within one."""
+    if not answer["text"] and (at_limit or answer["reasoning_content"]):
+        return "thought"
+    return "answer" if at_limit else None
+
+
+def _same(one: Record, other: Record) -> bool:
+    """An answer that never began equals none."""
+    return one["text"] == other["text"] and "thought" not in (one["cut"], other["cut"])
 
 
 def _summary(records: list[Record]) -> Record:
@@ -232,6 +295,8 @@ def _summary(records: list[Record]) -> Record:
         "bytes": round(held["value"]),
         "held": held,
         "unchanged": int(same.sum()),
+        "unanswered": column(records, "cut").count("thought"),
+        "cut_short": column(records, "cut").count("answer"),
         "same": statistics.proportion(same),
         "change": statistics.proportion(~same),
         "divergence": statistics.mean(column(records, "divergence"), lambda nats: max(0.0, nats)),

@@ -141,6 +141,11 @@ def _is_chat(url: str) -> bool:
     return route[-2:-1] == ["chat"]
 
 
+def sets_limit(row: Row, columns: Json) -> bool:
+    given = members(None, columns["body"] if row.openai else columns)
+    return bool(given.keys() & {"max_tokens", "max_completion_tokens"})
+
+
 def request_of(row: Row, columns: Json, defaults: Defaults) -> Request:
     require_shallow(columns)
     if row.openai:
