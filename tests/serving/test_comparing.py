@@ -120,7 +120,11 @@ def thinker(compare, tmp_path, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("row", [{"messages": QUESTION}, {"prompt": "Rain?"}], ids=["chat", "completion"])
+@pytest.mark.parametrize(
+    "row",
+    [{"messages": QUESTION}, {"messages": QUESTION, "include_reasoning": False}, {"prompt": "Rain?"}],
+    ids=["chat", "hidden", "completion"],
+)
 @pytest.mark.parametrize(("most", "text", "cut"), [(60, "It will rain", None), (7, "It will", "answer")])
 def test_a_thought_may_finish_and_the_limit_is_on_the_answer(thinker, row, most, text, cut):
     report = thinker(row, "-n", most, "--json")

@@ -226,6 +226,7 @@ def _planned(case: Case, budget: CacheBudget) -> tuple[Request, list[Prompt], Ca
 
 def _sequence(subject: Subject, service: Service, case: Case, budget: CacheBudget) -> Sequence:
     (sequence,) = service.group(*_planned(case, budget)).sequences
+    sequence.shows_thought = True  # even if the row hides it, as it tells where the answer begins
     if not case.request.chat:
         read_as_chat(sequence, service.prompter.thinking, subject.tokenizer, case.request.stop)
     if case.answer_tokens is not None:
