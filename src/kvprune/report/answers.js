@@ -15,7 +15,7 @@ function shade(target, found) {
   }
   const kinds = [...found.kept].map((ninths) => `kept${SHADES[ninths]}`);
   for (const [start, stop] of found.reread) kinds.fill("reread", start, stop);
-  kinds.fill("pinned", 0, found.pinned);
+  for (const [start, stop] of found.pins) kinds.fill("pinned", start, stop);
   for (let start = 0, stop = 1; start < pieces.length; stop++) {
     if (stop === pieces.length || kinds[stop] !== kinds[start]) {
       const run = add(target, "span", "", kinds[start]);

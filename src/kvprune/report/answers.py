@@ -73,7 +73,8 @@ def _rank(row: Row, index: int) -> tuple[bool, float]:
 
 
 def _case(index: int, full: Row, pruned: Row, shaded: bool) -> Row:
-    return {name: pruned[name] for name in ("same", "divergence", "pinned", "reread")} | {
+    return {name: pruned[name] for name in ("same", "divergence", "reread")} | {
+        "pins": pruned.get("pins", [(0, pruned["pinned"])]),  # a resumed run may have only their number
         "prompt": index,
         "bytes": f"{format_bytes(pruned['bytes'])} of {format_bytes(full['bytes'])}",
         "kept": pruned["kept"] if shaded else None,

@@ -266,6 +266,7 @@ def _measure(
         "same": _same(_answer(free), _answer(full)),
         "divergence": float(np.mean(forcing.divergences)),
         "pinned": free.prompt.pinned,
+        "pins": free.prompt.pins,
         "reread": free.passages,
     }
     return _answer(free) | kept | measured
