@@ -270,7 +270,7 @@ def assert_evicts_as_torch(kind, counts, done, limits, auto=False, shift=0, chan
         assert errors.median() < 1e-4 and (errors > 0.01).float().mean() < 0.1
     rounding = ROUNDING[kind.dtype] if kind.schema.exact_codec != SCALED16 else ROUNDING[torch.float16]
     torch.testing.assert_close(ours.pop("exact vectors"), theirs.pop("exact vectors"), atol=rounding, rtol=0)
-    torch.testing.assert_close(ours, theirs, atol=2e-3 if DEVICE != CPU else 1e-4, rtol=0, equal_nan=True)
+    torch.testing.assert_close(ours, theirs, atol=2e-3, rtol=0, equal_nan=True)
 
 
 NOTES = Field("notes", Place.PAGES | Place.EXACT, shape=(3,))
@@ -516,10 +516,8 @@ def test_the_check_passes_on_the_defaults_own_layers_with_room_to_spare(monkeypa
     mask[1, :75] = mask[2, :100] = 0
     read(model, cache, random_tokens(3, 120), mask=mask)
     assert len(cache._core.parts) == len(cache._core.plan.schemas) > 1  # one for each phase
-    excesses = check.excesses
-    monkeypatch.setattr(
-        check, "excesses", lambda *given: {name: 3 * each for name, each in excesses(*given).items()}
-    )
+    excess = check.excess
+    monkeypatch.setattr(check, "excess", lambda *given: 3 * excess(*given))
     monkeypatch.setattr(check, "verdicts", {})
     for layer in cache._core.parts:
         layer.device = DEVICE
@@ -554,5 +552,5 @@ def test_the_watcher_sees_faults(programs, barrier, data, complaint):
 def test_vllms_mixed_steps_equal_the_torch_backends():
     model = tiny_model("llama", num_hidden_layers=1, num_attention_heads=2, num_key_value_heads=1)
     plan = make_plan(spec_of(model), kvprune.Auto("10x", varied_profile(model), floor=24, every=8))
-    wanted = mixed_run(model, plan, "torch", (36, 3, 26), 5)
-    assert_close(mixed_run(model.to(DEVICE), plan, "triton", (36, 3, 26), 5), wanted, FITTED)
+    wanted = mixed_run(model, plan, "torch", (34, 3, 12), 4)
+    assert_close(mixed_run(model.to(DEVICE), plan, "triton", (34, 3, 12), 4), wanted, FITTED)

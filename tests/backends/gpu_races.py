@@ -62,7 +62,7 @@ class _Launch:
 
 
 def watch(monkeypatch):
-    """Also fills new tensors with rubbish, as a device's allocator may."""
+    """Also fills new tensors with rubbish, as a device's allocator may, and takes sines as NVIDIA's do."""
     launch, patch, patched = None, interpreter._patch_lang, {}
 
     def before(owner, name, action):
@@ -99,7 +99,18 @@ def watch(monkeypatch):
         filling = torch.nan if tensor.is_floating_point() else 99
         return tensor.new_full(np.atleast_1d(size).tolist(), filling, **options)
 
+    def approximately(function):
+        """The angle becomes turns in float32, which loses digits of a large one."""
+
+        def of(angles):
+            turns = angles * np.float32(0.5 / np.pi)
+            return function(turns.astype(np.float64) * (2 * np.pi)).astype(np.float32)
+
+        return lambda self, angles: self.unary_op(angles, of)
+
     builder = interpreter.InterpreterBuilder
+    monkeypatch.setattr(builder, "create_cos", approximately(np.cos))
+    monkeypatch.setattr(builder, "create_sin", approximately(np.sin))
     before(interpreter.GridExecutor, "__call__", start)
     before(builder, "set_grid_idx", next_program)
     before(builder, "create_barrier", barrier)

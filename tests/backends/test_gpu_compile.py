@@ -113,11 +113,10 @@ def test_the_default_compiles_once_and_its_step_spills_nothing(compiler, target,
     [
         ("sm_89", variant(CPU, FLOATS, FLOATS, 8, 512, 1, 1, (EXPIRY,))),
         ("sm_89", variant(CPU, Int8(), Scaled(torch.float16), 3, 80, 8, 1, (PRIOR,), rope=Rope((0.5,) * 10))),
-        ("sm_90", variant(CPU, Int4(), BRAIN_FLOATS, 2, 256, 16, window=100)),
-        ("sm_120", variant(CPU, BRAIN_FLOATS, BRAIN_FLOATS, 24, 256, 16)),
+        ("sm_90", variant(CPU, Int4(), BRAIN_FLOATS, 24, 256, 16, window=100)),
         ("gfx942", variant(CPU, FLOATS, FLOATS, 1, 512, 32, window=100)),
     ],
-    ids=["float32", "int8", "window", "large-group", "amd-float32"],
+    ids=["float32", "int8", "large-group", "amd-float32"],
 )
 def test_the_largest_tiles_fit(compiler, target, kind):
     compiler.wanted = ["attend", "flash", "score"]

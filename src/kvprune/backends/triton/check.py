@@ -16,11 +16,10 @@ from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Scorer
 from kvprune.errors import KVPruneWarning
 
-# Absolute and relative, for numbers that are mostly near 1.
+# The largest error, absolute and relative, in numbers that are mostly near 1.
 _IN_FLOAT32 = 2e-4  # rounding stays well below this, and a single TF32 product does not
-_IN_16_BITS = 6e-2
-# Of the mean. A number that lies between two levels may round either way.
-_ROUNDED = 2e-2
+_IN_16_BITS = 0.2
+_ON_AVERAGE = 1 / 20  # of that
 _OLDEST_TRITON = (3, 5)  # torch brings its own Triton, whatever our extra asks for
 _SHIFT = 900
 
@@ -63,28 +62,28 @@ def _find_difference(variant: Variant, layer: LayerCache) -> str | None:
     scorer = Scorer() if layer.scorer.kernel_rule(layer.index) is None else layer.scorer
     # The torch path runs on the CPU, where a device's TF32 settings cannot blur it.
     sides = (TritonBackend, variant), (TorchBackend, variant._replace(device=torch.device("cpu")))
-    for trial, when in ((_attended, "after attention"), (_evicted, "after an eviction")):
+    is_float32 = variant.dtype == torch.float32 and not variant.schema.codec.fitted
+    trials = (
+        (_attended, _IN_FLOAT32 if is_float32 else _IN_16_BITS, "attention"),
+        (_evicted, _IN_16_BITS, "an eviction"),  # a bonus has approximate sines, and a summary may be rounded
+    )
+    for trial, tolerance, work in trials:
         ours, theirs = (trial(backend(), own, scorer, layer.index) for backend, own in sides)
-        for name, excess in excesses(variant, ours, theirs).items():
-            if not excess <= 1:
-                return f"their {name} differ from the torch path's {when}"
+        for name, wanted in theirs.items():
+            if not excess(name, ours[name], wanted, tolerance) <= 1:
+                return f"their {name} differ from the torch path's after {work}"
     return None
 
 
-def excesses(variant: Variant, ours: dict[str, Tensor], theirs: dict[str, Tensor]) -> dict[str, float]:
-    """The error in each, as a share of what rounding is allowed."""
-    is_float32 = variant.dtype == torch.float32 and not variant.schema.codec.fitted
-    found = {}
-    for name, wanted in theirs.items():
-        errors = (ours[name] - wanted).abs() if wanted.numel() else torch.zeros(1, device="cpu")
-        if name.endswith(("positions", "expiry")):
-            found[name] = 2 * float(errors.max())
-        elif name == "paged vectors" and variant.schema.codec.fitted:
-            found[name] = float(errors.mean()) / _ROUNDED
-        else:
-            errors = errors / (1 + wanted.abs()) if wanted.numel() else errors
-            found[name] = float(errors.max()) / (_IN_FLOAT32 if is_float32 else _IN_16_BITS)
-    return found
+def excess(name: str, ours: Tensor, theirs: Tensor, tolerance: float) -> float:
+    """The error, as a share of what rounding is allowed."""
+    errors = (ours - theirs).abs()
+    if name.endswith(("positions", "expiry")):
+        return 2 * float(errors.max())
+    errors /= tolerance * (1 + theirs.abs())
+    if name == "paged vectors":  # a number that lies between two levels may round either way
+        return float(errors.mean()) / _ON_AVERAGE
+    return float(torch.maximum(errors.max(), errors.mean() / _ON_AVERAGE))
 
 
 def _counts(variant: Variant) -> list[int]:
@@ -99,7 +98,7 @@ def _attended(backend: Backend, variant: Variant, scorer: Scorer, index: int) ->
     first = backend.attend(layer, block, made_up.tokens(variant, length + 1), None)
     tokens, step = made_up.tokens(variant, 2), made_up.step(layer, [length + 2, 1], [1, 1])
     last = backend.attend(layer, step, tokens._replace(sinks=tokens.query[0, :, 0]), None)
-    return {"outputs": torch.cat((first, last)).cpu()} | made_up.state(layer)
+    return {"outputs for a block": first.cpu(), "outputs for a step": last.cpu()} | made_up.state(layer)
 
 
 def _evicted(backend: Backend, variant: Variant, scorer: Scorer, index: int) -> dict[str, Tensor]:

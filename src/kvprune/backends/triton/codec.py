@@ -2,6 +2,7 @@
 
 A tile's columns are called lanes. The Hadamard matrix mixes channels that lie `dim / m` apart, and a tile can
 only be cut at powers of two. So each of those m runs of channels is padded; see `channels`.
+`half` is `KEY` or `VALUE`. It need not be a constant, as a loop over both compiles in half the time.
 """
 
 import math
@@ -18,7 +19,6 @@ KEY, VALUE = tl.constexpr(0), tl.constexpr(1)
 MIDDLE, _FRONT = tl.constexpr(codecs.MIDDLE), tl.constexpr(spec.FRONT)
 LARGEST_SCALE = tl.constexpr(6e4)  # that float16 holds
 _RADIANS = tl.constexpr(2 * math.pi / 2**32)  # in a unit of phase
-_WHOLE = tl.constexpr(1.5 * 2**23)  # a float32 this large has no fraction
 
 
 @triton.jit
@@ -49,9 +49,9 @@ def _butterfly(tile: tl.tensor, APART: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def statistics_of(statistics: tl.tensor, head: tl.tensor, shape: Shape, HALF: tl.constexpr) -> tuple:
+def statistics_of(statistics: tl.tensor, head: tl.tensor, shape: Shape, half: tl.tensor) -> tuple:
     """The addresses of a head's means, and of its spreads."""
-    means = statistics + (4 * head + HALF) * shape.dim
+    means = statistics + (4 * head + half) * shape.dim
     return means, means + 2 * shape.dim
 
 
@@ -117,14 +117,14 @@ def load_floats(
     live: tl.tensor,
     c: tl.tensor,
     shape: Shape,
-    HALF: tl.constexpr,
+    half: tl.tensor,
     DTYPE: tl.constexpr,
 ) -> tl.tensor:
     """As `Codec` and `Scaled` decode, with zeros where there is nothing."""
     wanted = live[:, None] & (c < shape.dim)[None, :]
-    tile = tl.load(tier.vectors + (2 * slots[:, None] + HALF) * shape.dim + c[None, :], wanted, other=0.0)
+    tile = tl.load(tier.vectors + (2 * slots[:, None] + half) * shape.dim + c[None, :], wanted, other=0.0)
     if tier.scales is not None:
-        scales = tl.load(tier.scales + 2 * slots + HALF, live, other=0.0)
+        scales = tl.load(tier.scales + 2 * slots + half, live, other=0.0)
         tile = narrowed(tile.to(tl.float32) * scales[:, None], DTYPE)
     elif tile.dtype != DTYPE:
         tile = narrowed(tile.to(tl.float32), DTYPE)
@@ -139,7 +139,7 @@ def store_floats(
     c: tl.tensor,
     tile: tl.tensor,
     shape: Shape,
-    HALF: tl.constexpr,
+    half: tl.tensor,
 ) -> tl.tensor:
     """As they encode. Returns what the tile will decode to."""
     DTYPE: tl.constexpr = tier.vectors.dtype.element_ty
@@ -150,14 +150,14 @@ def store_floats(
         largest = tl.max(tl.abs(tile), 1)
         if tl.int8 == DTYPE:
             scales = tl.maximum(largest, 1e-30) / 127
-            stored = (tile / scales[:, None] + _WHOLE - _WHOLE).to(DTYPE)
+            stored = tl.floor(tile / scales[:, None] + 0.5).to(DTYPE)
         else:
             scales = power_below(2.0**-114 + largest * 2.0**-14)
             stored = (tile / scales[:, None]).to(DTYPE)
-        tl.store(tier.scales + 2 * slots + HALF, scales, live)
+        tl.store(tier.scales + 2 * slots + half, scales, live)
         tile = stored.to(tl.float32) * scales[:, None]
     wanted = live[:, None] & (c < shape.dim)[None, :]
-    tl.store(tier.vectors + (2 * slots[:, None] + HALF) * shape.dim + c[None, :], stored, wanted)
+    tl.store(tier.vectors + (2 * slots[:, None] + half) * shape.dim + c[None, :], stored, wanted)
     return tile
 
 
@@ -171,18 +171,18 @@ def load_paged(
     shift: tl.tensor,
     live: tl.tensor,
     shape: Shape,
-    HALF: tl.constexpr,
+    half: tl.tensor,
 ) -> tl.tensor:
     """From physical slots, with zeros where there is nothing."""
     c = channels(shape, shape.width)
     if shape.bits == 4:
-        tile = _load_nibbles(paged, places, live, c, shape, HALF)
+        tile = _load_nibbles(paged, places, live, c, shape, half)
     else:
-        tile = load_floats(paged, places, live, c, shape, HALF, tl.float32)
+        tile = load_floats(paged, places, live, c, shape, half, tl.float32)
     if shape.bits > 0:
-        means, spreads = statistics_of(fit.statistics, head, shape, HALF)
+        means, spreads = statistics_of(fit.statistics, head, shape, half)
         tile *= tl.load(spreads + c, c < shape.dim, other=0.0)[None, :]
-        if HALF == KEY and fit.frequencies is not None:
+        if fit.frequencies is not None and half == KEY:
             if shift != 0:
                 tile = _rotated(tile, fit, shifted(positions, shift) - positions, c, shape)
             tile += with_rope(means, fit, shifted(positions, shift), c, shape)
@@ -203,12 +203,12 @@ def store_paged(
     live: tl.tensor,
     tile: tl.tensor,
     shape: Shape,
-    HALF: tl.constexpr,
+    half: tl.tensor,
 ) -> None:
     c = channels(shape, shape.width)
     if shape.bits > 0:
-        means, spreads = statistics_of(fit.statistics, head, shape, HALF)
-        if HALF == KEY and fit.frequencies is not None:
+        means, spreads = statistics_of(fit.statistics, head, shape, half)
+        if fit.frequencies is not None and half == KEY:
             tile -= with_rope(means, fit, shifted(positions, shift), c, shape)
             if shift != 0:
                 tile = _rotated(tile, fit, positions - shifted(positions, shift), c, shape)
@@ -216,17 +216,17 @@ def store_paged(
             tile -= tl.load(means + c, c < shape.dim, other=0.0)[None, :]
         tile /= tl.load(spreads + c, c < shape.dim, other=1.0)[None, :]
     if shape.bits == 4:
-        _store_nibbles(paged, places, live, mixed(tile, shape), shape, HALF)
+        _store_nibbles(paged, places, live, mixed(tile, shape), shape, half)
     else:
-        store_floats(paged, places, live, c, tile, shape, HALF)
+        store_floats(paged, places, live, c, tile, shape, half)
 
 
 @triton.jit
 def _load_nibbles(
-    paged: Paged, places: tl.tensor, live: tl.tensor, c: tl.tensor, shape: Shape, HALF: tl.constexpr
+    paged: Paged, places: tl.tensor, live: tl.tensor, c: tl.tensor, shape: Shape, half: tl.tensor
 ) -> tl.tensor:
     BYTES: tl.constexpr = shape.dim // 2
-    vectors, wanted = 2 * places + HALF, live[:, None] & (c < shape.dim)[None, :]
+    vectors, wanted = 2 * places + half, live[:, None] & (c < shape.dim)[None, :]
     packed = tl.load(paged.vectors + vectors[:, None] * BYTES + (c % BYTES)[None, :], wanted, other=0)
     levels = (packed.to(tl.int32) >> tl.where(c < BYTES, 0, 4)[None, :] & 15).to(tl.float32) - MIDDLE
     scales = tl.load(paged.scales + vectors, live, other=0.0).to(tl.float32)
@@ -235,7 +235,7 @@ def _load_nibbles(
 
 @triton.jit
 def _store_nibbles(
-    paged: Paged, places: tl.tensor, live: tl.tensor, tile: tl.tensor, shape: Shape, HALF: tl.constexpr
+    paged: Paged, places: tl.tensor, live: tl.tensor, tile: tl.tensor, shape: Shape, half: tl.tensor
 ) -> None:
     step = tl.maximum(tl.max(tl.abs(tile), 1), 1e-15) / 8
     levels = tl.clamp(tl.floor(tile / step[:, None]), -8.0, 7.0) + 0.5
@@ -243,6 +243,6 @@ def _store_nibbles(
     scales = tl.minimum(tl.maximum(tl.sum(tile * tile, 1), 1e-30) / product, LARGEST_SCALE)
     halves = tl.reshape((levels + MIDDLE).to(tl.int32), (tile.shape[0], 2, shape.width // 2))
     packed = tl.sum(halves << (4 * tl.arange(0, 2))[None, :, None], 1)
-    vectors, c = 2 * places + HALF, channels(shape, shape.width // 2)[None, :]
+    vectors, c = 2 * places + half, channels(shape, shape.width // 2)[None, :]
     tl.store(paged.vectors + vectors[:, None] * (shape.dim // 2) + c, packed, live[:, None] & (c < shape.dim))
     tl.store(paged.scales + vectors, scales, live)

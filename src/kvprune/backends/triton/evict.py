@@ -304,7 +304,7 @@ def move(
             found = _found(paged, row, head, victims + k, k < dropped, count, pinned, slots, shape)
             in_pages, _held, places, in_window, window, positions = found
             total = _own(sums, tl.cdiv(most, N) * 2 * shape.width, shape) + tl.program_id(0) * 2 * shape.width
-            for half in tl.static_range(2):
+            for half in range(2):
                 vectors = load_paged(paged, fit, head, places, positions, row.shift, in_pages, shape, half)
                 vectors += load_floats(exact, window, in_window, c, shape, half, tl.float32)
                 tl.store(total + half * shape.width + c, tl.sum(vectors, 0))
@@ -316,7 +316,7 @@ def move(
         to = paged_slots(paged, head, tl.load(holes + k, live, other=0))
         targets = physical(paged, to, live, shape)
         tl.store(paged.positions + to, positions, live)
-        for half in tl.static_range(2):
+        for half in range(2):
             vectors = load_floats(exact, window, in_window, c, shape, half, tl.float32)
             store_paged(paged, fit, head, targets, positions, row.shift, in_window, vectors, shape, half)
         _copy(paged.scores, to, exact.scores, window, in_window, 1)
@@ -394,7 +394,7 @@ def close(
                 _own(sums, tl.cdiv(most, N) * 2 * shape.width, shape),
                 exact_slots(head, tl.arange(0, 1), slots),
             )
-            for half in tl.static_range(2):
+            for half in range(2):
                 at = summary + (2 * head + half) * shape.dim + c
                 means = tl.load(at, c < shape.dim, other=0.0) * (1 - rate * dropped)
                 for first in range(0, tl.cdiv(dropped, N), 16):

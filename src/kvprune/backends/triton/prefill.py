@@ -9,7 +9,7 @@ import triton.language as tl
 
 from kvprune.backends.triton.arguments import Exact, Fit, Paged, Row, Shape, Unpacked
 from kvprune.backends.triton.arithmetic import HIDDEN, LOG2E, UNLIMITED, capped, dot, narrowed
-from kvprune.backends.triton.codec import channels, load_floats, load_paged, observe, store_floats
+from kvprune.backends.triton.codec import KEY, channels, load_floats, load_paged, observe, store_floats
 from kvprune.backends.triton.slots import (
     exact_positions,
     exact_slots,
@@ -57,9 +57,9 @@ def unpack(
         live, held = n < count, paged_slots(paged, head, n)
         places, positions = physical(paged, held, live, shape), tl.load(paged.positions + held, live, other=0)
         _write_sight(unpacked, base + n, live, row, positions, paged.expiry, held)
-        for half in tl.static_range(2):
+        for half in range(2):
             vectors = load_paged(paged, fit, head, places, positions, row.shift, live, shape, half)
-            _write(unpacked[half], base + n, live, c, vectors, shape)
+            _write(unpacked, half, base + n, live, c, vectors, shape)
     elif exact_tile * N < own + row.length:
         n = exact_tile * N + tl.arange(0, N)
         live, places = n < own + row.length, exact_slots(head, n, slots)
@@ -68,21 +68,28 @@ def unpack(
         )
         is_new = live & (n >= own) & (stores != 0)
         given = new + ((row.token + n - own).to(tl.int64) * shape.heads + tl.program_id(1)) * 2 * shape.dim
-        for half in tl.static_range(2):
+        for half in range(2):
             wanted = is_new[:, None] & (c < shape.dim)[None, :]
             vectors = tl.load(given[:, None] + half * shape.dim + c[None, :], wanted, other=0.0).to(
                 tl.float32
             )
             vectors = store_floats(exact, places, is_new, c, vectors, shape, half)
             vectors += load_floats(exact, places, live & ~is_new, c, shape, half, tl.float32)
-            _write(unpacked[half], base + count + n, live, c, vectors, shape)
+            _write(unpacked, half, base + count + n, live, c, vectors, shape)
 
 
 @triton.jit
 def _write(
-    plane: tl.tensor, rows: tl.tensor, live: tl.tensor, c: tl.tensor, vectors: tl.tensor, shape: Shape
+    unpacked: Unpacked,
+    half: tl.tensor,
+    rows: tl.tensor,
+    live: tl.tensor,
+    c: tl.tensor,
+    vectors: tl.tensor,
+    shape: Shape,
 ) -> None:
-    vectors = narrowed(vectors, plane.dtype.element_ty)
+    plane = tl.where(half == KEY, unpacked.key, unpacked.value)
+    vectors = narrowed(vectors, unpacked.key.dtype.element_ty)
     tl.store(plane + rows[:, None] * shape.width + c[None, :], vectors, live[:, None])
 
 
