@@ -337,6 +337,11 @@ def long_values(positions, keys, values, scores):
     return scores * values.norm(dim=-1)
 
 
+def one_head(**sizes):
+    """The interpreter's time goes by the number of programs."""
+    return tiny_model("llama", num_hidden_layers=1, num_attention_heads=1, num_key_value_heads=1, **sizes)
+
+
 def read_on_triton(model, policy, tokens, splits, **options):
     cache = kvprune.PrunedCache(model.to(DEVICE), policy, backend="triton", **options)
     logits = read(model, cache, tokens.to(DEVICE), splits).cpu()
@@ -401,6 +406,18 @@ def test_auto_with_a_factor_equals_the_reference(factor, bits):
     assert_close(logits[0], expected, FITTED)
     assert kept(cache) == positions
     assert min(map(len, positions[0])) < 50
+
+
+def test_long_blocks_equal_the_reference():
+    """The codec is fitted within the first."""
+    llama, tokens = one_head(head_dim=64, max_position_embeddings=2048), random_tokens(1, 421)
+    policy, calls = kvprune.Auto("10x", varied_profile(llama), floor=150), [420, 1]
+    rules = auto_rules(llama, policy, 420, 4, calls)
+    assert rules(0, 0).blocks == ((0, 256), (256, 420))
+    expected, positions = reference.run(llama, tokens[0], rules)
+    cache, logits = read_on_triton(llama, policy, tokens, calls)
+    assert_close(logits[0], expected, FITTED)
+    assert kept(cache) == positions
 
 
 class InLockstep(TorchBackend):
@@ -481,7 +498,7 @@ def compiled_beside_torch(model, cases, storage, **options):
 @pytest.mark.parametrize("storage", [None, "int4"])
 def test_recorded_steps_go_on_rightly_across_reviews(monkeypatch, storage):
     """One graph serves a full budget, a cache with no page yet, and pages of another size."""
-    graphs, model = Graphs(monkeypatch), tiny_model("llama", num_hidden_layers=1)
+    graphs, model = Graphs(monkeypatch), one_head()
     cases = (12, 1, 23, 9), (70, 1, 2, 5)
     compiled_beside_torch(model, cases, storage, backend=graphs.backend)
     assert graphs.compiled == 1
@@ -490,7 +507,7 @@ def test_recorded_steps_go_on_rightly_across_reviews(monkeypatch, storage):
 
 @pytest.mark.skipif(not gpu.interpreting(), reason="a GPU has the real ones")
 def test_recorded_steps_go_on_rightly_across_phases(monkeypatch):
-    graphs, model = Graphs(monkeypatch), tiny_model("llama", num_hidden_layers=1)
+    graphs, model = Graphs(monkeypatch), one_head()
     policy, tokens = kvprune.Auto("10x", varied_profile(model), floor=28), random_tokens(1, 20)
     ours, theirs = (kvprune.PrunedCache(model, policy, backend=name) for name in ("triton", "torch"))
     compiled, splits = torch.compile(model, fullgraph=True, backend=graphs.backend), [4] + [1] * 16
@@ -499,9 +516,17 @@ def test_recorded_steps_go_on_rightly_across_phases(monkeypatch):
     assert graphs.compiled == 3 and graphs.replayed > 0
 
 
+@pytest.mark.skipif(not gpu.interpreting(), reason="a GPU has the real ones")
+def test_recorded_steps_go_on_rightly_past_the_trained_length(monkeypatch):
+    """From the first shift on, a step is a block of one token."""
+    graphs, model = Graphs(monkeypatch), one_head(max_position_embeddings=32)
+    compiled_beside_torch(model, [(16, 1, 30, 8)], "int4", backend=graphs.backend)
+    assert graphs.compiled == 2 and graphs.replayed >= 4
+
+
 def test_inductor_lets_the_operator_write_to_the_cache():
     """Two layers, one with a window. On a GPU these are real CUDA graphs."""
-    model = tiny_model("gemma2", sliding_window=6, num_key_value_heads=1)
+    model = tiny_model("gemma2", sliding_window=6, num_attention_heads=1, num_key_value_heads=1)
     mode = None if gpu.interpreting() else "reduce-overhead"
     compiled_beside_torch(model, [(8, 1, 9, 6)], None, mode=mode)
 
@@ -509,7 +534,7 @@ def test_inductor_lets_the_operator_write_to_the_cache():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_the_check_passes_on_the_defaults_own_layers_with_room_to_spare(monkeypatch, dtype):
     model, mask = (
-        tiny_model("llama", num_hidden_layers=1, num_key_value_heads=1).to(dtype),
+        one_head().to(dtype),
         torch.ones(3, 120),
     )
     cache = kvprune.PrunedCache(model, kvprune.Auto("10x", varied_profile(model)), reread=8)
@@ -550,7 +575,7 @@ def test_the_watcher_sees_faults(programs, barrier, data, complaint):
 
 
 def test_vllms_mixed_steps_equal_the_torch_backends():
-    model = tiny_model("llama", num_hidden_layers=1, num_attention_heads=2, num_key_value_heads=1)
+    model = one_head()
     plan = make_plan(spec_of(model), kvprune.Auto("10x", varied_profile(model), floor=24, every=8))
     wanted = mixed_run(model, plan, "torch", (34, 3, 12), 4)
     assert_close(mixed_run(model.to(DEVICE), plan, "triton", (34, 3, 12), 4), wanted, FITTED)

@@ -66,6 +66,10 @@ def default(model):
     return PrunedCache(model, Auto("10x", varied_profile(model)))
 
 
+def fixed(model):
+    return PrunedCache(model, Auto(512, varied_profile(model)), storage="int4")
+
+
 @pytest.mark.parametrize("prompt", [20, 1500], ids=["unrounded", "four bits"])
 def test_a_step_is_four_kernels_and_no_upload_after_the_first_layer(kernels, prompt):
     _, (_, theirs) = in_a_layer(kernels, stock, prompt, [1, 1])
@@ -90,3 +94,11 @@ def test_a_block_and_its_eviction(kernels, make_cache, eviction):
     _, (launched, ours) = in_a_layer(kernels, make_cache, 1088, [32, 32])
     assert sorted(launched) == sorted([*eviction, "choose", "move", "close", *BLOCK])
     assert len(launched) + ours.total() - theirs.total() <= 10
+
+
+def test_a_long_block_and_its_eviction(kernels):
+    """torch widens the residual window for it, and narrows it again."""
+    _, (_, theirs) = in_a_layer(kernels, stock, 2048, [256, 256])
+    _, (launched, ours) = in_a_layer(kernels, fixed, 2048, [256, 256])
+    assert launched == [*BLOCK, "earn", "choose", "move", "close"]
+    assert len(launched) + ours.total() - theirs.total() <= 15
