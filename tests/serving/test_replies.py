@@ -221,9 +221,10 @@ def test_a_string_may_quote_any_tag_of_its_call(city):
     assert read("qwen3", text, tools=TOOLS) == ("", "", [("weather", {"city": city})])
 
 
-def test_a_string_that_is_never_closed_hides_no_later_call():
-    cut = '<tool_call>\n{"name": "weather", "arguments": {"city": "Os}}\n</tool_call>'
-    assert read("qwen3", f"{cut}\n{ONE}", tools=TOOLS) == ("", cut, [CALLS[1]])
+@pytest.mark.parametrize("end", ['"Os}}\n', 'Os"}}'])
+def test_a_string_that_is_never_closed_hides_no_later_text(end):
+    cut = f'<tool_call>\n{{"name": "weather", "arguments": {{"city": {end}</tool_call>'
+    assert read("qwen3", f"{cut}{ONE}", tools=TOOLS) == ("", cut, [CALLS[1]])
 
 
 def test_gemmas_calls_are_read_without_transformers_parser(monkeypatch):
@@ -258,6 +259,14 @@ def test_a_call_in_a_thought_is_made_only_if_the_turn_ends_with_it(name, own):
         for after, more in ((" Or not.", {}), (style.closing, {}), ("", {"max_tokens": length})):
             whole = read(name, opening + thought + after, tokenizer=tokenizer, **body, **more)
             assert whole == (thought + after.removesuffix(style.closing), "", [])
+
+
+@pytest.mark.parametrize("name", OWN)
+def test_a_reply_comes_back_through_the_tokenizers_own_response_template(name):
+    found = list(replies(tokenizer := tokenizer_for(name)))
+    add_response_schema(tokenizer)
+    for text, expected in found:
+        assert read(name, text, tokenizer=tokenizer, tools=TOOLS, chat_template_kwargs=THINKING) == expected
 
 
 def test_only_the_calls_that_end_a_thought_are_made():

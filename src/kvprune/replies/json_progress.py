@@ -21,7 +21,9 @@ class JsonProgress:
                 self.in_string = not self._is_malformed and (self._is_escaped or char != '"')
                 self._is_escaped = char == "\\" and not self._is_escaped
             elif not char.isspace():
-                self._is_malformed |= (self._sign == '"' and char not in ":,]}") or char == "\\"
+                ends_badly = self._sign == '"' and char not in ":,]}"
+                starts_badly = char == '"' and self._sign not in ":,[{"
+                self._is_malformed |= ends_badly or starts_badly or char == "\\"
                 self._sign, self.in_string = char, char == '"' and not self._is_malformed
                 self._depth += (char in "{[") - (char in "]}")
                 if until_whole and char in "]}" and not self._depth and not self._is_malformed:

@@ -65,7 +65,8 @@ class Splitter:
         """`prefix` is the start of the reply that the prompt holds. Its text is not given again."""
         self._forms = template["fields"]
         openings = {name: pattern_of(form, "open") for name, form in self._forms.items()}
-        self._outside = next((name for name, opening in openings.items() if not opening), "content")
+        # If each field has an opening, the text outside them is dropped.
+        self._outside = next((name for name, opening in openings.items() if not opening), "")
         self._openings = {name: _Delimiter(opening, name) for name, opening in openings.items() if opening}
         closings = {name: pattern_of(form, "close") for name, form in self._forms.items()}
         self._closings = {name: _Delimiter(closing) for name, closing in closings.items() if closing}
@@ -163,4 +164,4 @@ class Splitter:
         self._body, self._old = [], max(0, old - len(part.whole))
         if not self._comes_whole:
             part = part._replace(text=text[old:], old=0)
-        return [part] if part.whole else []
+        return [part] if part.field and part.whole else []
