@@ -158,6 +158,13 @@ def test_kernels_that_differ_give_way_with_one_warning(unchecked, monkeypatch, k
     assert len(check.failures) == 1
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_callers_autocast_does_not_fail_the_check(unchecked):
+    layer = layer_of(variant(CPU, Int4(), Codec(torch.float16), 2, 16, 4))
+    with torch.autocast("cpu"):
+        assert check.passes(layer)
+
+
 @pytest.mark.skipif(gpu.interpreting(), reason="the interpreter can run them")
 def test_kernels_that_cannot_run_give_way(unchecked, monkeypatch):
     monkeypatch.setattr(check, "TritonBackend", TritonBackend)

@@ -24,7 +24,7 @@ SHARED_KB = {"sm_80": 163, "sm_89": 99, "sm_90": 227, "sm_120": 99, "gfx942": 64
 STEP, BLOCK = ["prepare", "attend", "join", "credit"], ["unpack", "flash", "score"]
 EVICTION = ["earn", "choose", "move", "close"]
 
-CPU, ROPE = torch.device("cpu"), Rope((0.5,) * 64)
+CPU, ROPE, PARTIAL = torch.device("cpu"), Rope((0.5,) * 64), Rope((0.5,) * 10)
 FLOATS, BRAIN_FLOATS = Codec(torch.float32), Codec(torch.bfloat16)
 AUTO = AutoScorer(ModelSpec((LayerSpec(2, 128),)), [[Setting(0.9, 0.5, 0, 1.0, 0.1)] * 2])
 DEFAULT = variant(CPU, Int4(), BRAIN_FLOATS, 4, 128, 32, 3, (*AUTO.fields(128), EXACT_EXPIRY), rope=ROPE)
@@ -109,17 +109,21 @@ def test_the_default_compiles_once_and_its_step_spills_nothing(compiler, target,
 
 
 @pytest.mark.parametrize(
-    ("target", "kind"),
+    ("target", "kind", "kernels"),
     [
-        ("sm_89", variant(CPU, FLOATS, FLOATS, 8, 512, 1, 1, (EXPIRY,))),
-        ("sm_89", variant(CPU, Int8(), Scaled(torch.float16), 3, 80, 8, 1, (PRIOR,), rope=Rope((0.5,) * 10))),
-        ("sm_90", variant(CPU, Int4(), BRAIN_FLOATS, 24, 256, 16, window=100)),
-        ("gfx942", variant(CPU, FLOATS, FLOATS, 1, 512, 32, window=100)),
+        ("sm_89", variant(CPU, FLOATS, FLOATS, 8, 512, 1, 1, (EXPIRY,)), "attend flash score"),
+        (
+            "sm_89",
+            variant(CPU, Int8(), Scaled(torch.float16), 24, 80, 8, 1, (PRIOR,), rope=PARTIAL),
+            "attend",
+        ),
+        ("sm_90", variant(CPU, Int4(), BRAIN_FLOATS, 2, 256, 16, window=100), "flash"),
+        ("gfx942", variant(CPU, FLOATS, FLOATS, 1, 512, 32, window=100), "flash"),
     ],
-    ids=["float32", "int8", "large-group", "amd-float32"],
+    ids=["float32", "int8", "large-head", "amd-float32"],
 )
-def test_the_largest_tiles_fit(compiler, target, kind):
-    compiler.wanted = ["attend", "flash", "score"]
+def test_the_largest_tiles_fit(compiler, target, kind, kernels):
+    compiler.wanted = kernels.split()
     layer, tokens = made_up.layer(kind, [9, 0, 3, 3], [0, 0], 5), made_up.tokens(kind, 6)
     TritonBackend().attend(layer, made_up.step(layer, [0, 0], [5, 1]), tokens._replace(softcap=30.0), None)
     assert_each_fits(compiler, target)

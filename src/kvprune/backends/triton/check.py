@@ -12,6 +12,7 @@ from torch import Tensor
 from kvprune.backends.torch import TorchBackend
 from kvprune.backends.triton import TritonBackend, made_up, tiles
 from kvprune.backends.triton.made_up import Variant
+from kvprune.core.device import computing
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Scorer
 from kvprune.errors import KVPruneWarning
@@ -21,7 +22,7 @@ _IN_FLOAT32 = 2e-4  # rounding stays well below this, and a single TF32 product 
 _IN_16_BITS = 0.2
 _ON_AVERAGE = 1 / 20  # of that
 _OLDEST_TRITON = (3, 5)  # torch brings its own Triton, whatever our extra asks for
-_SHIFT = 900
+_SHIFT, _CPU = 900, torch.device("cpu")
 
 verdicts: dict[Variant, bool] = {}
 failures: list[str] = []  # why kernels have given way in this process
@@ -35,7 +36,8 @@ def passes(layer: LayerCache) -> bool:
 
 def _passes(variant: Variant, layer: LayerCache) -> bool:
     try:
-        problem = _outdated() or _find_difference(variant, layer)
+        with computing(variant.device), computing(_CPU):  # a caller's autocast would blur the torch path
+            problem = _outdated() or _find_difference(variant, layer)
     except torch.OutOfMemoryError:
         raise  # no verdict on the kernels, so the next call tries again
     except Exception as error:  # Triton fails in many types: import, C compiler, assembler, driver
@@ -61,7 +63,7 @@ def _find_difference(variant: Variant, layer: LayerCache) -> str | None:
     # A policy's own code is not to see made-up tokens.
     scorer = Scorer() if layer.scorer.kernel_rule(layer.index) is None else layer.scorer
     # The torch path runs on the CPU, where a device's TF32 settings cannot blur it.
-    sides = (TritonBackend, variant), (TorchBackend, variant._replace(device=torch.device("cpu")))
+    sides = (TritonBackend, variant), (TorchBackend, variant._replace(device=_CPU))
     is_float32 = variant.dtype == torch.float32 and not variant.schema.codec.fitted
     trials = (
         (_attended, _IN_FLOAT32 if is_float32 else _IN_16_BITS, "attention"),

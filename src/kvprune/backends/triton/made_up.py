@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from kvprune.core.codecs import Frame, Scaled, by_pair, drop_means
-from kvprune.core.device import computing
 from kvprune.core.evict import Candidates, Heads
 from kvprune.core.layer import LayerCache
 from kvprune.core.limits import Stage
@@ -171,8 +170,7 @@ def state(made: LayerCache) -> dict[str, Tensor]:
     held = Candidates(made, Heads.at_rest(made, everyone, np.zeros((3, len(everyone)), int)))
     positions, order = held.positions.sort(stable=True)
     slots, real = held.slots.gather(1, order), positions >= 0
-    with computing(made.device):
-        paged = made.pages.slots.map(lambda each: each[slots]) | Tensors(vectors=held.paged_vectors(slots))
+    paged = made.pages.slots.map(lambda each: each[slots]) | Tensors(vectors=held.paged_vectors(slots))
     exact = made.exact.only(vars(made.exact).keys() - {"scales"})
     exact.vectors = made.schema.exact_codec.decode(made.exact)
     parts = {"paged": paged.map(lambda each: each[real]), "exact": exact, "heads'": made.heads}
