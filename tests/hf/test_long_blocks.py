@@ -8,6 +8,7 @@ import torch
 import families
 import reference
 from kvprune import Auto, PrunedCache
+from kvprune.evaluation.subject import Subject
 from support import (
     assert_close,
     assert_close_but_for_rounding,
@@ -137,3 +138,51 @@ def test_past_the_trained_length_and_with_pins_the_backends_agree(storage):
         *(read(model, each, tokens, [2299, 1]) for each in (fused, plain)), 0.02 if storage else 1e-3
     )
     assert fused.pinned() == spans and {*range(500, 530)} <= {*fused.positions(0, 0)}
+
+
+@pytest.mark.parametrize("family", ["gemma3", "qwen3_vl"])
+def test_rows_with_images_are_read_apart_as_if_alone(family):
+    """Each image straddles the end of a block."""
+    model, inputs = families.build(family, length=720, image_at=510, max_position_embeddings=2048)
+    blank = PrunedCache(model, Auto(260, varied_profile(model)))
+    tokens, mask = inputs.pop("input_ids"), inputs.pop("attention_mask")
+    logits = generated(model, copy.deepcopy(blank), tokens, mask, **inputs)
+    for row, first in enumerate((9, 0)):
+        own = {name: each.chunk(2)[row] for name, each in inputs.items()}
+        own |= {name: each[:, first:] for name, each in own.items() if name.endswith("type_ids")}
+        text = (each[row : row + 1, first:] for each in (tokens, mask))
+        assert_close(generated(model, copy.deepcopy(blank), *text, **own)[0], logits[row], 1e-3)
+
+
+def test_rows_keep_their_own_adapters_and_may_be_padded_on_the_right():
+    peft = pytest.importorskip("peft")
+    config = peft.LoraConfig(target_modules=["k_proj"], init_lora_weights=False, task_type="CAUSAL_LM")
+    profile = varied_profile(base := long_model())
+    blank, model = PrunedCache(base, Auto(260, profile)), peft.get_peft_model(base, config).eval()
+    tokens, mask, names = random_tokens(2, 500), torch.ones(2, 500, dtype=torch.long), ["default", "__base__"]
+    mask[1, 470:] = 0
+    logits = generated(model, copy.deepcopy(blank), tokens, mask, adapter_names=names)
+    for row, length in enumerate((500, 470)):
+        text = (each[row : row + 1, :length] for each in (tokens, mask))
+        alone = generated(model, copy.deepcopy(blank), *text, adapter_names=names[row : row + 1])
+        assert_close(alone[0], logits[row], 1e-3)
+
+
+def test_a_row_that_reads_nothing_waits_for_the_others_blocks():
+    model, tokens, mask = long_model(), random_tokens(2, 901), torch.ones(2, 901)
+    mask[1, 300:900] = 0
+    together, alone = (PrunedCache(model, Auto(260, varied_profile(model))) for _ in range(2))
+    logits = read(model, together, tokens, [300, 600, 1], mask)
+    assert_close(logits[1, -1], read(model, alone, tokens[1:, mask[1].bool()], [300, 1])[0, -1])
+
+
+def test_an_evaluation_scores_tokens_as_an_answer_would_see_them():
+    model, tokens = long_model(), random_tokens(900)
+    policy = Auto(260, varied_profile(model))
+    subject, cache = Subject(model, None, []), PrunedCache(model, policy)
+    cache.expect([900])
+    expected = read(model, cache, tokens[None], [601] + [1] * 299)[0].log_softmax(1)
+    assert_close(subject.read(PrunedCache(model, policy), tokens, last=300), expected[600:])
+    assert (
+        read(model, PrunedCache(model, policy), tokens[None])[0].log_softmax(1) - expected
+    ).abs().max() > 0.1

@@ -37,7 +37,8 @@ class Auto(Policy):
             or of its base, and calibrates quickly if there is none.
         floor: A factor's bytes are never fewer than those of this many tokens in the stock 16-bit cache.
             It is 512 if no budget is given, and otherwise 100.
-        every: Tokens between evictions. The default is up to about a tenth of the mean slots.
+        every: Tokens between evictions. The default is up to about a tenth of the mean slots, and in a
+            prompt a long block of 256 to 2,048.
     """
 
     budget: Budget = _BUDGET
