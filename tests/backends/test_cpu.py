@@ -51,7 +51,7 @@ def assert_long_heads_equal_the_torch_path():
     )
     for policy in (Auto(520, varied_profile(model)), H2O(690)):
         fused, plain = (PrunedCache(model, policy, backend=name) for name in ("cpu", "torch"))
-        assert_close(read(model, fused, tokens, [694, 1, 1, 3, 1]), read(model, plain, tokens))
+        assert_close(read(model, fused, tokens, [694, 1, 1, 3, 1]), read(model, plain, tokens, [694, 6]))
         assert kept(fused) == kept(plain)
         assert fused._core.parts[0].backend.name == "cpu"
 
