@@ -153,19 +153,17 @@ class ChatTemplate:
         in_parts = all(isinstance(each.get("content"), list) for each in messages)
         content = as_parts(self._alias) if in_parts else self._alias
 
-        def before_the_question(system: list[Message], offered: Sequence[Message], *roles: str) -> list[int]:
-            turns = [{"role": role, "content": content} for role in (*roles, "user")]
-            *pieces, _ = self.shown([*system, *turns], offered).split(self._alias)
-            return self.tokenize(pieces[-1 if roles else 0]) if pieces else []
+        def before_the_question(system: list[Message], offered: Sequence[Message]) -> list[int]:
+            shown = self.shown([*system, {"role": "user", "content": content}], offered)
+            return self.tokenize(shown.partition(self._alias)[0])
 
         start = before_the_question(leading, tools)
         spans = [(0, _shared(start, tokens))]
         if spans[0][1] < len(start) - 1:  # its last token may join the user's first
-            plain = before_the_question([], (), "user", "assistant")
-            for system, offered in ((leading, ()), ([], tools)):
-                own = before_the_question(system, offered, "user", "assistant")
-                own = own[_shared(own, plain) : len(own) - _shared(own[::-1], plain[::-1])]
-                spans += _last_place(own, tokens)
+            plain = before_the_question([], ())
+            for own in (before_the_question(leading, ()), before_the_question([], tools)):
+                own = own[_shared(own, plain) :]
+                spans += _last_place(own[: len(own) - _shared(own[::-1], plain[::-1])], tokens)
         return spans
 
     def quotes(self, rendered: str) -> bool:

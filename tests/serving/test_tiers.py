@@ -70,7 +70,9 @@ def test_snapshots_save_reading_and_change_no_answer(model, tokenizer, settings,
 # As Mistral Nemo's does, it writes the tools and the system message in the latest turn.
 MOVING = (
     "{% set turns = messages | rejectattr('role', 'eq', 'system') | list %}{% for each in turns %}"
-    "{% if each.role == 'user' %}{% if loop.last and tools %}[TOOLS]{{ tools | tojson }}[/TOOLS]{% endif %}"
+    "{% if each.role == 'user' %}"
+    "{% if tools and each == turns | selectattr('role', 'eq', 'user') | list | last %}"
+    "[TOOLS]{{ tools | tojson }}[/TOOLS]{% endif %}"
     "[INST]{% if loop.last and messages[0].role == 'system' %}{{ messages[0].content }}: {% endif %}"
     "{{ each.content }}[/INST]{% else %}{{ each.content }}.{% endif %}{% endfor %}"
 )
@@ -90,6 +92,18 @@ def test_instructions_are_pinned_where_a_template_moves_them(model, tokenizer, t
         assert "Answer in French." in pinned and ('"weather"' in pinned) == bool(tools)
         assert "me this" not in pinned and question not in pinned
     assert sequence.cached_tokens >= 256
+
+
+def test_and_where_the_server_has_folded_the_system_message(model, tokenizer, monkeypatch):
+    monkeypatch.setattr(tokenizer, "chat_template", MOVING)
+    service = Service(model, tokenizer, Settings("tiny", H2O(800, every=8)))
+    messages, tools = (
+        chat("Answer in French.", "Who?", "Moi", "Why?", "Parce que"),
+        [{"type": "function", "function": {"name": "weather"}}],
+    )
+    prompt = submit(service, messages=messages, tools=tools).sequences[0].prompt
+    pinned = "|".join(tokenizer.decode(prompt.tokens[start:stop]) for start, stop in prompt.pins)
+    assert "Answer in French." in pinned and '"weather"' in pinned and "Wh" not in pinned
 
 
 def test_long_instructions_are_pinned_in_part_and_never_refused(model, tokenizer, settings, text):
