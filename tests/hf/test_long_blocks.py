@@ -117,11 +117,10 @@ def test_a_later_call_of_many_rows_is_read_in_groups_with_all_its_outputs():
 
 def test_a_draft_changes_nothing():
     model, tokens = long_model(eos_token_id=96), random_tokens(1, 350).repeat(1, 2)
+    caches = [PrunedCache(model, Auto(260, varied_profile(model))) for _ in range(2)]
     plain, drafted = (
-        model.generate(
-            tokens, cache=PrunedCache(model, Auto(260, varied_profile(model))), max_new_tokens=12, **own
-        )
-        for own in ({}, {"prompt_lookup_num_tokens": 4})
+        model.generate(tokens, cache=cache, max_new_tokens=12, **own)
+        for cache, own in zip(caches, ({}, {"prompt_lookup_num_tokens": 4}), strict=True)
     )
     assert torch.equal(plain, drafted)
 
