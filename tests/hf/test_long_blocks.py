@@ -185,3 +185,15 @@ def test_an_evaluation_scores_tokens_as_an_answer_would_see_them():
     assert (
         read(model, PrunedCache(model, policy), tokens[None])[0].log_softmax(1) - expected
     ).abs().max() > 0.1
+
+
+def test_no_chunk_cuts_the_first_long_block_of_a_budget_that_has_grown():
+    model, tokens = long_model(head_dim=64, num_hidden_layers=1), random_tokens(1, 1900)
+    blank, found = PrunedCache(model, Auto("10x", varied_profile(model), floor=40)), []
+    for chunk in (2000, 1100, 1340, 1600):
+        read(model, cache := copy.deepcopy(blank), tokens[:, :100])
+        logits = generated(model, cache, tokens, torch.ones_like(tokens), prefill_chunk_size=chunk)
+        found.append((logits, kept(cache)))
+    for logits, positions in found[1:]:
+        assert_close(logits, found[0][0], 0.02)  # a number may round the other way
+        assert positions == found[0][1]

@@ -11,6 +11,7 @@ from kvprune.core.schema import UNLIMITED
 from kvprune.errors import KVPruneError, require_int, require_share
 
 SHORT_BLOCK = 128  # so many tokens never make a long block; see `Plan.long_block`
+LONG_BLOCKS = 256, 2048  # their least and greatest size
 WAITING_IDS = 64  # that an engine may hold beyond their limit, on their way from the device
 _ID_BYTES = 4
 # The shares of a budget that ids may take: as a rule, and at most, which leaves a small one a few thousand.

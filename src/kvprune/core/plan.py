@@ -13,6 +13,7 @@ import numpy as np
 from kvprune.budget import Amount, share_of
 from kvprune.core.codecs import Codec, Storage
 from kvprune.core.limits import (
+    LONG_BLOCKS,
     SHORT_BLOCK,
     Footprint,
     Reserve,
@@ -241,9 +242,10 @@ class Plan:
 
     def pause(self, prompt: int, start: int, wanted: int, stop: int) -> int:
         """The first position from `wanted` on that lies in no long block of a call from `start` to `stop`."""
-        while start < wanted and (size := self.block_size(prompt, start)):
+        while start < wanted:
             if (end := self.long_block(prompt, start, stop)) >= wanted:
                 return end
+            size = self.block_size(prompt, start) or LONG_BLOCKS[0]  # a budget may grow into them
             start += size - start % size
         return wanted
 

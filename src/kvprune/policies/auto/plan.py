@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kvprune.core.limits import SHORT_BLOCK, Size, Stage
+from kvprune.core.limits import LONG_BLOCKS, SHORT_BLOCK, Size, Stage
 from kvprune.core.plan import Plan
 from kvprune.core.schema import UNLIMITED
 from kvprune.errors import KVPruneError
@@ -25,7 +25,6 @@ _GROWTH = 1.25
 _LAST_STAGE = 64
 # Past the trained length heads plan for this many times the budget: keeping more of a stream does not pay.
 _ENDLESS_STAGE = 8
-_LONG_BLOCKS = 256, 2048  # their least and greatest size
 _RECALL_COVERED, _FEWEST_LAYERS = 0.95, 12  # by the layers that hold passages
 
 
@@ -92,7 +91,7 @@ class AutoPlan(Plan):
         # Where layers share keys, all of them would hold the block at once.
         if self.every or self.observed or self.spec.shares_keys or (self.dense_prefill and position < prompt):
             return 0
-        least, most = _LONG_BLOCKS
+        least, most = LONG_BLOCKS
         slots = self.size(prompt, position - position % least).slots
         return min(most, max(least, 1 << slots.bit_length() - 2)) if slots >= least else 0
 
