@@ -1,6 +1,6 @@
 """The default cache through generate(), on Llama 3.1 8B's shape with random weights. It downloads nothing.
 
-python benchmarks/gpu.py prompts steps rows        # needs a GPU with 80 GB
+python benchmarks/gpu.py prompts steps compiled rows  # needs a GPU with 80 GB
 python benchmarks/gpu.py prompts steps rows --tiny  # a rehearsal, on any device
 
 Beware of an easy baseline. On an H100 torch gives stock attention to cuDNN, which plans anew for each length,
@@ -108,8 +108,9 @@ class Bench:
         self.model = random_model(shape.sizes, device)
         self.policy = Auto(profile=borrowed_profile(self.model))
 
-    def cache(self):
-        return PrunedCache(self.model, self.policy)
+    def cache(self, **options):
+        """What no policy gives, but for the profile."""
+        return PrunedCache(self.model, self.policy, reread=True, **options)
 
     def ids(self, tokens):
         return torch.randint(1, self.model.config.vocab_size, (1, tokens), device=self.device)
@@ -178,21 +179,34 @@ class Bench:
         return taken / 16 * 1e3
 
     def steps(self, tokens):
-        ids, compiled = self.ids(tokens), {"compile_config": CompileConfig()}
+        ids = self.ids(tokens)
         with without_cudnn():
             times = {
                 "stock": self.step_ms(ids),
                 "ours": self.step_ms(ids, past_key_values=self.cache()),
-                # In chunks, as a static cache builds a mask of length by length.
-                "static, compiled": self.step_ms(ids, cache_implementation="static", prefill_chunk_size=2048),
-                "ours, compiled": self.step_ms(ids, past_key_values=self.cache(), **compiled),
+                "ours, graphs=False": self.step_ms(ids, past_key_values=self.cache(graphs=False)),
             }
-        vars(self.model).pop("_cache", None)  # generate() keeps the static one
-        torch.compiler.reset()
         times |= {"a full cache in one graph": self.graph_ms(1, tokens), "no attention": self.graph_ms(1, 0)}
         print(
             f"A step at {tokens:,}, in ms: " + "; ".join(f"{name} {each:.1f}" for name, each in times.items())
         )
+
+    def compiled(self, tokens):
+        ids = self.ids(tokens)
+        with without_cudnn():
+            # In chunks, as a static cache builds a mask of length by length.
+            static = self.step_ms(ids, cache_implementation="static", prefill_chunk_size=2048)
+            ours = self.step_ms(ids, past_key_values=self.cache(), compile_config=CompileConfig())
+        vars(self.model).pop("_cache", None)  # generate() keeps the static one
+        torch.compiler.reset()
+        print(f"A compiled step at {tokens:,}, in ms: the static cache {static:.1f}; ours {ours:.1f}")
+
+    def short(self):
+        ids = self.ids(200)
+        with without_cudnn():
+            stock = seconds(lambda: self.generate(ids, 20), 3)
+            ours = seconds(lambda: self.generate(ids, 20, past_key_values=self.cache()), 3)
+        print(f"20 tokens after 200: {ours:.3f} s, stock {stock:.3f} s, ratio {ours / stock:.2f}")
 
     def rows(self, rows):
         """Beside a full cache of the same bytes."""
@@ -207,8 +221,6 @@ class Bench:
         cache, tokens = self.cache(), self.shape.crowded
         ids = self.generate(self.ids(tokens), 1, past_key_values=cache).repeat(rows, 1)
         cache.batch_repeat_interleave(rows)
-        for layer in cache._core.parts:
-            layer.pages.pack()  # or the rows would share their pages, and with that the GPU's own cache
         ours = self.step_ms(ids, past_key_values=cache)
         print(f"{rows} rows of {tokens:,} in {cache.nbytes / 1e9:.2f} GB: {ours:.1f} ms a step, ", end="")
         print(f"{rows / ours * 1e3:,.0f} tokens a second")
@@ -223,20 +235,18 @@ class Bench:
 
 def bytes_read(cache):
     """By `attend` in the next step: keys, values, scales and positions, and nothing of free slots."""
-    core, total = cache._core, 0
-    waiting = int((core.sequences.seen + 1 - core.sequences.residual).sum())
-    for layer in core.parts:
-        pool, exact = layer.pages.pool.tensors, layer.stored
-        slots = len(layer.pages.counts) * layer.pinned + waiting * layer.spec.heads
-        total += int(layer.pages.counts.sum()) * (pool.nbytes // len(pool.vectors) + 4)
-        total += slots * sum(each[0, 0].nbytes for _, each in exact.items())
+    (stack,), total = cache._core.stacks, 0
+    for name in ("paged", "exact"):
+        fields = stack.tiers[name].pool.layout.fields
+        slot = sum(each.nbytes for each in fields if each.name not in ("scores", "bonus"))
+        total += int(stack.filled(name, cache._core.sequences).sum()) * slot
     return total
 
 
 @torch.no_grad()
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="+", choices=("prompts", "steps", "rows"))
+    parser.add_argument("parts", nargs="+", choices=("prompts", "steps", "compiled", "rows"))
     parser.add_argument("--tiny", action="store_true", help="a tiny model and short texts")
     parser.add_argument("--lengths", type=int, nargs="+", help="of the prompts, and before the steps")
     parser.add_argument("--rows", type=int)
@@ -250,7 +260,7 @@ def main():
     )
     bench = Bench(shape, device)
     bench.generate(bench.ids(shape.prompts[0]), 2, past_key_values=(cache := bench.cache()))
-    backends = ", ".join({layer.backend.name for layer in cache._core.parts})
+    backends = ", ".join({each.name for each in cache._core.backends.chosen.values()})
     name = torch.cuda.get_device_name() if device.type == "cuda" else "a CPU"
     print(f"On {name} with torch {torch.__version__}, {cache!r} runs on the {backends} backend")
     del cache
@@ -260,6 +270,9 @@ def main():
     if "steps" in given.parts:
         for tokens in given.lengths or shape.prompts[:2]:
             bench.steps(tokens)
+        bench.short()
+    if "compiled" in given.parts:
+        bench.compiled((given.lengths or shape.prompts[1:])[0])
     if "rows" in given.parts:
         bench.rows(given.rows or shape.rows)
 

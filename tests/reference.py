@@ -56,8 +56,7 @@ class _Head:
         self.evicted = torch.zeros_like(self.kept)
         self.bonus, first = 0 * self.scores, rule.fitted.first if rule.fitted else 0
         if rule.fitted:  # as they are when they move to a page
-            moved = max(0, min([rule.fitted.unrounded, *(each for each, _ in rule.blocks)]) - 1) // 256 * 256
-            keys = torch.cat((keys[:moved], keys[moved:].half().float()))
+            keys = keys.half().float()
         if rule.novelty and len(keys) > first:
             self.bonus[first:] = rule.novelty / (1 - rule.alpha) * _novelty(keys[first:])
         self.bonus += rule.salience(keys) / (1 - rule.alpha) if rule.salience else 0

@@ -28,20 +28,36 @@ class Budgeting:
     def slot_bytes(self, dim):
         return {32: 8 * dim, 8: 2 * dim + 8, 4: dim + 4}[self.bits] + 12
 
-    def nbytes(self, paged, residual, page, spare=0, early=None):
+    def nbytes(self, paged, window, page, spare=0, early=None):
         """`early` is the bytes of a channel of a key and its value, before there are eight or four bits."""
-        total = 8
+        exact_page, tiers, total, largest, smallest = (
+            min(4, max(1, page // 4)),
+            3 + (self.bits < 32),
+            0,
+            0,
+            math.inf,
+        )
+
+        def pages(dim):
+            """Of the paged tier, at 16 bits, in float32, and of a head."""
+            narrow = 8 * dim if self.bits == 32 else 4 * dim + 8
+            sizes = page * self.slot_bytes(dim), exact_page * (narrow + 12), exact_page * (8 * dim + 12)
+            return [math.ceil(each / 16) * 16 for each in (*sizes, 8 + 16 * dim * (1 + (self.bits < 32)))]
+
         for heads, dim, reach in self.layers:
-            pages = math.ceil((min(paged, (reach or math.inf) - 1) + spare) / page)
-            exact = 8 * dim if early == 8 or self.bits == 32 else 4 * dim + 8
-            slot = exact + 12 if early else self.slot_bytes(dim)
-            of_a_head = 8 + 16 * dim * (1 if self.bits == 32 else 2) + 4 * (pages + 3)
-            total += (
-                heads * (pages * page * slot + (1 + self.first + residual) * (exact + 4) + of_a_head)
-                + slot
-                + 8
+            coded, narrow, wide, state = pages(dim)
+            held = min(window, reach + 256) if early and reach else window
+            exact = math.ceil((1 + self.first + held) / exact_page) * (wide if early == 8 else narrow)
+            total += heads * (
+                math.ceil((min(paged, (reach or math.inf) - 1) + spare) / page) * coded + exact + state
             )
-        return total
+            largest, smallest = max(largest, *pages(dim)), min(smallest, coded, narrow)
+        kinds = set(self.layers)
+        total += largest + sum(
+            sum(pages(dim)) - pages(dim)[2] for _, dim, _ in kinds
+        )  # that the arena cannot use
+        tables = math.ceil(4 * total / smallest) + (12 * tiers + 4) * len(self.heads) + 8 * tiers * len(kinds)
+        return total + tables + 8
 
     def allowed(self, tokens):
         def stock(count, windows=True):
@@ -49,18 +65,16 @@ class Budgeting:
                 4 * dim * (min(count, reach) if reach and windows else count) for dim, reach in self.heads
             )
 
-        return max(stock(tokens) / self.factor, stock(self.floor), stock(100, False) * (self.floor > 100))
+        return max(stock(tokens) / self.factor, stock(self.floor), stock(128, False) * (self.floor > 100))
 
     def exact_until(self, unrounded):
-        """How many tokens fit in float32, or at 16 bits. Each 256 move to pages of the same type."""
+        """How many tokens fit in float32, or at 16 bits."""
         count, size = self.first + 1, 8 if unrounded else 4
-        while True:
-            start = max(self.first, count // 256 * 256)
-            if self.nbytes(start - self.first, count + 1 - start, self.size(0)[2], early=size) > self.allowed(
-                self.prompt
-            ):
-                return count
+        while self.nbytes(0, count + 1 - self.first, self.size(0)[2], early=size) <= self.allowed(
+            self.prompt
+        ):
             count += 1
+        return count
 
     def _block_and_page(self, slots, page):
         if page is None:

@@ -14,6 +14,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 import kvprune
 from kvprune.backends.triton.check import Variant
 from kvprune.core.evict import Candidates, Heads
+from kvprune.core.fields import PRIOR
 from kvprune.core.schema import Schema
 from kvprune.core.spec import LayerSpec
 from kvprune.hf.architecture import describe
@@ -85,11 +86,25 @@ def kept(cache, row=0):
     return [[cache.positions(layer, head, row) for head in range(shape.heads)] for layer, shape in shapes]
 
 
+def backends_of(cache):
+    return {each.name for each in cache._core.backends.chosen.values()}
+
+
+def address_of(cache):
+    """Of its arena's memory."""
+    (arena,) = cache._core.arenas.values()
+    return arena.buffer.data_ptr()
+
+
 def paged_vectors(cache):
-    """[tokens, 2, dim]: what the pages of the first row's first layer hold, head by head, oldest first."""
-    core, layer, first = cache._core, cache._core.layers[0][-1], np.array([0])
-    place = core.sequences.residual[first], core.sequences.seen[first], np.array([core.shift(0)])
-    held = Candidates(layer, Heads.at_rest(layer, first, place))
+    """[tokens, 2, dim]: layer 0's pages in the first rounded row, head by head, oldest first."""
+    core, layer, first = (
+        cache._core,
+        cache._core.stacks[0].layer(0),
+        cache._core.sequences.rounded.argmax()[None],
+    )
+    place = core.sequences.residual[first], core.sequences.seen[first], np.array([core.shift(first[0])])
+    held = Candidates(layer, Heads.at_rest(layer, first, *place))
     heads = zip(held.paged_vectors(held.slots), held.positions, held.count, strict=True)
     return torch.cat([vectors[positions[:count].argsort()] for vectors, positions, count in heads])
 
@@ -167,9 +182,13 @@ def varied_profile(model, seed=0):
     return kvprune.Profile(fingerprint_of(model), Curves(32, grid, text, recall), settings, heads)
 
 
-def variant(device, codec, exact, group, dim, page, pinned=0, extra=(), **layer):
+def variant(device, codec, exact, group, dim, page, lasting=0, extra=(), **layer):
     """A kind of layer with two heads, for the Triton kernels."""
-    return Variant(device, Schema(LayerSpec(2, dim, **layer), codec, exact, extra), group, page, pinned)
+    spec = LayerSpec(2, dim, **layer)
+    schema = Schema(
+        spec, replace(codec, runs=spec.runs), replace(exact, runs=spec.runs), extra, int(PRIOR in extra)
+    )
+    return Variant(device, schema, group, page, lasting)
 
 
 def assert_close(ours, theirs, tolerance=2e-4):

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from kvprune import upgrading
 from kvprune.backends import Chooser
 from kvprune.calibration.library import find_profile, warn_if_faulty
-from kvprune.core import saving, upgrading
+from kvprune.core import saving
 from kvprune.core.cache import KVCache
 from kvprune.core.reread import Passages, spans
 from kvprune.errors import EveryTokenWarning, KVPruneError, require_int
@@ -23,6 +24,7 @@ from kvprune.hf import reread as rereading
 from kvprune.hf.architecture import layer_devices, source_of, spec_of, unwrap
 from kvprune.hf.cache import CacheAdapter
 from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.hf.graphs import forget as forget_graphs
 from kvprune.hf.state import State, row_overhead
 from kvprune.policies import planning
 from kvprune.policies.auto import Auto
@@ -32,7 +34,7 @@ from kvprune.policies.h2o import H2O
 from kvprune.policies.learned import Learned
 from kvprune.policies.learned.gates import find_gates
 
-_FORMAT = Format("cache", 5, checked_from=3)
+_FORMAT = Format("cache", 6, checked_from=3)
 
 _warned_devices: set[str] = set()
 
@@ -54,6 +56,7 @@ class PrunedCache(CacheAdapter):
             or their room in tokens. It counts in the budget. On by default if no policy is given.
         pin: A number of first tokens, or spans such as `[(0, 120), (900, 950)]`, that are never evicted.
             They come on top of the budget.
+        graphs: Whether `generate()` records its decode step as a CUDA graph, on a GPU.
     """
 
     def __init__(
@@ -65,9 +68,11 @@ class PrunedCache(CacheAdapter):
         backend: str = "auto",
         reread: bool | int | None = None,
         pin: Pin = None,
+        graphs: bool = True,
     ) -> None:
         model = unwrap(model)
         self._attach(model, State.of(model, _blank(model, policy, storage, backend, reread, pin)))
+        self._state.graphs = graphs
 
     def _attach(self, model: Any, state: State) -> None:
         self._model = weakref.ref(model)
@@ -156,7 +161,7 @@ class PrunedCache(CacheAdapter):
 
     def max_nbytes(self, tokens: int, prompt: int | None = None) -> int:
         """The most that one row holds up to `tokens` tokens, if the first `prompt` are its first prompt."""
-        held = self._core.plan.max_bytes(prompt or tokens, tokens, self._core.most_pinned(tokens))
+        held = self._core.plan.own_bytes(prompt or tokens, tokens, self._core.most_pinned(tokens))
         return held + row_overhead(self._living_model())
 
     def extend(self, other: "PrunedCache") -> None:
@@ -171,7 +176,8 @@ class PrunedCache(CacheAdapter):
 
     def trim(self) -> None:
         """Give back now the memory of rows that have left, which is otherwise kept for rows that join."""
-        self._core.trim()
+        with self._state.changing():
+            self._core.trim()
 
     def positions(self, layer: int, head: int, row: int = 0) -> list[int]:
         """The sorted positions that a key-value head keeps now. Padding is not counted."""
@@ -216,7 +222,13 @@ class PrunedCache(CacheAdapter):
 
     @classmethod
     def load(
-        cls, path: PathLike, model: Any, *, policy: Policy | None = None, backend: str = "auto"
+        cls,
+        path: PathLike,
+        model: Any,
+        *,
+        policy: Policy | None = None,
+        backend: str = "auto",
+        graphs: bool = True,
     ) -> "PrunedCache":
         """Read a saved cache, to go on where it stopped. `policy` is only for a custom scoring rule."""
         model = unwrap(model)
@@ -225,13 +237,14 @@ class PrunedCache(CacheAdapter):
         with _FORMAT.parsing(path):
             fingerprint, spec = fingerprint_of(model), spec_of(model)
             Fingerprint.from_json(fields["model"]).require(fingerprint, str(path), "Load it with that model.")
-            plan = planning.read_plan(spec, fingerprint, fields["plan"], tensors, policy)
+            plan = planning.read_plan(
+                spec, fingerprint, upgrading.plan_fields(fields["plan"]), tensors, policy
+            )
             if isinstance(plan, AutoPlan):
                 warn_if_faulty(plan.profile, model, "The cache's profile")
-            state = State.of(model, KVCache(plan, chooser))
-            state.columns = int(fields["columns"])
-            devices = layer_devices(model) if state.columns else []
-            upgrading.restore(state.core, tensors, devices, fields["format_version"])
+            state = State.of(model, KVCache(plan, chooser, layer_devices(model)))
+            state.columns, state.graphs = int(fields["columns"]), graphs
+            upgrading.restore(state.core, tensors, state.columns > 0, fields["format_version"])
             if state.columns < (longest := int(state.core.sequences.seen.max(initial=0))):
                 raise ValueError("its rows disagree")
             settings.require_same(fields.get("settings", {}), settings.settings_of(model, longest), str(path))
@@ -259,9 +272,7 @@ class PrunedCache(CacheAdapter):
 
 def copy_of_row(cache: PrunedCache, row: int) -> PrunedCache:
     """At the cost of that row alone."""
-    twin = cache._around(cache._living_model(), cache._state.clone(np.array([row])))
-    twin.trim()
-    return twin
+    return cache._around(cache._living_model(), cache._state.clone(np.array([row])))
 
 
 def _blank(
@@ -311,6 +322,7 @@ class _Default:
     blank: KVCache
     policy: Policy
     storage: str | None
+    graphs: bool
 
     def __call__(self, model: Any) -> PrunedCache:
         core = self.blank.blank()
@@ -319,7 +331,7 @@ class _Default:
             core.plan = replace(
                 core.plan, spec=spec, storage=planning.storage_for(spec, self.policy, self.storage)
             )
-        return PrunedCache._around(model, core)
+        return PrunedCache._around(model, replace(State.of(model, core), graphs=self.graphs))
 
 
 def enable(
@@ -330,13 +342,15 @@ def enable(
     backend: str = "auto",
     reread: bool | int | None = None,
     pin: Pin = None,
+    graphs: bool = True,
 ) -> None:
     """Make `model.generate()` and pipelines prune, each call with a new `PrunedCache` like this."""
     model = unwrap(model)
     blank = _blank(model, policy, storage, backend, reread, pin)
-    attachment.set_default(model, _Default(blank, Auto() if policy is None else policy, storage))
+    attachment.set_default(model, _Default(blank, Auto() if policy is None else policy, storage, graphs))
 
 
 def disable(model: Any) -> None:
-    """Undo `enable`. Caches that you hold yourself keep working."""
-    attachment.set_default(unwrap(model), None)
+    """Undo `enable`, and free the model's CUDA graphs. Caches that you hold yourself keep working."""
+    attachment.set_default(model := unwrap(model), None)
+    forget_graphs(model)

@@ -17,16 +17,21 @@ from tests.plugin.engine import mixed_run
 
 import kvprune
 import reference
+from kvprune.backends import Chooser
 from kvprune.backends import triton as gpu
 from kvprune.backends.torch import TorchBackend
 from kvprune.backends.triton import TritonBackend, check, launch, made_up, tiles
+from kvprune.core.cache import KVCache
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled
-from kvprune.core.parts import Backend, Scorer
-from kvprune.core.schedule import Entry, Schedule
-from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, PRIOR, UNLIMITED, Field, Place
+from kvprune.core.fields import EXPIRY, PRIOR, UNLIMITED, Field, Place, Tensors
+from kvprune.core.parts import Scorer, Tokens
+from kvprune.core.running import Backends
+from kvprune.core.schedule import Entry
 from kvprune.core.spec import ModelSpec, Rope
+from kvprune.hf import dense
 from kvprune.hf.architecture import spec_of
 from kvprune.hf.fingerprint import fingerprint_of
+from kvprune.hf.routing import routable, side_by_side
 from kvprune.policies.auto.profile import Setting
 from kvprune.policies.auto.scorer import AutoScorer
 from kvprune.policies.learned.gates import Gates
@@ -34,6 +39,7 @@ from kvprune.policies.planning import make_plan
 from support import (
     assert_close,
     auto_rules,
+    backends_of,
     kept,
     random_tokens,
     read,
@@ -87,6 +93,10 @@ def with_heads(kind, heads):
     return kind._replace(schema=replace(kind.schema, spec=replace(kind.schema.spec, heads=heads)))
 
 
+def on_torch(layer, scorer):
+    return TorchBackend(scorer)
+
+
 def run(backend, kind, counts, done, lengths, shift=0, ends=None, dtype=None, change=None, **settings):
     """The output and the layer's state after one step. Another's token holds NaN, and its output stays 7."""
     kind = with_heads(kind, len(counts) // len(done))
@@ -97,13 +107,15 @@ def run(backend, kind, counts, done, lengths, shift=0, ends=None, dtype=None, ch
         settings["sinks"] = torch.linspace(-1, 4, tokens.query.shape[1], device=kind.device).bfloat16()
     tokens, output = tokens._replace(**settings), torch.full(tokens.query.shape, 7.0, device=kind.device)
     tokens = change(layer, tokens) if change else tokens
-    output = backend.attend(layer, made_up.step(layer, done, lengths, shift, ends), tokens, output)
+    output = backend(layer, Scorer()).attend(
+        layer, made_up.step(layer, done, lengths, shift, ends), tokens, output
+    )
     return {"output": output.cpu()} | made_up.state(layer)
 
 
 def assert_equals_the_torch_path(kind, *arguments, tolerance=None, **settings):
-    ours = run(TritonBackend(), kind, *arguments, **settings)
-    theirs = run(TorchBackend(), kind._replace(device=CPU), *arguments, **settings)
+    ours = run(TritonBackend, kind, *arguments, **settings)
+    theirs = run(on_torch, kind._replace(device=CPU), *arguments, **settings)
     products = torch.float32 if kind.schema.exact_codec == FLOATS else settings.get("dtype", kind.dtype)
     rounding = max(ROUNDING[products], ROUNDING[torch.float16] * kind.schema.codec.fitted)
     torch.testing.assert_close(ours, theirs, atol=tolerance or rounding, rtol=tolerance or rounding)
@@ -118,6 +130,7 @@ def assert_equals_the_torch_path(kind, *arguments, tolerance=None, **settings):
         (HALVES, 5, 96, 32, {"chunk": 61}, {"vectors": None, "sinks": True}),
         (SCALED8, 2, 24, 8, {"window": 900}, {}),
         (SCALED16, 1, 16, 4, {}, {}),
+        (HALVES, 2, 24, 4, {"value_dim": 16}, {}),
     ],
 )
 def test_a_ragged_batch(small_tiles, storage, group, dim, page, layer, settings):
@@ -130,7 +143,7 @@ def test_a_ragged_batch(small_tiles, storage, group, dim, page, layer, settings)
 @pytest.mark.parametrize("storage", [FLOATS, HALVES], ids=["float32", "float16"])
 def test_a_block_of_many_tiles(small_tiles, storage, layer):
     """The heads' decays of 0.9 and 1 hear the whole block, and that of 0.5 only its end."""
-    kind = variant(DEVICE, storage, storage, 1, 16, 8, 4, (PRIOR, EXACT_EXPIRY), **layer)
+    kind = variant(DEVICE, storage, storage, 1, 16, 8, 4, (PRIOR,), **layer)
     assert_equals_the_torch_path(kind, [3, 40, 0, 3], [17], [56])
 
 
@@ -151,6 +164,8 @@ def test_large_heads_and_groups(storage, dim, group):
         (Int4(), SCALED16, 10, 2, rope_of(5), {}, {}),
         (Int4(), SCALED16, 64, 32, None, {}, {}),
         (Int8(), HALVES, 64, 32, rope_of(32), {}, {}),
+        (Int4(), BRAIN_FLOATS, 192, 32, rope_of(32), {"value_dim": 128}, {}),
+        (Int8(), SCALED16, 32, 4, rope_of(8), {"value_dim": 8}, {}),
         (Int8(), SCALED16, 15, 8, rope_of(4, True), {"chunk": 1024}, {}),
     ],
 )
@@ -170,20 +185,21 @@ def test_another_number_of_mixed_channels(monkeypatch):
 def test_queries_and_means_beyond_the_range_of_float16(factor):
     def scaled(layer, tokens):
         """The logits stay as they were, but the mixed query does not."""
-        layer.pages.pool.tensors.scales[:, 0].div_(factor)
-        layer.heads.statistics[:, 1, 0].mul_(factor)
+        layer.paged.pool.fields.scales[layer.paged.table, :, 0] /= factor
+        layer.state.pool.fields.statistics[layer.state.table, 0, 1, 0] *= factor
         return tokens
 
     def biased(layer, tokens):
         """A pair that barely turns has the same large mean in every key, and so changes no weight."""
-        layer.heads.statistics[:, 0, 0, 7] = tokens.vectors[:, :, 0, 7] = 2.0**17
-        layer.heads.statistics[:, 0, 0, 15] = tokens.query[..., 15] = 0
+        statistics, pages = layer.state.pool.fields.statistics, layer.state.table
+        statistics[pages, 0, 0, 0, 7] = tokens.vectors[:, :, 0, 7] = 2.0**17
+        statistics[pages, 0, 0, 0, 15] = tokens.query[..., 15] = 0
         tokens.query[..., 7] = 2
         return tokens
 
     kind = variant(DEVICE, Int8(), SCALED16, 2, 16, 8, rope=rope_of(8))
     assert_equals_the_torch_path(kind, [20], [0], [1], change=scaled)
-    found = run(TritonBackend(), kind, [20], [0], [1], change=biased)
+    found = run(TritonBackend, kind, [20], [0], [1], change=biased)
     assert all(each.isfinite().all() for each in found.values())
 
 
@@ -235,7 +251,7 @@ def test_strided_tensors():
         return tokens._replace(query=tokens.query.transpose(0, 1).contiguous().transpose(0, 1))
 
     plain, *others = (
-        run(TritonBackend(), PLAIN, [9, 4], [2, 0], [3, 1], change=own) for own in (None, spread, by_head)
+        run(TritonBackend, PLAIN, [9, 4], [2, 0], [3, 1], change=own) for own in (None, spread, by_head)
     )
     torch.testing.assert_close(others, [plain, plain], atol=1e-6, rtol=0)
 
@@ -256,13 +272,15 @@ def assert_evicts_as_torch(kind, counts, done, limits, auto=False, shift=0, chan
     if auto:
         scorer = auto_scorer(kind.schema.spec)
         kind = kind._replace(
-            schema=replace(kind.schema, extra=(*kind.schema.extra, *scorer.fields(kind.schema.spec.dim)))
+            schema=replace(
+                kind.schema, extra=(*kind.schema.extra, *scorer.fields(kind.schema.spec.dim)), reserved=1
+            )
         )
-    for backend, device in ((TritonBackend(), DEVICE), (TorchBackend(), CPU)):
-        layer = made_up.layer(kind._replace(device=device), counts, done, max(*done, 1), scorer)
+    for backend, device in ((TritonBackend, DEVICE), (on_torch, CPU)):
+        layer = made_up.layer(kind._replace(device=device), counts, done, max(*done, 1), room=max(done))
         schedule = made_up.eviction(layer, done, np.array(limits, np.int32).T, shift)
         change(layer, schedule.table[0])
-        backend.run(layer, replace(schedule), None, None)
+        backend(layer, scorer).run(layer, replace(schedule), None, None)
         states.append(made_up.state(layer))
     ours, theirs = states
     if kind.schema.codec.fitted:  # a number that lies between two levels may round either way
@@ -279,10 +297,11 @@ NOTES = Field("notes", Place.PAGES | Place.EXACT, shape=(3,))
 @pytest.mark.parametrize(
     ("codec", "exact", "dim", "page", "layer", "auto"),
     [
-        (Int4(), BRAIN_FLOATS, 128, 32, {"rope": rope_of(64), "extra": (EXACT_EXPIRY,)}, True),
+        (Int4(), BRAIN_FLOATS, 128, 32, {"rope": rope_of(64)}, True),
         (Int4(), SCALED16, 24, 4, {"rope": rope_of(5, True), "window": 700}, True),
         (Int8(), HALVES, 40, 8, {"rope": rope_of(20), "extra": (EXPIRY,)}, True),
         (FLOATS, FLOATS, 7, 1, {}, True),
+        (Int4(), HALVES, 48, 8, {"rope": rope_of(8), "value_dim": 32}, True),
         (SCALED16, SCALED16, 16, 2, {"extra": (EXPIRY, NOTES), "chunk": 1024}, False),
     ],
 )
@@ -301,7 +320,7 @@ def test_an_eviction_of_a_long_block(first):
     """Early on, the running moments pass from their first span of keys to the later ones."""
 
     def moved(layer, entries):
-        entries[0] = Entry(0, first, first + 2100, 0, 0, first + 2100, 0, first + 2100, layer.columns, 0)
+        entries[0] = Entry(0, first, first + 2100, 0, 0, first + 2100, 0, first + 2100)
 
     kind = variant(DEVICE, Int4(), HALVES, 1, 16, 32, 2, rope=rope_of(8))
     assert_evicts_as_torch(kind, [2500 * (first > 100)], [2100], [(200, 20, 4)], True, change=moved)
@@ -312,8 +331,21 @@ def test_an_eviction_that_leaves_the_window_as_it_is():
         entries[0] = Entry(*entries[0])._replace(residual=made_up.RESIDUAL, asking=made_up.RESIDUAL + 5)
 
     assert_evicts_as_torch(
-        PLAIN._replace(pinned=1), [30, 9], [6], [(10, 8, 0), (10, 2, 0)], True, change=staying
+        PLAIN._replace(lasting=1), [30, 9], [6], [(10, 8, 0), (10, 2, 0)], True, change=staying
     )
+
+
+@pytest.mark.parametrize("limit", [4, 40], ids=["full", "roomy"])
+def test_the_copies_of_pinned_tokens_go_first_and_always(limit):
+    def pinned(layer, entries):
+        entries[0] = Entry(*entries[0])._replace(copies=2, pinned=2)
+        slots = layer.window_slots(np.arange(1))[:, None] + [1, 4]
+        layer.exact.write(
+            layer.exact.index(slots), Tensors(expiry=torch.zeros((), device=layer.device).int())
+        )
+
+    kind = variant(DEVICE, FLOATS, FLOATS, 1, 16, 4, window=900)
+    assert_evicts_as_torch(kind, [20], [6], [(limit, 0, 0)], True, change=pinned)
 
 
 def test_ties_go_against_the_oldest_and_odd_scores_are_ranked():
@@ -321,8 +353,10 @@ def test_ties_go_against_the_oldest_and_odd_scores_are_ranked():
         odd = torch.tensor(
             [0.0, -0.0, 1, 0, -1, torch.nan, torch.inf, -torch.inf, 0, 1e-45], device=layer.device
         )
-        for scores in (layer.pages.slots.scores, layer.exact.scores.view(-1)):
-            scores.copy_(odd.repeat(len(scores))[: len(scores)])
+        for tier in (layer.paged, layer.exact):
+            tier.write(
+                tier.index(np.arange(tier.discard)), Tensors(scores=odd.repeat(tier.discard)[: tier.discard])
+            )
 
     limits = [(0, 0, 0), (3, 0, 0), (14, 2, 1), (26, 0, 0), (UNLIMITED, 0, 0)]
     assert_evicts_as_torch(PLAIN, [20] * 5, [9], limits, change=tied)
@@ -345,7 +379,7 @@ def one_head(**sizes):
 def read_on_triton(model, policy, tokens, splits, **options):
     cache = kvprune.PrunedCache(model.to(DEVICE), policy, backend="triton", **options)
     logits = read(model, cache, tokens.to(DEVICE), splits).cpu()
-    assert {layer.backend.name for layer in cache._core.parts} == {"triton"}
+    assert backends_of(cache) == {"triton"}
     model.cpu()
     return cache, logits
 
@@ -420,50 +454,53 @@ def test_long_blocks_equal_the_reference():
     assert kept(cache) == positions
 
 
-class InLockstep(TorchBackend):
-    """Does each step on a copy of the layer with the kernels too, in bfloat16, and notes their errors."""
-
-    run = Backend.run
-
-    def __init__(self):
-        self.outputs, self.scores, self.victims = [], [], []
-
-    def entering(self, *_):
-        return None
-
-    def attend(self, layer, step, tokens, output):
-        tokens = tokens._replace(query=tokens.query.bfloat16(), vectors=tokens.vectors.bfloat16())
-        ours = TritonBackend().attend(twin := layer.copy(), step, tokens, None)
-        output = super().attend(layer, step, tokens, output)
-        rows = step.tokens[0].tolist()
-        self.outputs.append((ours[rows] - output[rows]).norm() / output[rows].norm())
-        ours, theirs = (made_up.state(each)["paged scores"] for each in (twin, layer))
-        self.scores.append((ours - theirs).norm() / theirs.norm())
-        return output
-
-    def evict(self, layer, step, entering=None):
-        alone = Schedule(step.phase, step.table, step.stages, step.known, step.before)
-        TritonBackend().evict(twin := layer.copy(), alone.steps[0])
-        super().evict(layer, alone.steps[0], super().entering(layer, alone, None))
-        ours, theirs = (made_up.state(each) for each in (twin, layer))
-        self.victims.append(torch.equal(ours["paged positions"], theirs["paged positions"]))
-        torch.testing.assert_close(ours["heads' summary"], theirs["heads' summary"], atol=1e-3, rtol=0)
-
-
 def test_the_default_on_a_trained_models_keys(smollm2, smollm2_tokenizer, document):
-    model = smollm2.to(DEVICE)
-    tokens = smollm2_tokenizer(document, return_tensors="pt").input_ids.to(DEVICE)
-    cache, both = kvprune.PrunedCache(model, backend="torch"), InLockstep()
-    read(model, cache, tokens[:, :560])
-    for index in (0, 11, 29):
-        layer = cache._core.layers[index][-1]
-        assert layer.schema.codec.name == "int4"
-        layer.backend = both
-    block = max(2, int(cache._core.sequences.due[0]) - 560)  # so that an eviction is due
-    read(model, cache, tokens[:, 560 : 561 + block], [block, 1])
-    model.cpu()
-    assert max(both.outputs) < 2**-7 and max(both.scores) < 2**-7
-    assert both.victims and all(both.victims)
+    """Three layers go on from the torch path's cache with either backend, in bfloat16."""
+    tokens, calls = smollm2_tokenizer(document, return_tensors="pt").input_ids[:, :700], []
+
+    def record(call):
+        if call.layer in (0, 11, 29):
+            vectors = side_by_side(spec_of(smollm2).layers[0], call.key, call.value)[0]
+            calls.append(
+                [each.to(DEVICE, torch.bfloat16) for each in (call.query[0].transpose(0, 1), vectors)]
+            )
+        return dense.dense_attention(call, torch.arange(700)[None])
+
+    with routable(smollm2), torch.no_grad():
+        dense.run(smollm2, tokens, record, torch.arange(700)[None])
+    whole, heads = kvprune.PrunedCache(smollm2)._core.plan, [0, 1, 2, 33, 34, 35, 87, 88, 89]
+    curves = replace(
+        whole.profile.curves, text=whole.profile.curves.text[heads], recall=whole.profile.curves.recall[heads]
+    )
+    settings = tuple(whole.profile.settings[each] for each in heads)
+    profile = replace(whole.profile, curves=curves, settings=settings, heads=(3, 3, 3))
+    spec = replace(whole.spec, layers=whole.spec.layers[:3], dtype=torch.bfloat16)
+    theirs = KVCache(make_plan(spec, kvprune.Auto(profile=profile)), Chooser("torch"), [DEVICE] * 3)
+
+    def feed(cache, count):
+        own, chunk = slice(seen := cache.sequences.seen[0], seen + count), cache.schedule([count])
+        outputs = [
+            cache.attend(at, chunk, Tokens(q[own], kv[own], 0.125)).float()
+            for at, (q, kv) in enumerate(calls)
+        ]
+        cache.finish(chunk)
+        return torch.stack(outputs)
+
+    theirs.expect([560])
+    feed(theirs, 560)
+    feed(theirs, int(theirs.sequences.due[0]) - 560)  # so that an eviction is due
+    ours = replace(theirs.clone(), choose_backend=Chooser("triton"), backends=Backends())
+    assert theirs.plan.storage.paged.name == "int4" and theirs.lost(0)
+    for count in (1, 9, 1):
+        found, wanted = feed(ours, count), feed(theirs, count)
+        assert (found - wanted).norm() < 2**-7 * wanted.norm()
+    for layer in range(3):
+        assert [ours.positions(layer, each, 0) for each in range(3)] == [
+            theirs.positions(layer, each, 0) for each in range(3)
+        ]
+        found, wanted = (made_up.state(each.stacks[0].whole) for each in (ours, theirs))
+        assert (found["paged scores"] - wanted["paged scores"]).norm() < 2**-7 * wanted["paged scores"].norm()
+        torch.testing.assert_close(found["heads' summary"], wanted["heads' summary"], atol=1e-3, rtol=0)
 
 
 def test_passages():
@@ -497,23 +534,23 @@ def compiled_beside_torch(model, cases, storage, **options):
 @pytest.mark.skipif(not gpu.interpreting(), reason="a GPU has the real ones")
 @pytest.mark.parametrize("storage", [None, "int4"])
 def test_recorded_steps_go_on_rightly_across_reviews(monkeypatch, storage):
-    """One graph serves a full budget, a cache with no page yet, and pages of another size."""
+    """One graph serves a full budget and a cache with no page yet. Pages of another size get a second."""
     graphs, model = Graphs(monkeypatch), one_head()
     cases = (12, 1, 23, 9), (70, 1, 2, 5)
     compiled_beside_torch(model, cases, storage, backend=graphs.backend)
-    assert graphs.compiled == 1
+    assert graphs.compiled == 2
     assert graphs.recorded <= 4 and graphs.recorded + graphs.replayed == 14
 
 
 @pytest.mark.skipif(not gpu.interpreting(), reason="a GPU has the real ones")
-def test_recorded_steps_go_on_rightly_across_phases(monkeypatch):
+def test_recorded_steps_go_on_rightly_across_roundings(monkeypatch):
     graphs, model = Graphs(monkeypatch), one_head()
-    policy, tokens = kvprune.Auto("10x", varied_profile(model), floor=28), random_tokens(1, 20)
+    policy, tokens = kvprune.Auto("10x", varied_profile(model), floor=64), random_tokens(1, 20)
     ours, theirs = (kvprune.PrunedCache(model, policy, backend=name) for name in ("triton", "torch"))
     compiled, splits = torch.compile(model, fullgraph=True, backend=graphs.backend), [4] + [1] * 16
     assert_close(read(compiled, ours, tokens, splits), read(model, theirs, tokens, splits), FITTED)
     torch.compiler.reset()
-    assert graphs.compiled == 3 and graphs.replayed > 0
+    assert graphs.compiled == 2 and graphs.replayed > 0
 
 
 @pytest.mark.skipif(not gpu.interpreting(), reason="a GPU has the real ones")
@@ -540,13 +577,13 @@ def test_the_check_passes_on_the_defaults_own_layers_with_room_to_spare(monkeypa
     cache = kvprune.PrunedCache(model, kvprune.Auto("10x", varied_profile(model)), reread=8)
     mask[1, :75] = mask[2, :100] = 0
     read(model, cache, random_tokens(3, 120), mask=mask)
-    assert len(cache._core.parts) == len(cache._core.plan.schemas) > 1  # one for each phase
+    (stack,) = cache._core.stacks
     excess = check.excess
     monkeypatch.setattr(check, "excess", lambda *given: 3 * excess(*given))
     monkeypatch.setattr(check, "verdicts", {})
-    for layer in cache._core.parts:
-        layer.device = DEVICE
-        assert check.passes(layer)
+    for layer in (stack.layer(0, wide) for wide in {False, dtype == torch.float32}):
+        layer.device, layer.group = DEVICE, 1
+        assert check.passes(layer, cache._core.plan.scorer)
 
 
 @triton.jit

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from triton.runtime import interpreter
 
+from kvprune.backends.triton import layout
+
 
 class RaceError(AssertionError):
     pass
@@ -16,35 +18,41 @@ def _tensors(arguments):
         if isinstance(each, tuple):
             yield from _tensors(each)
         elif isinstance(each, torch.Tensor):
-            yield each
+            yield each, None
 
 
-def _records(tensor):
-    """One for each address from the tensor's first to its last. A view's gaps are FOREIGN."""
-    extent = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    records = torch.full((4, extent), _Launch.FOREIGN)
-    records.as_strided((4, *tensor.shape), (extent, *tensor.stride())).fill_(_Launch.NOBODY)
-    return records.numpy()
+def _are_within(tensor, offsets, pages):
+    """Of an arena, only these `pages` count."""
+    numbers = offsets // tensor.itemsize
+    if pages is not None:
+        return np.isin(numbers // tensor.shape[1], pages).all()
+    for stride, size in sorted(zip(tensor.stride(), tensor.shape, strict=True), reverse=True):
+        if size > 1 and stride:
+            if (numbers // stride >= size).any():
+                return False
+            numbers = np.where(numbers < 0, numbers, numbers % stride)
+    return not numbers.any()
 
 
 class _Launch:
-    """Who has touched each element of a launch's tensors: which program, and between which barriers."""
+    """Who has touched each byte of a launch's memory: which program, and between which barriers."""
 
-    NOBODY, SEVERAL, FOREIGN = -1, -2, -3
+    NOBODY, SEVERAL = 0, -1
 
-    def __init__(self, arguments):
-        self.tensors = [(each.data_ptr(), each.itemsize, _records(each)) for each in _tensors(arguments)]
-        self.program = self.phase = 0
+    def __init__(self, tensors):
+        self.tensors, self.records = list(tensors), {}
+        self.program = self.phase = 1
 
     def touch(self, addresses, storing):
         if not addresses.size:
             return
-        lowest, highest = int(addresses.min()), int(addresses.max())
-        for start, size, record in self.tensors:
-            if start <= lowest and highest < start + size * record.shape[1]:
-                index = (addresses.astype(np.int64) - start) // size
-                if (record[0, index] != self.FOREIGN).all():
-                    return self._note(record, index, storing)
+        addresses = addresses.astype(np.int64)
+        for tensor, pages in self.tensors:
+            start, offsets = tensor.data_ptr(), addresses - tensor.data_ptr()
+            if tensor.numel() and _are_within(tensor, offsets, pages):
+                if start not in self.records:
+                    self.records[start] = np.zeros((4, tensor.untyped_storage().nbytes()), np.int32)
+                return self._note(self.records[start], offsets, storing)
         raise RaceError("an access lies outside the kernel's tensors")
 
     def _note(self, record, index, storing):
@@ -63,7 +71,7 @@ class _Launch:
 
 def watch(monkeypatch):
     """Also fills new tensors with rubbish, as a device's allocator may, and takes sines as NVIDIA's do."""
-    launch, patch, patched = None, interpreter._patch_lang, {}
+    launch, patch, patched, plan, planned = None, interpreter._patch_lang, {}, layout._plan, {}
 
     def before(owner, name, action):
         original = getattr(owner, name)
@@ -76,8 +84,16 @@ def watch(monkeypatch):
 
     def start(*arguments):
         nonlocal launch
-        launch = _Launch(arguments)
+        launch = _Launch([*_tensors(arguments), *planned.values()])
         patched.clear()
+
+    def noted_plan(layer, *arguments):
+        """A kernel reaches most of its memory through the addresses in its plan."""
+        made = plan(layer, *arguments)
+        pages = {id(tier.pool.pages): tier.pool.live() for tier in (layer.paged, layer.exact, layer.state)}
+        for number, each in enumerate(made.tensors):
+            planned[layer.indices, id(layer.exact), number, bool(arguments[1:])] = each, pages.get(id(each))
+        return made
 
     def patch_once(function):
         """The interpreter patches its language anew for every call in a kernel, which is most of its time."""
@@ -96,7 +112,7 @@ def watch(monkeypatch):
         launch.touch(pointers.data[np.broadcast_to(mask.data, pointers.data.shape).astype(bool)], storing)
 
     def rubbish(tensor, size, **options):
-        filling = torch.nan if tensor.is_floating_point() else 99
+        filling = torch.nan if options.get("dtype", tensor.dtype).is_floating_point else 99
         return tensor.new_full(np.atleast_1d(size).tolist(), filling, **options)
 
     def approximately(function):
@@ -111,6 +127,7 @@ def watch(monkeypatch):
     builder = interpreter.InterpreterBuilder
     monkeypatch.setattr(builder, "create_cos", approximately(np.cos))
     monkeypatch.setattr(builder, "create_sin", approximately(np.sin))
+    monkeypatch.setattr(layout, "_plan", noted_plan)
     before(interpreter.GridExecutor, "__call__", start)
     before(builder, "set_grid_idx", next_program)
     before(builder, "create_barrier", barrier)

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from kvprune.backends.triton import decode, prefill, traced
+from kvprune.hf import graphs
 
 
 def _is_static(tensor):
@@ -57,6 +58,9 @@ class Graphs:
     def __init__(self, monkeypatch):
         self.compiled = self.recorded = self.replayed = 0
         self.recording = None
+        monkeypatch.setattr(
+            traced, "rounded_up", lambda parts: -(-parts // 4) * 4
+        )  # idle ones take time here
         for module, names in ((decode, "prepare attend join credit"), (prefill, "unpack flash score")):
             for name in names.split():
                 monkeypatch.setattr(module, name, _Kernel(getattr(module, name), self))
@@ -93,3 +97,30 @@ class Graphs:
         for each in work:
             each()
         self.replayed += 1
+
+
+class Capturer:
+    """The same for `kvprune.hf.graphs`. Unlike a real capture, it also executes what it records."""
+
+    is_current = True
+
+    def __init__(self, device):
+        pass
+
+    @classmethod
+    def patched(cls, monkeypatch):
+        monkeypatch.setattr(cls, "kernels", Graphs(monkeypatch), raising=False)
+        monkeypatch.setattr(traced, "_FEWEST", 2)
+        monkeypatch.setattr(graphs, "_Capturer", cls)
+        return cls
+
+    @staticmethod
+    def serves(device):
+        return True
+
+    def capture(self, rehearse, run):
+        rehearse()
+        with _Recording() as self.kernels.recording:
+            output = run()
+        work, self.kernels.recording = self.kernels.recording.work, None
+        return lambda: [each() for each in work], output

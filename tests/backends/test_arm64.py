@@ -86,7 +86,9 @@ class Emulated:
         """Stands in for `threads.run`, and takes what the call refers to from its caller."""
         caller, found = sys._getframe(1).f_locals, {}
         layer, backend = caller["layer"], caller["self"]
-        buffers_in([caller["call"], cpu._scratch.array, layer.pages.pool.tensors, *caller.values()], found)
+        tiers = layer.paged, layer.exact, layer.state
+        held = [(each.pool.pages, each.table, each.starts, each.counts) for each in tiers]
+        buffers_in([caller["call"], cpu._scratch.array, held, *caller.values()], found)
         places, end = {}, 0
         for address, (size, _) in found.items():
             places[address], end = end + address % 64 * bool(end), end + size // 64 * 64 + 128
@@ -137,7 +139,7 @@ def test_floats_equal_the_reference(emulated):
 
 
 @pytest.mark.parametrize("budget", ["10x", "5x"])
-def test_auto_equals_the_torch_path_through_every_phase(emulated, budget):
+def test_auto_equals_the_torch_path_through_every_rounding(emulated, budget):
     model = tiny_model("llama", num_hidden_layers=1, head_dim=64, max_position_embeddings=1024)
     tokens, mask, policy = random_tokens(2, 420), torch.ones(2, 420), Auto(budget, varied_profile(model))
     mask[0, :13] = 0

@@ -20,6 +20,7 @@ from kvprune.packing import panels
 from support import (
     assert_close,
     assert_mostly_close,
+    backends_of,
     kept,
     random_tokens,
     read,
@@ -53,7 +54,7 @@ def assert_long_heads_equal_the_torch_path():
         fused, plain = (PrunedCache(model, policy, backend=name) for name in ("cpu", "torch"))
         assert_close(read(model, fused, tokens, [694, 1, 1, 3, 1]), read(model, plain, tokens, [694, 6]))
         assert kept(fused) == kept(plain)
-        assert fused._core.parts[0].backend.name == "cpu"
+        assert backends_of(fused) == {"cpu"}
 
 
 def test_in_torchs_threads(three_threads):
@@ -146,7 +147,7 @@ def test_with_nowhere_to_keep_it(llama, rebuilt, monkeypatch, tmp_path):
     monkeypatch.setenv("KVPRUNE_KERNELS", str(tmp_path / "file" / "kernels"))
     cache = PrunedCache(llama, H2O(9))
     read(llama, cache, random_tokens(1, 30))
-    assert cache._core.parts[0].backend.name == "cpu"
+    assert backends_of(cache) == {"cpu"}
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,10 @@ import torch
 from kvprune.backends import Chooser
 from kvprune.backends import triton as gpu
 from kvprune.backends.torch import TorchBackend
-from kvprune.backends.triton import TritonBackend, check, made_up
+from kvprune.backends.triton import TritonBackend, check, made_up, tiles
 from kvprune.core.codecs import Codec, Int4
-from kvprune.core.schema import PRIOR
+from kvprune.core.fields import PRIOR
+from kvprune.core.parts import Scorer
 from kvprune.core.spec import Rope
 from kvprune.errors import KVPruneError, KVPruneWarning
 from support import assert_passes_in_its_own_process, variant
@@ -27,8 +28,9 @@ FOUR_BITS = variant(CPU, Int4(), Codec(torch.bfloat16), 4, 128, 32, 1, (PRIOR,),
 
 @needs_triton
 @pytest.mark.parametrize("interpret", ["1", pytest.param("0", marks=needs_gpu)], ids=["interpreter", "gpu"])
-def test_the_kernels(interpret):
-    assert_passes_in_its_own_process(Path(__file__).with_name("gpu_cases.py"), TRITON_INTERPRET=interpret)
+@pytest.mark.parametrize("cases", ["gpu_cases.py", "graph_cases.py"])
+def test_the_kernels(cases, interpret):
+    assert_passes_in_its_own_process(Path(__file__).with_name(cases), TRITON_INTERPRET=interpret)
 
 
 def layer_of(kind):
@@ -38,7 +40,7 @@ def layer_of(kind):
 def chosen(name, device, dtype=torch.float16, group=2, dim=8):
     layer = layer_of(variant(CPU, Codec(dtype), Codec(dtype), group, dim, 4))
     layer.device = torch.device(device)
-    return Chooser(name)(layer).name
+    return Chooser(name)(layer, Scorer()).name
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +51,8 @@ def an_a100(monkeypatch):
 @needs_triton
 @pytest.mark.parametrize("name", ["auto", "triton"])
 def test_a_gpu_gets_the_kernels_if_they_pass_their_check(monkeypatch, name):
-    monkeypatch.setattr(check, "passes", lambda layer: layer.group == 2)
+    monkeypatch.setattr(check, "passes", lambda layer, _: layer.group == 2)
+    monkeypatch.setattr(tiles, "target_of", lambda _: tiles.nvidia((8, 0)))
     assert chosen(name, "cuda") == "triton"
     assert chosen(name, "cuda", group=3) == "torch"
     assert chosen("torch", "cuda") == "torch"
@@ -81,16 +84,25 @@ def test_an_older_gpu_gets_the_torch_path(monkeypatch):
         chosen("triton", "cuda")
 
 
+class Kernels(TorchBackend):
+    def __init__(self, layer, scorer):
+        super().__init__(scorer)
+
+
+def passes(kind):
+    return check.passes(layer_of(kind), Scorer())
+
+
 @pytest.fixture
 def unchecked(monkeypatch):
     """The torch path stands in for the kernels."""
     pytest.importorskip("triton")
     monkeypatch.setattr(check, "failures", [])
     monkeypatch.setattr(check, "verdicts", {})
-    monkeypatch.setattr(check, "TritonBackend", TorchBackend)
+    monkeypatch.setattr(check, "TritonBackend", Kernels)
 
 
-class Blurred(TorchBackend):
+class Blurred(Kernels):
     """What one TF32 product would give: ten bits of each query's mantissa."""
 
     def attend(self, layer, step, tokens, output):
@@ -98,41 +110,42 @@ class Blurred(TorchBackend):
         return super().attend(layer, step, tokens._replace(query=query), output)
 
 
-class WrongWhenDecoding(TorchBackend):
+class WrongWhenDecoding(Kernels):
     def attend(self, layer, step, tokens, output):
         scaling = tokens.scaling * (1.1 if step.longest == 1 else 1)
         return super().attend(layer, step, tokens._replace(scaling=scaling), output)
 
 
-class WithoutDecay(TorchBackend):
+def with_another(name, value, attend, layer, *arguments):
+    field, pages = getattr(layer.state.pool.fields, name), layer.state.table
+    former, field[pages] = field[pages], value
+    output = attend(layer, *arguments)
+    field[pages] = former
+    return output
+
+
+class WithoutDecay(Kernels):
     def attend(self, layer, *arguments):
-        decay = layer.heads.decay.clone()
-        layer.heads.decay.fill_(1)
-        output = super().attend(layer, *arguments)
-        layer.heads.decay.copy_(decay)
-        return output
+        return with_another("decay", 1, super().attend, layer, *arguments)
 
 
-class WithoutPrior(TorchBackend):
+class WithoutPrior(Kernels):
     def attend(self, layer, *arguments):
-        prior, layer.heads.prior = layer.heads.prior, 0 * layer.heads.prior
-        output = super().attend(layer, *arguments)
-        layer.heads.prior = prior
-        return output
+        return with_another("prior", 0, super().attend, layer, *arguments)
 
 
-class NotANumber(TorchBackend):
+class NotANumber(Kernels):
     def attend(self, *arguments):
         return super().attend(*arguments) * torch.nan
 
 
-class WrongVictims(TorchBackend):
+class WrongVictims(Kernels):
     def evict(self, layer, step, entering=None):
         step.stages[0].limits[layer.index][1] += 9
         super().evict(layer, step, entering)
 
 
-class WronglyRounded(TorchBackend):
+class WronglyRounded(Kernels):
     def encoded(self, layer, offered):
         fields = super().encoded(layer, offered)
         fields.scales *= 1.2
@@ -153,8 +166,8 @@ WRONG = WrongWhenDecoding, WithoutDecay, WithoutPrior, NotANumber, WrongVictims
 def test_kernels_that_differ_give_way_with_one_warning(unchecked, monkeypatch, kind, kernels):
     monkeypatch.setattr(check, "TritonBackend", kernels)
     with pytest.warns(KVPruneWarning, match="differ from the torch path"):
-        assert not check.passes(layer_of(kind))
-    assert not check.passes(layer_of(kind))
+        assert not passes(kind)
+    assert not passes(kind)
     assert len(check.failures) == 1
 
 
@@ -162,21 +175,21 @@ def test_kernels_that_differ_give_way_with_one_warning(unchecked, monkeypatch, k
 def test_a_callers_autocast_does_not_fail_the_check(unchecked):
     layer = layer_of(variant(CPU, Int4(), Codec(torch.float16), 2, 16, 4))
     with torch.autocast("cpu"):
-        assert check.passes(layer)
+        assert check.passes(layer, Scorer())
 
 
 @pytest.mark.skipif(gpu.interpreting(), reason="the interpreter can run them")
 def test_kernels_that_cannot_run_give_way(unchecked, monkeypatch):
     monkeypatch.setattr(check, "TritonBackend", TritonBackend)
     with pytest.warns(KVPruneWarning, match="failed to compile or run"):  # no driver takes CPU tensors
-        assert not check.passes(layer_of(FLOATS))
+        assert not passes(FLOATS)
 
 
 def test_an_old_triton_compiles_nothing(unchecked, monkeypatch):
     monkeypatch.setattr("triton.__version__", "3.2.0+git35c6c7c6")
-    monkeypatch.setattr(check, "TritonBackend", lambda: pytest.fail("launched"))
+    monkeypatch.setattr(check, "TritonBackend", lambda *_, **__: pytest.fail("launched"))
     with pytest.warns(KVPruneWarning, match=r"need Triton 3\.5 or later"):
-        assert not check.passes(layer_of(FLOATS))
+        assert not passes(FLOATS)
 
 
 @pytest.mark.filterwarnings("error")
@@ -184,6 +197,6 @@ def test_an_old_triton_compiles_nothing(unchecked, monkeypatch):
 def test_running_out_of_memory_is_no_verdict(unchecked, monkeypatch, kind):
     monkeypatch.setattr(check, "TritonBackend", MagicMock(side_effect=torch.OutOfMemoryError))
     with pytest.raises(torch.OutOfMemoryError):
-        check.passes(layer_of(kind))
-    monkeypatch.setattr(check, "TritonBackend", TorchBackend)
-    assert check.passes(layer_of(kind))
+        passes(kind)
+    monkeypatch.setattr(check, "TritonBackend", Kernels)
+    assert passes(kind)

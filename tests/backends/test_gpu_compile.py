@@ -11,7 +11,8 @@ import torch
 from kvprune.backends import triton as gpu
 from kvprune.backends.triton import TritonBackend, check, made_up, tiles
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled
-from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, PRIOR
+from kvprune.core.fields import EXPIRY, PRIOR
+from kvprune.core.parts import Scorer
 from kvprune.core.spec import LayerSpec, ModelSpec, Rope
 from kvprune.policies.auto.profile import Setting
 from kvprune.policies.auto.scorer import AutoScorer
@@ -27,7 +28,7 @@ EVICTION = ["earn", "choose", "move", "close"]
 CPU, ROPE, PARTIAL = torch.device("cpu"), Rope((0.5,) * 64), Rope((0.5,) * 10)
 FLOATS, BRAIN_FLOATS = Codec(torch.float32), Codec(torch.bfloat16)
 AUTO = AutoScorer(ModelSpec((LayerSpec(2, 128),)), [[Setting(0.9, 0.5, 0, 1.0, 0.1)] * 2])
-DEFAULT = variant(CPU, Int4(), BRAIN_FLOATS, 4, 128, 32, 3, (*AUTO.fields(128), EXACT_EXPIRY), rope=ROPE)
+DEFAULT = variant(CPU, Int4(), BRAIN_FLOATS, 4, 128, 32, 3, AUTO.fields(128), rope=ROPE)
 
 
 @pytest.fixture
@@ -90,13 +91,15 @@ def loop_with(name, code):
 @pytest.mark.parametrize("target", SHARED_KB)
 def test_the_default_compiles_once_and_its_step_spills_nothing(compiler, target, tmp_path):
     for trial in (check._attended, check._evicted):
-        trial(TritonBackend(), DEFAULT, AUTO, 0)
+        trial(lambda layer: TritonBackend(layer, AUTO), DEFAULT, 0)
     # Other sizes, sinks and shared keys reuse the binaries that the check on first use has run.
-    kind, done = DEFAULT._replace(pinned=16), [1, 0, 16]
-    layer, tokens = made_up.layer(kind, [700, 3, 9, 1, 0, 0], done, 48, AUTO), made_up.tokens(kind, 34)
+    kind, done = DEFAULT._replace(lasting=16), [1, 0, 16]
+    layer, tokens = made_up.layer(kind, [700, 3, 9, 1, 0, 0], done, 48, room=16), made_up.tokens(kind, 34)
     tokens = tokens._replace(sinks=tokens.query[0, :, 0], vectors=None)
-    TritonBackend().attend(layer, made_up.step(layer, done, [1, 1, 32], 16), tokens, None)
-    TritonBackend().run(layer, made_up.eviction(layer, done, np.array([[16, 1], [0, 0], [0, 0]])), None, None)
+    TritonBackend(layer, AUTO).attend(layer, made_up.step(layer, done, [1, 1, 32], 16), tokens, None)
+    TritonBackend(layer, AUTO).run(
+        layer, made_up.eviction(layer, done, np.array([[16, 1], [0, 0], [0, 0]])), None, None
+    )
     assert_each_fits(compiler, target)
 
     (attend,) = (binary for binary in compiler.binaries.values() if binary.name == "attend")
@@ -125,5 +128,7 @@ def test_the_default_compiles_once_and_its_step_spills_nothing(compiler, target,
 def test_the_largest_tiles_fit(compiler, target, kind, kernels):
     compiler.wanted = kernels.split()
     layer, tokens = made_up.layer(kind, [9, 0, 3, 3], [0, 0], 5), made_up.tokens(kind, 6)
-    TritonBackend().attend(layer, made_up.step(layer, [0, 0], [5, 1]), tokens._replace(softcap=30.0), None)
+    TritonBackend(layer, Scorer()).attend(
+        layer, made_up.step(layer, [0, 0], [5, 1]), tokens._replace(softcap=30.0), None
+    )
     assert_each_fits(compiler, target)

@@ -40,7 +40,7 @@ def asked(kernels, layers, make_cache, prompt, widths):
     model.set_attn_implementation("sdpa")
     cache, calls = make_cache(model), []
     if isinstance(cache, PrunedCache):
-        cache._core.choose_backend = lambda _: gpu.TritonBackend()
+        cache._core.choose_backend = gpu.TritonBackend
     for width in (prompt, *widths):
         kernels.clear()
         tokens = random_tokens(2, width)
@@ -54,8 +54,8 @@ def asked(kernels, layers, make_cache, prompt, widths):
 def in_a_layer(kernels, *case):
     """What a second layer adds to each call."""
     for one, two in zip(asked(kernels, 1, *case), asked(kernels, 2, *case), strict=True):
-        assert two[0] == 2 * one[0] and two[2] == one[2]
-        yield one[0], two[1] - one[1]
+        assert two[2] == one[2]
+        yield list((Counter(two[0]) - Counter(one[0])).elements()), two[1] - one[1]
 
 
 def stock(model):
@@ -66,16 +66,12 @@ def default(model):
     return PrunedCache(model, Auto("10x", varied_profile(model)))
 
 
-def fixed(model):
-    return PrunedCache(model, Auto(512, varied_profile(model)), storage="int4")
-
-
 @pytest.mark.parametrize("prompt", [20, 1500], ids=["unrounded", "four bits"])
 def test_a_step_is_four_kernels_and_no_upload_after_the_first_layer(kernels, prompt):
     _, (_, theirs) = in_a_layer(kernels, stock, prompt, [1, 1])
     _, (launched, ours) = in_a_layer(kernels, default, prompt, [1, 1])
     assert launched == STEP and str(UPLOAD) not in ours
-    assert len(launched) + ours.total() - theirs.total() <= 5
+    assert len(launched) + (ours - theirs).total() <= 5
 
 
 @pytest.mark.parametrize(
@@ -89,16 +85,20 @@ def test_a_step_is_four_kernels_and_no_upload_after_the_first_layer(kernels, pro
     ],
     ids=["auto", "h2o"],
 )
-def test_a_block_and_its_eviction(kernels, make_cache, eviction):
-    _, (_, theirs) = in_a_layer(kernels, stock, 1088, [32, 32])
-    _, (launched, ours) = in_a_layer(kernels, make_cache, 1088, [32, 32])
-    assert sorted(launched) == sorted([*eviction, "choose", "move", "close", *BLOCK])
-    assert len(launched) + ours.total() - theirs.total() <= 10
+def test_one_eviction_serves_all_layers(kernels, make_cache, eviction):
+    *_, (usual, few, _), (launched, more, waits) = asked(kernels, 4, make_cache, 1086, [1, 1, 1])
+    assert usual == 4 * STEP and launched == [*eviction, "choose", "move", "close", *usual]
+    assert len(launched) - len(usual) + more.total() - few.total() <= 10 and not waits
 
 
-def test_a_long_block_and_its_eviction(kernels):
-    """torch widens the residual window for it, and narrows it again."""
+@pytest.mark.parametrize("reread", [False, True])
+def test_a_long_block_and_its_eviction(kernels, reread):
+    """Each layer is lent an exact tier for it."""
+
+    def make_cache(model):
+        return PrunedCache(model, Auto(512, varied_profile(model)), storage="int4", reread=reread)
+
     _, (_, theirs) = in_a_layer(kernels, stock, 2048, [256, 256])
-    _, (launched, ours) = in_a_layer(kernels, fixed, 2048, [256, 256])
+    _, (launched, ours) = in_a_layer(kernels, make_cache, 2048, [256, 256])
     assert launched == [*BLOCK, "earn", "choose", "move", "close"]
-    assert len(launched) + ours.total() - theirs.total() <= 15
+    assert len(launched) + (ours - theirs).total() <= 15

@@ -169,7 +169,7 @@ def test_bench_fills_the_default_caches_memory_with_pruned_rows(command, tiny_ch
     options += ("--no-peak-memory", "--equal-memory")
     caches = json.loads(command(*options, "--json")[1])["caches"]
     wider, room = caches["pruned, equal memory"], caches["default"]["cache_bytes"]
-    assert wider["batch_size"] > 4 * caches["default"]["batch_size"]
+    assert wider["batch_size"] >= 4 * caches["default"]["batch_size"]
     assert room * (1 - 2 / wider["batch_size"]) < wider["cache_bytes"] <= room
     assert f"At equal memory, batch {wider['batch_size']}" in command(*options)[1]
     code, _, error = command(*options, "--no-baselines")

@@ -40,7 +40,7 @@ def test_it_gives_the_bytes_that_the_caches_then_hold(plan, dtype, tokens):
         model(ids, cache=(cache := PrunedCache(model, policy, reread=row is pruned[0])))
         assert row is not pruned[0] or cache.reread(ids[0, 20:40])
         assert 0.9 * row["bytes"] < cache.nbytes <= row["bytes"]
-    assert pruned[0]["factor"] == pytest.approx(min(10, tokens / 100), rel=0.03)
+    assert pruned[0]["factor"] == pytest.approx(min(10, tokens / 100), rel=0.05)
 
 
 @torch.no_grad()

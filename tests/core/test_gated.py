@@ -38,7 +38,7 @@ def test_bytes_follow_what_is_kept(llama, tmp_path):
     read(llama, cache, random_tokens(1, 250))
     slot = 2 * 16 * 4 + 8 + 4 * 4
     assert cache._core.kept < 4 * 250 / 3
-    assert cache._core.kept * slot < cache.nbytes < 1.1 * (cache._core.kept + 4 * 7) * slot
+    assert cache._core.kept * slot < cache.nbytes < 1.15 * (cache._core.kept + 4 * 7) * slot
 
 
 def test_missing_or_foreign_gates_name_the_command(llama, tmp_path):

@@ -7,6 +7,7 @@ import torch
 import kvprune
 from kvprune import H2O, Auto, PrunedCache, Window
 from kvprune.core.codecs import Frame, Int4, Int8, hadamard
+from kvprune.core.device import runs
 from kvprune.core.spec import Rope, pairs_of, rotate
 from support import (
     assert_close,
@@ -62,7 +63,7 @@ def test_a_key_follows_a_shift_a_billion_tokens_into_a_stream(codec):
 def test_a_vectors_largest_number_is_not_clipped():
     mixed = torch.randn(1, 200, 2, 64, generator=torch.Generator().manual_seed(0))
     mixed[..., 5] = 7
-    matrix = hadamard(64, mixed.device)
+    matrix = hadamard(64, mixed.device, 64)
     plain = torch.stack((torch.zeros(1, 2, 64), torch.ones(1, 2, 64)), 1)
     frame = Frame(torch.arange(200)[None, :, None], plain, None)
     stored = Int4().encode(mixed @ matrix / 64, lambda: frame)
@@ -115,8 +116,9 @@ def test_an_endless_stream_never_rounds_again():
     cache = PrunedCache(model, Window(24, sinks=12, every=4), storage="int4")
 
     def first_tokens():
-        pages = cache._core.parts[0].pages
-        return vars(pages.read(pages.slots.positions[: pages.counts[0]].argsort()[:11])).values()
+        pages = cache._core.stacks[0].whole.paged
+        held = pages.read(pages.leading(np.arange(1), pages.counts[:1]))
+        return [each[held.positions.argsort()[:11]] for each in (held.vectors, held.scales)]
 
     read(model, cache, random_tokens(1, 40))
     before = first_tokens()
@@ -191,10 +193,9 @@ def test_a_step_ignores_the_positions_that_a_longer_row_has_left_in_empty_slots(
         cache = PrunedCache(model, H2O(100, every=8), storage="int4", backend="torch")
         read(model, cache, tokens[:, :600], [600], mask)
         cache.batch_select_indices([1])
-        for pages in (part.pages for part in cache._core.parts):
-            empty = torch.ones(pages.discard + 1, dtype=torch.bool)
-            empty[pages.slots_of(np.arange(len(pages.counts)))] = False
-            assert empty[:-1].any()
-            pages.slots.positions[empty] = stale
+        pages = cache._core.stacks[0].whole.paged
+        empty = np.setdiff1d(np.arange(pages.discard), runs(pages.starts[:-1] * pages.size, pages.counts))
+        assert len(empty)
+        pages.pool.fields.positions[pages.index(empty)] = stale
         logits.append(read(model, cache, tokens[1:, 600:], [1, 1]))
     assert torch.equal(*logits)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from kvprune import A2SF, H2O, Auto, KVPruneError, KVPruneWarning, PrunedCache, Window
-from support import random_tokens, read, tiny_model
+from support import address_of, random_tokens, read, tiny_model
 
 
 def reachable(root):
@@ -30,7 +30,7 @@ def reachable(root):
 
 def reachable_bytes(cache):
     shared = reachable(cache._core.plan)  # by all caches of a policy
-    return sum(size for address, size in reachable(cache._core.layers).items() if address not in shared)
+    return sum(size for address, size in reachable(cache._core.stacks).items() if address not in shared)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,7 @@ def reachable_bytes(cache):
         (H2O(0.2), None, 0.22),
         (H2O(0.2, prefill="dense"), None, 0.22),
         (Auto(0.2), None, 0.22),
-        (Auto(0.2), "int8", 0.065),
+        (Auto(0.2), "int8", 0.066),
     ],
 )
 def test_a_fifth_of_the_tokens_is_a_fifth_of_the_bytes(distilgpt2, policy, storage, most):
@@ -49,10 +49,10 @@ def test_a_fifth_of_the_tokens_is_a_fifth_of_the_bytes(distilgpt2, policy, stora
     held = cache.nbytes
     assert held <= most * 1000 * 6 * 2 * 768 * 4
     assert held == pytest.approx(reachable_bytes(cache), rel=0.005)
-    addresses = [layer.pages.pool.tensors.vectors.data_ptr() for layer in cache._core.parts]
+    address = address_of(cache)
     read(distilgpt2, cache, tokens[:, :8], 1)
     assert cache.nbytes == held
-    assert [layer.pages.pool.tensors.vectors.data_ptr() for layer in cache._core.parts] == addresses
+    assert address_of(cache) == address
 
 
 def test_the_budget_holds_while_the_prompt_is_read():

@@ -6,13 +6,19 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tests.backends.test_launches import Operations
 
 from kvprune import H2O, Auto, Learned, PrunedCache
-from support import assert_close, kept, random_gates, random_tokens, read, tiny_model, varied_profile
-
-
-def pools(cache):
-    return [layer.pages.pool.tensors.vectors.data_ptr() for layer in cache._core.parts]
+from support import (
+    address_of,
+    assert_close,
+    kept,
+    random_gates,
+    random_tokens,
+    read,
+    tiny_model,
+    varied_profile,
+)
 
 
 @pytest.fixture(params=["auto", "h2o"])
@@ -24,32 +30,37 @@ def filled(request, llama):
     return cache
 
 
-def test_beams_copy_no_layer(llama, filled):
-    before = pools(filled)
-    for step in range(12):
+def test_beams_stay_in_the_arena(llama, filled):
+    before = address_of(filled)
+    for step in range(20):
         filled.reorder_cache(torch.tensor([step % 4, 0, 0, 3]))
         read(llama, filled, random_tokens(4, 1, seed=step))
-    assert pools(filled) == before
+    assert address_of(filled) == before
 
 
-def test_a_copy_shares_its_pages_until_it_is_reviewed(llama, filled):
+def test_rows_that_change_places_or_leave_copy_nothing(filled):
+    expected = [kept(filled, row) for row in (3, 0, 1)]
+    with Operations() as operations:
+        filled._core.select([3, 0, 1])
+    assert not operations.called
+    assert [kept(filled, row) for row in range(3)] == expected
+
+
+def test_a_copy_is_on_its_own(llama, filled):
     twin, expected = copy.deepcopy(filled), kept(filled)
-    read(llama, twin, random_tokens(4, 10))
-    assert pools(twin) == pools(filled)
-    read(llama, twin, random_tokens(4, 10))
-    assert not set(pools(twin)) & set(pools(filled))
-    assert kept(filled) == expected
+    read(llama, twin, random_tokens(4, 20))
+    assert kept(filled) == expected != kept(twin)
 
 
 def test_a_row_that_joins_takes_the_pages_of_one_that_left(llama, filled):
     newcomer = copy.deepcopy(filled)
     newcomer.reset()
     read(llama, newcomer, random_tokens(1, 130, seed=1))
-    before, expected = pools(filled), kept(newcomer)
+    before, expected = address_of(filled), kept(newcomer)
     filled.batch_select_indices([0, 2, 3])
     filled.extend(newcomer)
     read(llama, filled, random_tokens(4, 1))
-    assert pools(filled) == before
+    assert address_of(filled) == before
     assert [[head[:-1] for head in layer] for layer in kept(filled, 3)] == expected
 
 

@@ -13,6 +13,8 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 
 from kvprune import H2O, Auto, KVPruneError, Learned, PrunedCache
+from kvprune.core.fields import UNLIMITED, Place
+from kvprune.core.plan import Plan
 from kvprune.training.checkpoint import Checkpoint
 from kvprune.training.settings import Settings
 from support import (
@@ -83,6 +85,32 @@ CONVERTED = dict.fromkeys(
 CONVERTED |= dict.fromkeys(("v3-int8", "v4-int8", "v4-3x", "v4-learned", "v4-wide-int8"), 8)
 
 
+@pytest.fixture
+def former_prices(monkeypatch):
+    """Bytes buy a few slots less than they did. With the former number, a file goes on as it did."""
+
+    def sizes(plan, layer, rounded=UNLIMITED):
+        schema = (plan.wide_schemas if plan.is_wide(rounded) else plan.schemas)[layer]
+        slot, exact, head = map(schema.slot_bytes, Place)
+        exact -= 4 + 4 * (not plan.reread and not schema.has(Place.PAGES, "expiry"))
+        is_early = rounded < plan.rounds and plan.storage.unrounded
+        return exact + 8 - 4 * bool(plan.reread) if is_early else slot, exact, head
+
+    def nbytes(plan, paged, window, page, waste=0, pinned=0, passages=0, rounded=UNLIMITED):
+        total, pages = 8 + passages * plan._passage_bytes, -(-(paged + waste) // page)
+        for layer in plan.spec.layers:
+            slot, exact, head = sizes(plan, layer, rounded)
+            held = pages * page * slot + (plan.schemas[layer].fixed + window) * exact + head + 4 * (pages + 3)
+            total += layer.heads * held + slot + 8
+        return total
+
+    monkeypatch.setattr(Plan, "_bytes", nbytes)
+    monkeypatch.setattr(
+        Plan, "_exact_token_bytes", lambda plan, own: sum(x.heads * sizes(plan, x)[1] for x in own)
+    )
+    monkeypatch.setattr("kvprune.core.plan._FLAT_IDS_SHARE", 0)
+
+
 def assert_continues(logits, expected, name, tolerance=5e-3):
     """As in the release that wrote the file, or as near as one more rounding leaves these sharp models."""
     if name not in CONVERTED:
@@ -109,6 +137,7 @@ def test_files_of_format_version_1_continue(name):
 
 
 @pytest.mark.parametrize("name", ["auto", "10x", "h2o", "snapkv", "learned"])
+@pytest.mark.usefixtures("former_prices")
 def test_files_of_format_version_2_continue(name):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
     expected = load_file(FIXTURES / "continuations-v2.safetensors")
@@ -118,6 +147,7 @@ def test_files_of_format_version_2_continue(name):
 
 @pytest.mark.parametrize("name", ["int8", "3x", "float16", "int4"])
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.usefixtures("former_prices")
 def test_each_storage_of_format_version_2_continues_and_is_saved_again(name, backend, tmp_path):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
     expected = load_file(FIXTURES / "continuations-v2-storages.safetensors")
@@ -128,6 +158,7 @@ def test_each_storage_of_format_version_2_continues_and_is_saved_again(name, bac
 
 @pytest.mark.parametrize("name", ["10x", "int8", "float16"])
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.usefixtures("former_prices")
 def test_format_version_3_continues_with_a_row_whose_codec_is_not_fitted_yet(name, backend, tmp_path):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / "model")
     expected = load_file(FIXTURES / "continuations-v3.safetensors")
@@ -141,6 +172,7 @@ FORMAT_4 = "float32 bfloat16 float16 int8 int4 10x 3x h2o learned shifted wide-1
 
 @pytest.mark.parametrize("name", FORMAT_4)
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
+@pytest.mark.usefixtures("former_prices")
 def test_format_version_4_keeps_every_token_with_its_passages_and_pins(name, backend, tmp_path):
     model = AutoModelForCausalLM.from_pretrained(FIXTURES / ("model-wide" if "wide" in name else "model"))
     expected = load_file(FIXTURES / "continuations-v4.safetensors")
@@ -153,6 +185,19 @@ def test_format_version_4_keeps_every_token_with_its_passages_and_pins(name, bac
         read(model, cache, expected["tokens"][: len(held)])[:, [0, -1]], expected[name], f"v4-{name}"
     )
     assert cache.pinned()[-1] == (held.shape[-1] + 5, held.shape[-1] + 7)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("cache-v*[!d].safetensors")), ids=lambda each: each.stem
+)
+def test_an_old_file_goes_on_within_todays_budget(file):
+    model = AutoModelForCausalLM.from_pretrained(
+        FIXTURES / ("model-wide" if "wide" in file.stem else "model")
+    )
+    cache = PrunedCache.load(file, model)
+    assert read(model, cache, random_tokens(cache.batch_size, 70), [1] * 20 + [50]).isfinite().all()
+    now = cache._core.sequences
+    assert cache.nbytes <= sum(map(cache.max_nbytes, now.seen.tolist(), now.prompt.tolist()))
 
 
 def test_a_file_that_its_own_release_refused():
@@ -269,7 +314,7 @@ def test_a_file_that_holds_more_than_its_budget(llama, name, every, lowered, tmp
         PrunedCache.load(file, llama)
 
     # Even unchecked, no head loses the room for what it holds.
-    monkeypatch.setattr("kvprune.core.upgrading._within_budget", lambda _: True)
+    monkeypatch.setattr("kvprune.upgrading._within_budget", lambda _: True)
     for backend in ("cpu", "torch"):
         cache = PrunedCache.load(file, llama, backend=backend)
         assert read(llama, cache, random_tokens(1, 50), [1] * 30 + [20]).isfinite().all()
@@ -295,7 +340,7 @@ def test_a_plan_that_no_policy_gives(llama, saved, plan):
 
 
 def test_a_token_that_is_held_twice(llama, saved):
-    rewrite(saved, {"layers.1.sealed.positions": load_file(saved)["layers.1.sealed.positions"].clamp(max=3)})
+    rewrite(saved, {"layers.1.paged.positions": load_file(saved)["layers.1.paged.positions"].clamp(max=3)})
     with pytest.raises(KVPruneError, match="layer 1 is inconsistent"):
         PrunedCache.load(saved, llama)
 
@@ -314,14 +359,14 @@ def test_another_model(saved, other):
 
 
 def test_newer_version(llama, saved):
-    rewrite(saved, format_version="6")
+    rewrite(saved, format_version="7")
     with pytest.raises(KVPruneError, match="newer format version"):
         PrunedCache.load(saved, llama)
 
 
-@pytest.mark.parametrize("name", ["rooms", "counts", "page", "sealed.positions"])
+@pytest.mark.parametrize("name", ["paged.pages", "paged.counts", "exact.counts", "paged.positions"])
 def test_a_table_that_points_outside_the_slots(llama, saved, name):
-    rewrite(saved, {f"layers.1.{name}": load_file(saved)[f"layers.1.{name}"] * 100})
+    rewrite(saved, {f"layers.1.{name}": load_file(saved)[f"layers.1.{name}"] * 10_000 + 1})
     with pytest.raises(KVPruneError, match="layer 1 is inconsistent"):
         PrunedCache.load(saved, llama)
 

@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 from transformers import CompileConfig
@@ -47,7 +48,7 @@ def test_one_graph_serves_every_phase_of_the_default(llama, backend):
     plain, cache = (PrunedCache(llama, Auto("10x", varied_profile(llama), floor=60)) for _ in range(2))
     compiled = torch.compile(llama, fullgraph=True, backend=backend)
     assert_close(read(compiled, cache, tokens, splits, mask), read(llama, plain, tokens, splits, mask))
-    assert cache._core.sequences.phase.tolist() == [2, 2]
+    assert cache._core.sequences.rounded.tolist() == [2, 2]
     assert backend.graphs == ([2] if IS_RECENT else [2, 2])
 
 
@@ -70,13 +71,12 @@ def test_passages_and_pins_come_and_go_outside_the_one_graph(llama, backend):
 
 
 def layout(cache):
-    """Where each layer's tensors lie, and which tokens are in pages."""
-    parts = cache._core.parts
-    groups = [
-        (own.pages.pool.tensors, own.pages.slots, own.pages.on_device, own.exact, own.heads) for own in parts
-    ]
-    addresses = [each.data_ptr() for own in groups for group in own for _, each in group.items()]
-    return addresses, [own.pages.slots.positions.tolist() for own in parts]
+    """Where each head's pages lie, and which tokens are in pages."""
+    (stack,) = cache._core.stacks
+    paged, tables = stack.whole.paged, [each.table.tolist() for each in stack.tiers.values()]
+    return [stack.arena.buffer.data_ptr(), tables], paged.read(
+        paged.leading(np.arange(len(paged.counts)), paged.counts)
+    ).positions.tolist()
 
 
 @pytest.mark.parametrize("kernels", ["cpu", "torch"])

@@ -70,14 +70,15 @@ def test_slots_stay_beside_offloaded_layers(tmp_path):
     )
 
 
-def test_each_layer_allocates_on_the_device_of_its_keys(llama):
+def test_each_layer_allocates_on_its_own_device(llama):
     core = PrunedCache(llama, H2O(4), backend="torch")._core
+    core.devices = [torch.device("cpu"), torch.device("meta")]
     core.expect([6])
     chunk = core.schedule([6])
     for layer, device in enumerate(("cpu", "meta")):
         query, vectors = torch.ones(6, 4, 16, device=device), torch.ones(6, 2, 2, 16, device=device)
         output = core.attend(layer, chunk, Tokens(query, vectors, 1.0))
-        assert {output.device.type, core.parts[layer].pages.pool.tensors.vectors.device.type} == {device}
+        assert {output.device.type, core.stacks[layer].arena.buffer.device.type} == {device}
 
 
 def test_lora(llama):

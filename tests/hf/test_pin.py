@@ -55,7 +55,7 @@ def test_they_come_on_top_of_the_budget(llama):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
-def test_the_default_keeps_them_through_its_phases_whatever_the_chunks_and_the_batch(llama, backend):
+def test_the_default_keeps_them_through_its_roundings_whatever_the_chunks_and_the_batch(llama, backend):
     policy, tokens = Auto("10x", varied_profile(llama), floor=40), random_tokens(2, 160)
     mask = torch.ones_like(tokens)
     mask[1, :70] = 0

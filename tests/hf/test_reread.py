@@ -229,6 +229,13 @@ def test_a_windows_reach_still_holds():
     assert covers(cache.reread(TEXT[0, 100:116]), 116, 120)
 
 
+def lasting_vectors(cache, index, slots):
+    (stack,) = (each for each in cache._core.stacks if index in each.indices)
+    layer = stack.layer(stack.indices.index(index))
+    firsts = layer.exact.first_slots(layer.heads_of(np.arange(1)))
+    return layer.exact.read(layer.exact.index(firsts[:, None] + np.array(slots))).vectors
+
+
 @pytest.mark.parametrize("name", families.SUPPORTED)
 def test_every_family_reads_passages_as_it_reads_a_text(name):
     """A passage at the very start gets the keys and values that it had, whatever state the model carries."""
@@ -250,8 +257,7 @@ def test_every_family_reads_passages_as_it_reads_a_text(name):
     assert all(torch.equal(each, cache._state.layers.tensors()[name]) for name, each in state.items())
     slots = [cache._core.sequences.passages[0].tolist().index(at) for at in range(4, 8)]
     for index in cache._core.plan.passage_layers:
-        ours, theirs = (each._core.layers[index][-1].exact.vectors for each in (cache, pinned))
-        assert_close(ours[:, slots], theirs[:, 4:8], 2e-3)
+        assert_close(lasting_vectors(cache, index, slots), lasting_vectors(pinned, index, range(4, 8)), 2e-3)
     image = np.flatnonzero(ids == families.IMAGE) if len(inputs) > 2 else []
     assert not any(covers(cache.reread(ids[4:30]), at, at + 1) for at in image)
 

@@ -117,7 +117,7 @@ def test_check_names_the_cases_that_fail(command, windowed, monkeypatch):
     def fault(reading, call):
         if reading.padded:
             raise IndexError("planted")
-        return rescaled(reading, call) if reading.chunk.after.seen.max() > 80 else call
+        return rescaled(reading, call) if reading.chunk.work.after.seen.max() > 80 else call
 
     plant(monkeypatch, fault)
     code, output, _ = command("check", "--model", windowed, "--json")

@@ -10,7 +10,7 @@ from kvprune.hf import dense
 from kvprune.hf.architecture import spec_of
 from kvprune.hf.routing import routable
 from kvprune.policies.planning import make_plan, spans_of
-from kvprune.vllm.batch import Batch, Request, Room, Stops
+from kvprune.vllm.batch import Batch, Request, Stops
 from kvprune.vllm.ledger import Ledger
 from support import random_tokens, tiny_model, varied_profile
 
@@ -20,8 +20,8 @@ CONTEXT = 1024
 class Engine:
     """Schedules as vLLM does: ragged chunks, shortest first, with padding at the end."""
 
-    def __init__(self, model, plan, backend="auto", limit=2**40):
-        self.model, self.plan, self.limit, self.layout, self.logits = model, plan, limit, {}, {}
+    def __init__(self, model, plan, backend="auto", memory=2**24):
+        self.model, self.plan, self.memory, self.layout, self.logits = model, plan, memory, {}, {}
         self.batch = Batch(KVCache(plan, Chooser(backend)), model.device, self.forward)
         self.ledger, self.prompts, self.ids, self.read, self.gone = Ledger(plan, CONTEXT), {}, {}, {}, set()
 
@@ -60,8 +60,7 @@ class Engine:
             scheduled[name] = read, count
             new |= {} if read else {name: Request(list(self.ids[name]), prompt)}
         latest = {name: self.ids[name][read - 1] for name, (read, _) in scheduled.items() if read}
-        room = Room(self.ledger.total, self.limit or self.ledger.total)
-        self.batch.update(self.gone, new, latest, scheduled, room)
+        self.batch.update(self.gone, new, latest, scheduled, self.memory)
         self.gone, self.layout, tokens, positions = set(), {}, [], []
         for name, (read, count) in sorted(scheduled.items(), key=lambda each: each[1][1]):
             self.layout[name] = len(tokens)
@@ -69,7 +68,7 @@ class Engine:
             positions += range(read, read + count)
         given = torch.tensor([[*tokens, 0], [*positions, 0]], device=self.model.device)
         logits = self.forward(*given) if tokens else None
-        self.batch.finish(room)
+        self.batch.finish()
         for name, (read, count) in scheduled.items():
             self.read[name] = read + count
             if read + count == len(self.ids[name]):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tests.plugin.engine import CONTEXT, Engine, prepared, prompt_of
 
 from kvprune import A2SF, H2O, KeyDiff, SnapKV, Window
-from kvprune.vllm.ledger import largest_request
+from kvprune.vllm.ledger import Ledger, largest_request
 
 CASES = [
     ("llama", "10x", None, True, 0),
@@ -62,7 +62,7 @@ def test_mixed_aborted_and_preempted_requests_answer_as_generate_does(case, back
 @given(seed=st.integers(0, 10**6))
 def test_the_cache_never_holds_more_than_is_charged(case, seed):
     (model, plan, _), chance = prepared(*case), random.Random(seed)
-    engine, largest = Engine(model, plan, limit=0), largest_request(plan, CONTEXT)
+    engine, largest = Engine(model, plan), largest_request(plan, CONTEXT)
     for step in range(30):
         if len(engine.read) < 4:
             engine.add(str(step), prompt_of(int(np.exp(chance.uniform(1.5, 6.3)))))
@@ -76,18 +76,19 @@ def test_the_cache_never_holds_more_than_is_charged(case, seed):
         assert len(engine.batch.requests) != 1 or engine.ledger.total <= 1.1 * largest
 
 
-def test_free_pages_stay_for_newcomers_while_there_is_room():
+def test_requests_come_and_go_in_one_arena_that_has_room_for_no_more_than_is_charged():
     model, plan, _ = prepared("llama", "10x")
-    engine = Engine(model, plan)
-    for length in (300, 310, 320):
+    ledger, addresses = Ledger(plan, CONTEXT), set()
+    ledger.expect("one", 320)
+    engine = Engine(model, plan, memory=3 * ledger.peak("one", 340))
+    for length in (300, 310, 320, 305, 315):
+        if len(engine.read) == 3:
+            engine.remove(next(iter(engine.read)))
         engine.add(str(length), prompt_of(length))
-    engine.step(dict.fromkeys(engine.read, 500))
-    engine.remove("310")
-    engine.step({})
-    held, spare = engine.batch.cache.nbytes, engine.batch.cache.spare_bytes
-    engine.limit = 0
-    engine.step({})
-    assert engine.batch.cache.nbytes == pytest.approx(held - spare, abs=8) and spare > 1000
+        for _ in range(3):
+            engine.step(dict.fromkeys(engine.read, 150))
+            addresses |= {each.buffer.data_ptr() for each in engine.batch.cache.arenas.values()}
+    assert len(addresses) == 1
 
 
 def test_a_step_that_does_not_fit_the_cache_is_an_error():

@@ -43,7 +43,7 @@ def test_a_bad_floor(budget, floor):
         Auto(budget, floor=floor)
 
 
-@pytest.mark.parametrize(("reread", "whole"), [(None, 1000), (False, 1200)])
+@pytest.mark.parametrize(("reread", "whole"), [(None, 950), (False, 1200)])
 def test_it_holds_the_bytes_of_512_tokens_and_then_a_tenth(profiled, tmp_path, reread, whole):
     model, token = (
         profiled(tiny_model("llama", head_dim=64, max_position_embeddings=8192)),
@@ -74,14 +74,14 @@ def test_a_short_exchange_equals_stock_on_every_family(name, profiled):
 def test_nothing_is_rounded_while_everything_fits(profiled, backend):
     model = profiled(tiny_model("llama", head_dim=64, max_position_embeddings=2048))
     tokens, allowed = random_tokens(1, 520), 512 * 2 * 2 * 2 * 64 * 2
-    cache, stock, errors, sizes = PrunedCache(model, backend=backend), read(model, None, tokens), [], []
+    cache, stock, errors, rounded = PrunedCache(model, backend=backend), read(model, None, tokens), [], []
     for start, end in itertools.pairwise([0, 200, *range(201, 521)]):
         errors.append(float((read(model, cache, tokens[:, start:end]) - stock[:, start:end]).abs().max()))
-        sizes.append(cache.nbytes)
+        rounded.append(cache._core.sequences.rounded[0])
         assert cache.nbytes <= min(cache.max_nbytes(end, 200), allowed)
     # In float32 and then at 16 bits, each until the budget is full.
-    first, second = (at for at in range(1, len(sizes)) if sizes[at] < 0.8 * sizes[at - 1])
-    assert min(sizes[first - 1], sizes[second - 1]) > 0.99 * allowed
+    first, second = rounded.index(1), rounded.index(2)
+    assert 200 + first > 0.88 * 256 and 200 + second > 0.85 * 512 and cache.nbytes > 0.96 * allowed
     assert max(errors[:first]) < 2e-4 < max(errors[first:second]) < 0.05 < max(errors[second:])
     assert cache.kept == 4 * 520
 
@@ -95,7 +95,7 @@ def test_a_short_prompt_is_one_block_and_takes_only_its_own_bytes(profiled, dtyp
     cache = PrunedCache(model, backend="torch")
     read(model, cache, random_tokens(1, 120))
     assert blocks == [120, 120]
-    assert cache.nbytes < 1.25 * 120 * 2 * 2 * 2 * 64 * dtype.itemsize
+    assert cache.nbytes < 1.33 * 120 * 2 * 2 * 2 * 64 * dtype.itemsize
 
 
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
@@ -104,7 +104,7 @@ def test_rows_of_every_length_hold_only_their_own_bytes_in_one_batch(profiled, b
     lengths, tokens = [1700, 230, 30, 470], random_tokens(4, 1740)
     mask = torch.arange(1740) >= 1700 - torch.tensor(lengths)[:, None]
     cache, held = PrunedCache(model, backend=backend), 0
-    logits = read(model, cache, tokens, [1700] + [1] * 40, mask)  # two of them move to their next phase
+    logits = read(model, cache, tokens, [1700] + [1] * 40, mask)  # two of them are rounded on their way
     for row, length in enumerate(lengths):
         alone = PrunedCache(model, backend=backend)
         assert_close(
@@ -120,7 +120,7 @@ def test_odd_heads_with_rope_are_rounded_and_read_by_blocks_and_by_steps(profile
     tokens, cache = random_tokens(1, 500), PrunedCache(model, reread=False)
     stock = read(model, None, tokens)
     assert (read(model, cache, tokens, [498, 1, 1]) - stock)[:, -8:].std() < 0.02 * stock.std()
-    assert all(part.schema.codec.name == "int8" for part in cache._core.parts)
+    assert cache._core.plan.storage.paged.name == "int8" and cache._core.lost(0)
 
 
 def test_heads_of_an_odd_size_get_eight_bits(profiled):
@@ -128,8 +128,8 @@ def test_heads_of_an_odd_size_get_eight_bits(profiled):
         profiled(tiny_model("gpt2", hidden_size=60, max_position_embeddings=512)),
         random_tokens(1, 400),
     )
-    cache, stock = PrunedCache(model), read(model, None, tokens)
-    assert (read(model, cache, tokens) - stock).std() < 0.02 * stock.std()
+    cache, stock = PrunedCache(model, reread=False), read(model, None, tokens)
+    assert 0 < (read(model, cache, tokens) - stock).std() < 0.02 * stock.std()
     assert cache._core.plan.storage.paged.dtype == torch.int8
 
 

@@ -9,7 +9,7 @@ import kvprune
 import reference
 from kvprune import KeyDiff, KVPruneError, PrunedCache, SnapKV
 from reference import Rule
-from support import assert_close, kept, random_tokens, read, tiny_model
+from support import assert_close, backends_of, kept, random_tokens, read, tiny_model
 
 
 class Mine(kvprune.Policy):
@@ -38,7 +38,7 @@ def test_equals_the_reference(llama, kind, options, backend):
     mask[1, :11] = False
     cache = PrunedCache(llama, kind(90, **options), backend=backend)
     logits = read(llama, cache, tokens, [141, 1, 1, 57], mask)
-    assert {layer.backend.name for layer in cache._core.parts} == {backend}
+    assert backends_of(cache) == {backend}
     for row in range(2):
         rule = Rule(90, every=options.get("every", 32), observed=kind.observed, rank=RANKS[kind])
         rule.dense = int(mask[row, :141].sum()) * ("prefill" in options)

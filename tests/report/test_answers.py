@@ -98,7 +98,7 @@ def test_the_top_says_what_was_found_and_what_was_left_out(opened, page, documen
     opened(rows, "-p", "h2o", "-b", "3x,10x", "-n", 6, "--tolerance", "5%", "--limit", 3)
     conclusion = page.locator("#conclusion p")
     assert conclusion.text_content() == (
-        "No budget tried changes at most 5% of the answers. Try one that keeps more, such as --budget 1.4x."
+        "No budget tried changes at most 5% of the answers. Try one that keeps more, such as --budget 1.5x."
     )
     assert conclusion.evaluate("(line) => parseInt(getComputedStyle(line).fontSize)") > 14
     assert page.locator("td[data-heading=changed]").last.text_content().startswith("100% [")

@@ -69,7 +69,7 @@ def test_the_default_rounds_nothing_of_a_short_request_and_keeps_its_reservation
         service.engine.step()
         for batch in service.engine._batches.values():
             batch.cache.trim()
-            assert batch.cache.nbytes <= sum(each.reservation.own for each in batch.rows)
+            assert batch.cache.nbytes <= sum(each.reservation.nbytes for each in batch.rows)
     for each in sequences[2:5]:
         stock = read(model, None, torch.tensor([each.tokens[:-1]]))[0, -40:]
         assert_close(torch.stack(seen[each]), stock)

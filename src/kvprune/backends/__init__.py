@@ -7,7 +7,7 @@ from kvprune.backends import cpu, triton
 from kvprune.backends.torch import TorchBackend
 from kvprune.backends.triton import check
 from kvprune.core.layer import LayerCache
-from kvprune.core.parts import Backend
+from kvprune.core.parts import Backend, Scorer
 from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.native.build import BuildError
 
@@ -24,17 +24,23 @@ class Chooser:
         if self.name not in NAMES:
             raise KVPruneError(f"backend must be one of {', '.join(NAMES)}; got {self.name!r}.")
 
-    def __call__(self, layer: LayerCache) -> Backend:
+    def __call__(self, layer: LayerCache, scorer: Scorer) -> Backend:
         name, device = self.name, layer.device.type
         if name in ("auto", "cpu") and device == "cpu" and cpu.supports(layer.schema):
-            return _compiled_cpu(layer)
+            return _compiled_cpu(layer, scorer)
         if name in ("auto", "triton") and triton.supports(layer.schema):
             if device == "cuda" and triton.is_recent(layer.device):  # "cuda" is also torch's name for ROCm
-                return triton.TritonBackend() if check.passes(layer) else TorchBackend()
+                return (
+                    triton.TritonBackend(layer, scorer)
+                    if check.passes(layer, scorer)
+                    else TorchBackend(scorer)
+                )
             if name == "triton" and device == "cpu" and triton.interpreting():
-                return triton.TritonBackend()  # unchecked: falling back would hide a fault from its test
+                return triton.TritonBackend(
+                    layer, scorer
+                )  # unchecked: falling back would hide a fault from its test
         if name in ("auto", "torch"):
-            return TorchBackend()
+            return TorchBackend(scorer)
         if name == "triton" and not triton.installed():
             raise KVPruneError('The "triton" backend needs Triton: pip install ".[gpu]" in the checkout.')
         needs = ""
@@ -46,10 +52,10 @@ class Chooser:
         )
 
 
-def _compiled_cpu(layer: LayerCache) -> Backend:
+def _compiled_cpu(layer: LayerCache, scorer: Scorer) -> Backend:
     try:
-        return cpu.CpuBackend(layer)
+        return cpu.CpuBackend(layer, scorer)
     except BuildError as error:
         message = f"The CPU kernel did not compile, so the slower torch path runs: {error}"
         warnings.warn(f"{message}\nTry: pip install --force-reinstall ziglang", KVPruneWarning, stacklevel=3)
-        return TorchBackend()
+        return TorchBackend(scorer)

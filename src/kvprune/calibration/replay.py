@@ -11,10 +11,10 @@ from kvprune.backends import Chooser
 from kvprune.calibration.passes import exact_attention
 from kvprune.core.cache import KVCache
 from kvprune.core.codecs import Codec, Storage
+from kvprune.core.fields import UNLIMITED
 from kvprune.core.limits import Rule, Size, Stage
 from kvprune.core.parts import Tokens
 from kvprune.core.plan import Plan
-from kvprune.core.schema import UNLIMITED
 from kvprune.core.spec import LayerSpec, ModelSpec
 from kvprune.hf.routing import AttentionCall, side_by_side
 from kvprune.policies.auto.profile import Setting
@@ -102,7 +102,7 @@ def _read(call: AttentionCall, layer: LayerSpec, cases: Sequence[_Case]) -> Tens
     cache = KVCache(plan, Chooser())
     cache.expect([length])
     query = call.query[0].transpose(0, 1).repeat(1, len(cases), 1)
-    vectors = side_by_side(call.key, call.value)[0].repeat(1, len(cases), 1, 1)
+    vectors = side_by_side(layer, call.key, call.value)[0].repeat(1, len(cases), 1, 1)
     sinks = None if call.sinks is None else call.sinks.repeat(len(cases))
     return cache.attend(
         0, cache.schedule([length]), Tokens(query, vectors, call.scaling, call.softcap, sinks)
@@ -113,5 +113,7 @@ def _outputs(call: AttentionCall, layer: LayerSpec, cases: Sequence[_Case]) -> I
     """[tokens, cases, query heads, head_dim], a few cases at a time."""
     at_once = max(1, _BYTES_AT_ONCE // call.query.nbytes)
     for start in range(0, len(cases), at_once):
-        output = _read(call, layer, cases[start : start + at_once])[..., : call.value.shape[3]].clone()
+        output = layer.without_zeros(
+            _read(call, layer, cases[start : start + at_once]), call.value.shape[3]
+        ).clone()
         yield output.unflatten(1, (-1, call.query.shape[1]))

@@ -40,6 +40,7 @@ def chat(
     as_json: o.Json = False,
     encoding: o.Encoding = None,
     compiled: o.Compile = False,
+    graphs: o.Graphs = True,
     reread: o.Reread = None,
     pin: o.PinInstructions = None,
     show_passages: Annotated[
@@ -76,7 +77,9 @@ def chat(
         )
     thinking = Thinking(template, tokenizer)
     template = thinking.switched(reasoning_effort)
-    session = Session(decoder, tokenizer, chosen, pruning.storage, pruning.backend, rereads(chosen, reread))
+    session = Session(
+        decoder, tokenizer, chosen, pruning.storage, pruning.backend, rereads(chosen, reread), graphs
+    )
     turns = _Turns(template, tokenizer, [{"role": "system", "content": system}] if system else [], document)
     if pin is not False:
         opening = turns.before_first_message() or template.tokenize(turns.first(""))

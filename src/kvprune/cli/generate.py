@@ -33,6 +33,7 @@ def generate(
     as_json: o.Json = False,
     encoding: o.Encoding = None,
     compiled: o.Compile = False,
+    graphs: o.Graphs = True,
     reread: o.Reread = None,
     pin: Annotated[int, Option(min=0, help=o.PRUNING_HELP["pin"], rich_help_panel="Pruning")] = 0,
     no_pin: Annotated[bool, Option("--no-pin", hidden=True)] = False,  # as in the other commands
@@ -59,7 +60,9 @@ def generate(
     tokens = inputs.pop("input_ids")[0].tolist() if pictures else tokenizer(text, verbose=False)["input_ids"]
     default = "20%" if len(tokens) >= 5 * _LEAST_DEFAULT_SLOTS else str(_LEAST_DEFAULT_SLOTS)
     policy = pruning.for_writing(default)
-    session = Session(decoder, tokenizer, policy, pruning.storage, pruning.backend, rereads(policy, reread))
+    session = Session(
+        decoder, tokenizer, policy, pruning.storage, pruning.backend, rereads(policy, reread), graphs
+    )
     session.pin(0 if no_pin else pin)
     if compiled:
         session.compile_step()

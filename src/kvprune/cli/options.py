@@ -59,6 +59,7 @@ Compile = Annotated[
         "--compile", help="Compile the decode step with torch.compile. It takes a minute or more at first."
     ),
 ]
+Graphs = Annotated[bool, _model(help="On a GPU, record the decode step as a CUDA graph.")]
 Reread = Annotated[
     bool | None,
     Option(

@@ -91,6 +91,7 @@ class Session:
         storage: str | None,
         backend: str,
         reread: bool = False,
+        graphs: bool = True,
     ) -> None:
         if policy is None and storage is not None:
             raise KVPruneError("--storage needs a policy. Leave it out with --policy none.")
@@ -99,7 +100,7 @@ class Session:
         self.cache = (
             DynamicCache(config=model.config)
             if policy is None
-            else PrunedCache(model, policy, storage=storage, backend=backend, reread=reread)
+            else PrunedCache(model, policy, storage=storage, backend=backend, reread=reread, graphs=graphs)
         )
         self.tokens: list[int] = []
         if hasattr(sys.stdout, "reconfigure"):

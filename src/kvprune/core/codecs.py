@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from kvprune.core.device import floats, ordinary
-from kvprune.core.schema import Field, Place, Tensors
+from kvprune.core.fields import Field, Place, Tensors
 from kvprune.core.spec import Rope, by_channel, pairs_of, rotate, shifted
 
 MIDDLE = 7.5  # of four bits
@@ -55,6 +55,7 @@ class Codec:
     """Plain floats."""
 
     dtype: torch.dtype
+    runs: tuple[int, int] | None = None  # see `LayerSpec`
     fitted: ClassVar[bool] = False  # whether it learns from a sequence's first tokens
     first_exact: ClassVar[int] = 0  # first tokens that it must not round
 
@@ -67,14 +68,35 @@ class Codec:
         return 1
 
     def fields(self, dim: int, place: Place) -> tuple[Field, ...]:
-        return (Field("vectors", place, self.dtype, (2, dim)),)
+        return (self._vectors(dim, place),)
+
+    def _vectors(self, numbers: int, place: Place) -> Field:
+        shape = (2, numbers) if self.runs is None else (numbers + numbers // self.runs[0] * self.runs[1],)
+        return Field("vectors", place, self.dtype, shape)
+
+    def _packed(self, numbers: Tensor) -> Tensor:
+        """From [..., 2, any], in the stored type."""
+        numbers = numbers if numbers.dtype == self.dtype else numbers.to(self.dtype)
+        if self.runs is None:
+            return numbers
+        (key, value), (run, kept) = numbers.unbind(-2), self.runs
+        return torch.cat((key, value.unflatten(-1, (-1, run))[..., :kept].flatten(-2)), -1)
+
+    def _unpacked(self, stored: Tensor) -> Tensor:
+        if self.runs is None:
+            return stored
+        run, kept = self.runs
+        key, value = stored.split([stored.shape[-1] // (run + kept) * each for each in self.runs], -1)
+        return torch.stack(
+            (key, torch.nn.functional.pad(value.unflatten(-1, (-1, kept)), (0, run - kept)).flatten(-2)), -2
+        )
 
     def encode(self, vectors: Tensor, frame: Framing | None = None) -> Tensors:
-        return Tensors(vectors=vectors if vectors.dtype == self.dtype else vectors.to(self.dtype))
+        return Tensors(vectors=self._packed(vectors))
 
     def decode(self, stored: Tensors, frame: Framing | None = None) -> Tensor:
         """In float32. May be the stored tensor itself."""
-        return floats(stored.vectors)
+        return floats(self._unpacked(stored.vectors))
 
 
 @dataclass(frozen=True)
@@ -92,13 +114,13 @@ class Scaled(Codec):
         vectors = floats(vectors)
         if self.dtype == torch.int8:
             scales = _largest(vectors).clamp_min_(1e-30).div_(127)
-            return Tensors(vectors=(vectors / scales).round_().to(self.dtype), scales=scales)
+            return Tensors(vectors=self._packed((vectors / scales).round_()), scales=scales)
         scales = torch.add(2**-114, _largest(vectors), alpha=2**-14)  # never 0
         scales.view(torch.int32).bitwise_and_(_EXPONENT)  # a power of two, so that scaling changes no digit
-        return Tensors(vectors=(vectors / scales).to(self.dtype), scales=scales)
+        return Tensors(vectors=self._packed(vectors / scales), scales=scales)
 
     def decode(self, stored: Tensors, frame: Framing | None = None) -> Tensor:
-        return stored.vectors * stored.scales
+        return self._unpacked(stored.vectors) * stored.scales
 
 
 @dataclass(frozen=True)
@@ -137,7 +159,7 @@ class Int8(Scaled):
 
     def levels(self, stored: Tensor) -> Tensor:
         """In float32, before their scales."""
-        return stored.float()
+        return self._unpacked(stored).float()
 
     def unmixed(self, levels: Tensor) -> Tensor:
         """Scaled levels, or a weighted sum of them, in units of the spread. It mixes a query too."""
@@ -191,15 +213,14 @@ class Int4(Int8):
         return "int4"
 
     def mixed_channels(self, dim: int) -> int:
-        return dim & -dim  # all, if that is a power of two
+        return dim // self.runs[0] if self.runs else dim & -dim  # all, if that is a power of two
 
     def _slot(self, dim: int, place: Place) -> tuple[Field, ...]:
-        vectors = Field("vectors", place, self.dtype, (2, dim // 2))
-        return vectors, Field("scales", place, torch.float16, (2, 1))
+        return self._vectors(dim // 2, place), Field("scales", place, torch.float16, (2, 1))
 
     def _round(self, deviations: Tensor) -> Tensors:
         dim = deviations.shape[-1]
-        mixed = deviations @ hadamard(dim, deviations.device)
+        mixed = deviations @ hadamard(dim, deviations.device, self.mixed_channels(dim))
         square = mixed.square().sum(-1, keepdim=True).clamp_min_(1e-30)
         # The levels span the largest number. Clipping would lower the error, but queries look just there.
         step = _largest(mixed).clamp_min_(1e-15).div_(8)
@@ -207,16 +228,21 @@ class Int4(Int8):
         # The decoded vector's product with the true one equals the true one's square, so logits have no bias.
         product = mixed.mul_(levels).sum(-1, keepdim=True).clamp_min_(1e-15).mul_(self.mixed_channels(dim))
         low, high = levels.add_(MIDDLE).chunk(2, -1)
-        packed = torch.add(low, high, alpha=16).to(self.dtype)
+        packed = self._packed(torch.add(low, high, alpha=16))
         return Tensors(vectors=packed, scales=square.div_(product).clamp_(max=6e4).half())
 
     def levels(self, stored: Tensor) -> Tensor:
-        return torch.cat((stored & 15, stored >> 4), -1).sub(MIDDLE)
+        stored = self._unpacked(stored)
+        levels = torch.cat((stored & 15, stored >> 4), -1).sub(MIDDLE)
+        if self.runs is not None:
+            levels[..., 1, :].unflatten(-1, (-1, self.runs[0]))[..., self.runs[1] :] = 0
+        return levels
 
     def unmixed(self, levels: Tensor) -> Tensor:
+        kind = levels.shape[-1], levels.device, self.mixed_channels(levels.shape[-1])
         if levels.ndim == 3:  # in one operation, where `@` takes three
-            return torch.bmm(levels, _hadamards(len(levels), levels.shape[2], levels.device))
-        return levels @ hadamard(levels.shape[-1], levels.device)
+            return torch.bmm(levels, _hadamards(len(levels), *kind))
+        return levels @ hadamard(*kind)
 
 
 def by_pair(numbers: Tensor, rope: Rope | None) -> Tensor:
@@ -251,9 +277,9 @@ def _largest(vectors: Tensor) -> Tensor:
 
 @lru_cache(maxsize=16)
 @ordinary
-def hadamard(dim: int, device: torch.device, mixed: int | None = None) -> Tensor:
+def hadamard(dim: int, device: torch.device, mixed: int) -> Tensor:
     """[dim, dim] of 1, -1 and 0. It is symmetric, and its square is `mixed` times the identity."""
-    matrix = torch.eye(dim // (mixed or Int4().mixed_channels(dim)))
+    matrix = torch.eye(dim // mixed)
     while len(matrix) < dim:
         matrix = torch.kron(torch.tensor([[1.0, 1.0], [1.0, -1.0]]), matrix)
     return matrix.to(device, torch.float32)
@@ -261,13 +287,13 @@ def hadamard(dim: int, device: torch.device, mixed: int | None = None) -> Tensor
 
 @lru_cache(maxsize=1024)
 @ordinary
-def _hadamards(count: int, dim: int, device: torch.device) -> Tensor:
-    return hadamard(dim, device).expand(count, -1, -1)
+def _hadamards(count: int, dim: int, device: torch.device, mixed: int) -> Tensor:
+    return hadamard(dim, device, mixed).expand(count, -1, -1)
 
 
 @dataclass(frozen=True)
 class Storage:
-    """The codecs that a sequence goes through."""
+    """The codecs of the two tiers."""
 
     paged: Codec
     exact: Codec
@@ -284,9 +310,6 @@ class Storage:
         return cls(paged, paged)
 
     @property
-    def phases(self) -> list[tuple[Codec, Codec]]:
-        """The codecs of the pages and of the exact tier, in each phase of a sequence."""
-        if self.unrounded is None:  # a fitted codec's first phase ends before any token moves to a page
-            return [(self.paged, self.exact)] * (1 + self.paged.fitted)
-        early = dict.fromkeys((self.unrounded, self.exact))
-        return [*((each, each) for each in early), (self.paged, self.exact)]
+    def wide(self) -> Codec | None:
+        """That of the exact tier at first, if it is not `exact`."""
+        return None if self.unrounded == self.exact else self.unrounded

@@ -4,7 +4,7 @@ How many tokens go is known on the host, so nothing here waits for the device.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,57 +14,71 @@ from torch import Tensor
 
 from kvprune.core.codecs import Frame
 from kvprune.core.device import computing, counting, upload
+from kvprune.core.fields import UNLIMITED, Place, Tensors
 from kvprune.core.layer import LayerCache
-from kvprune.core.schedule import Step
-from kvprune.core.schema import UNLIMITED, Place, Tensors
+from kvprune.core.schedule import ASKING, COPIES, FIRST, FLUSHED, PINNED, RESIDUAL, SHIFT, Step
+from kvprune.core.tier import STORED, Index
 
 _LARGEST = torch.finfo(torch.float32).max
 
 
 class Heads:
-    """The heads of some sequences, and where each stands. The same for all layers with as many heads."""
+    """The heads of some sequences, and where each stands."""
 
-    def __init__(self, layer: LayerCache, sequences: np.ndarray, entries: Sequence[np.ndarray]) -> None:
-        """`entries` are `Entry.flushed`, `residual`, `first`, `asking` and `shift`, of all sequences."""
-        self.sequences, self.numbers, self._device = sequences, layer.heads_of(sequences), layer.device
-        own = np.array(entries, np.int64)[:, sequences].repeat(layer.spec.heads, 1)
-        self.flushed, self.residual, seen, self.asking, self.shift = own
+    def __init__(self, layer: LayerCache, sequences: np.ndarray, entries: np.ndarray) -> None:
+        """`entries` are [7, sequences]: see `evicting`."""
+        self.layer, self.sequences, self.numbers = layer, sequences, layer.heads_of(sequences)
+        own = layer.by_head(entries.astype(np.int64), 1)
+        self.flushed, self.residual, seen, self.asking, self.shift, self.copies, self.pinned = own
         self.held, self.moved = np.maximum(seen - self.flushed, 0), self.residual - self.flushed
         self.length = int(self.held.max())
-        is_all = len(self.numbers) == len(layer.pages.counts)
-        self.index = None if is_all else upload(self.numbers, layer.device)
 
     @classmethod
     def evicting(cls, layer: LayerCache, step: Step) -> "Heads":
-        entries = step.flushed, step.residual, step.first, step.asking, step.shift
-        kind = layer.spec.heads, layer.device
-        return step.memo.recall(cls, layer, step.evictions.sequences, entries, by=kind)
+        among, columns = step.evictions.among, [FLUSHED, RESIDUAL, FIRST, ASKING, SHIFT, COPIES, PINNED]
+        return cls(layer, step.sequences[among], step.table[0, among].T[columns])
 
     @classmethod
-    def at_rest(cls, layer: LayerCache, sequences: np.ndarray, entries: Iterable[np.ndarray]) -> "Heads":
-        """As their latest query has left them. `entries` are `Sequences.residual`, `seen` and the shifts."""
-        residual, seen, shift = entries
-        return cls(layer, sequences, (residual, residual, seen, seen - 1, shift))
+    def at_rest(
+        cls,
+        layer: LayerCache,
+        sequences: np.ndarray,
+        residual: np.ndarray,
+        seen: np.ndarray,
+        shift: np.ndarray,
+    ) -> "Heads":
+        """As their latest query has left them. Any token in their windows may be a pinned one's copy."""
+        return cls(layer, sequences, np.array((residual, residual, seen, seen - 1, shift, seen, 0 * seen)))
 
     @cached_property
     def positions(self) -> Tensor:
         """[heads, length] int32, of the residual window; -1 past a head's last token."""
         offsets = np.arange(self.length)
         positions = np.where(offsets < self.held[:, None], self.flushed[:, None] + offsets, -1)
-        return upload(positions.astype(np.int32), self._device)
+        return upload(positions.astype(np.int32), self.layer.device)
 
-    def frame(self, layer: LayerCache, positions: Tensor) -> Frame:
-        shift = upload(self.shift[:, None, None], self._device) if self.shift.any() else None
-        return Frame(positions, self.of(layer.heads.statistics), layer.spec.rope, shift)
+    @cached_property
+    def window(self) -> Index:
+        """[heads, length]. Past a head's last token, that one again."""
+        exact, offsets = self.layer.exact, np.minimum(np.arange(self.length), self.held[:, None] - 1)
+        return exact.index(
+            exact.first_slots(self.numbers)[:, None] + (exact.counts[self.numbers, None] + offsets).clip(0)
+        )
 
-    def of(self, tensor: Tensor) -> Tensor:
-        return tensor if self.index is None else tensor.index_select(0, self.index)
+    @cached_property
+    def _state(self) -> Index:
+        return self.layer.state.index(self.numbers)
 
-    def set(self, tensor: Tensor, values: Tensor) -> None:
-        if self.index is None:
-            tensor.copy_(values)
-        else:
-            tensor.index_put_((self.index,), values)
+    def get(self, name: str) -> Tensor:
+        """A copy of a field of each head as a whole."""
+        return getattr(self.layer.state.pool.fields, name)[self._state]
+
+    def set(self, name: str, values: Tensor) -> None:
+        self.layer.state.write(self._state, Tensors(**{name: values}))
+
+    def frame(self, positions: Tensor) -> Frame:
+        shift = upload(self.shift[:, None, None], self.layer.device) if self.shift.any() else None
+        return Frame(positions, self.get("statistics"), self.layer.spec.rope, shift)
 
 
 class Candidates:
@@ -78,9 +92,9 @@ class Candidates:
     ) -> None:
         """`entering` is [heads, length] of the fields that only pages have. `width` is the least."""
         self.layer, self.heads, self.entering = layer, heads, entering or Tensors()
-        self.count, self.start = layer.pages.counts[heads.numbers], layer.pages.starts[heads.numbers]
+        self.count, self.start = layer.paged.counts[heads.numbers], layer.paged.first_slots(heads.numbers)
         self.width, self.length = max(1, width, int(self.count.max())), heads.length
-        self._residual = {name: each for name, each in self.entering.items() if layer.exact.get(name) is None}
+        self._residual = {name: own for name, own in self.entering.items() if name not in STORED}
 
     def uploaded(self, *arrays: np.ndarray) -> tuple[Tensor, ...]:
         """Whole numbers, each as [heads, 1], in one transfer."""
@@ -90,7 +104,7 @@ class Candidates:
     def _slots(self) -> tuple[Tensor, Tensor, Tensor]:
         count, start = self.uploaded(self.count, self.start)
         column = counting(self.width, self.layer.device)
-        slots = (start + column).masked_fill_(empty := column >= count, self.layer.pages.discard)
+        slots = (start + column).masked_fill_(empty := column >= count, self.layer.paged.discard)
         return slots, empty, start
 
     @property
@@ -102,33 +116,47 @@ class Candidates:
     def first_slots(self) -> Tensor:
         return self._slots[2]
 
+    @cached_property
+    def index(self) -> Index:
+        return self.layer.paged.index(self.slots)
+
     def residual(self, name: str) -> Tensor:
         """[heads, length, ...] of a field."""
         if name not in self._residual:
-            window = getattr(self.layer.exact, name).narrow(1, self.layer.pinned, self.length)
-            self._residual[name] = self.heads.of(window)
+            self._residual[name] = getattr(self.layer.exact.pool.fields, name)[self.heads.window]
         return self._residual[name]
 
     def field(self, name: str) -> Tensor:
-        """[heads, width + length, ...]."""
-        return torch.cat((getattr(self.layer.pages.slots, name)[self.slots], self.residual(name)), 1)
+        """[heads, width + length, ...]. Where there is no token, it is anything."""
+        return torch.cat((getattr(self.layer.paged.pool.fields, name)[self.index], self.residual(name)), 1)
 
     @cached_property
     def positions(self) -> Tensor:
         """[heads, width + length] int32; -1 where empty."""
-        paged = self.layer.pages.slots.positions[self.slots].masked_fill_(self._slots[1], -1)
+        paged = self.layer.paged.pool.fields.positions[self.index].masked_fill_(self._slots[1], -1)
         return torch.cat((paged, self.heads.positions), 1)
+
+    @cached_property
+    def copies(self) -> Tensor | None:
+        """Of pinned tokens. None if there are surely none."""
+        if not self.heads.copies.any():
+            return None
+        return torch.nn.functional.pad(
+            (self.residual("expiry") == 0) & (self.heads.positions >= 0), (self.width, 0)
+        )
 
     @cached_property
     def out_of_reach(self) -> Tensor | None:
         """The tokens that no query can see any more. None if there are surely none."""
         oldest = self.layer.spec.oldest_seen(self.heads.asking)
-        expires = self.layer.pages.slots.get("expiry") is not None
-        if not expires and not oldest.any():
-            return None
+        if not self.layer.expires and not oldest.any():
+            return self.copies
         first, asking = self.uploaded(oldest, self.heads.asking)
         gone = self.positions < first
-        return (gone | (self.field("expiry") <= asking) if expires else gone) & (self.positions >= 0)
+        gone = (gone | (self.field("expiry") <= asking) if self.layer.expires else gone) & (
+            self.positions >= 0
+        )
+        return gone if self.copies is None else gone | self.copies
 
     def visible(self) -> Tensor:
         """`positions`, with -1 also for the tokens out of reach."""
@@ -136,41 +164,39 @@ class Candidates:
         return self.positions if gone is None else self.positions.masked_fill(gone, -1)
 
     def frame(self, positions: Tensor) -> Frame:
-        return self.heads.frame(self.layer, positions.unsqueeze(2))
+        return self.heads.frame(positions.unsqueeze(2))
 
     def paged_vectors(self, slots: Tensor) -> Tensor:
         """[heads, any, 2, dim] float32."""
-        pages, codec = self.layer.pages, self.layer.schema.codec
-        return codec.decode(pages.read(slots), lambda: self.frame(pages.slots.positions[slots]))
+        paged, index = self.layer.paged, self.layer.paged.index(slots)
+        return self.layer.schema.codec.decode(
+            paged.read(index, STORED), lambda: self.frame(paged.pool.fields.positions[index])
+        )
 
     @cached_property
     def residual_vectors(self) -> Tensor:
         """[heads, length, 2, dim] float32."""
         return self.layer.schema.exact_codec.decode(self._stored)
 
-    @property
+    @cached_property
     def _stored(self) -> Tensors:
-        return Tensors(**{each.name: self.residual(each.name) for each in self.layer.schema.exact_fields})
+        return self.layer.exact.read(self.heads.window, STORED)
 
     def as_paged(self) -> Tensors:
         """The residual window, as pages would hold it."""
         schema = self.layer.schema
-        names = (each.name for each in schema.at[Place.PAGES] if each.place & Place.EXACT)
+        names = {each.name for each in schema.at[Place.PAGES]} - {*STORED, "positions"}
         fields = Tensors(positions=self.heads.positions, **{name: self.residual(name) for name in names})
         return fields | self.entering if schema.codec.fitted else fields | self.entering | self._stored
 
     def write(self, slots: Tensor, fields: Tensors) -> None:
         """Puts [heads, any] tokens in the pages."""
-        self.layer.pages.write(slots, fields)
+        self.layer.paged.write(self.layer.paged.index(slots), fields)
 
     def keys_and_values(self, empty: Tensor) -> tuple[Tensor, ...]:
         """Each [heads, width + length, dim], with zeros where `empty`."""
         vectors = torch.cat((self.paged_vectors(self.slots), self.residual_vectors), 1)
         return vectors.masked_fill_(empty[..., None, None], 0).unbind(2)
-
-    def worth(self) -> Tensor:
-        """The scorer's, as finite numbers."""
-        return self.layer.scorer.worth(self).nan_to_num(nan=-_LARGEST)
 
 
 class Verdict(NamedTuple):
@@ -180,54 +206,77 @@ class Verdict(NamedTuple):
     leaving: Tensor | None  # [heads, candidates + 1]: the same as a mask
 
 
+class Ranking:
+    """What a token is worth: here, the attention that it has received."""
+
+    def worth(self, candidates: Candidates) -> Tensor:
+        """[heads, candidates]. May be changed by the caller."""
+        return candidates.field("scores")
+
+    def evicting(self, candidates: Candidates, verdict: Verdict) -> None:
+        """Called while the victims are still in their slots."""
+
+    def finite_worth(self, candidates: Candidates) -> Tensor:
+        return self.worth(candidates).nan_to_num(nan=-_LARGEST)
+
+
 def evict(
     layer: LayerCache,
     step: Step,
+    ranking: Ranking,
     entering: Tensors | None,
     most: np.ndarray | None = None,
     candidates_of: Callable[..., Candidates] = Candidates,
 ) -> None:
     """`entering` is from `Backend.entering`. `most` lowers the number of tokens that each head keeps."""
-    heads, outcome = Heads.evicting(layer, step), layer.make_room(step, most)
-    kept = outcome.kept
+    heads = Heads.evicting(layer, step)
+    stages = layer.by_head(step.stage[step.evictions.among])
+    limits = step.limits(layer.indices)[stages, :, layer.in_model(heads.numbers)].T
+    total = layer.paged.counts[heads.numbers] + heads.moved
+    kept = np.minimum(total - heads.copies, limits[0] if most is None else most)
+    layer.paged.require_room(heads.numbers, kept)
     with computing(layer.device):
-        entering = entering and _entering_at(step, heads, entering)
-        candidates = candidates_of(layer, heads, entering, int(kept.max()))
-        dropped, victims, leaving = candidates.count + heads.moved - kept, None, None
+        candidates = candidates_of(
+            layer, heads, entering and _entering_at(step, heads, entering), int(kept.max())
+        )
+        dropped, victims, leaving = total - kept, None, None
         if dropped.any():
-            victims = _victims(candidates, dropped, step.limits(layer.index)[step.stage[heads.sequences]])
+            victims = _victims(candidates, ranking.finite_worth(candidates), dropped, limits)
             leaving = victims.new_zeros((len(kept), candidates.width + heads.length + 1), dtype=torch.bool)
             leaving.scatter_(1, victims, True)
         verdict = Verdict(kept, dropped, victims, leaving)
-        layer.scorer.evicting(candidates, verdict)
+        ranking.evicting(candidates, verdict)
         targets = _assign_slots(candidates, verdict)
         if heads.moved.any():
             candidates.write(targets, candidates.as_paged())
-            _clear_residual(layer, heads)
-    layer.settle(step, outcome)
+    layer.paged.set_counts(heads.numbers, kept)
 
 
 def _entering_at(step: Step, heads: Heads, entering: Tensors) -> Tensors:
-    first = step.flushed_before[heads.sequences]
-    if first.min() == first.max() and (heads.moved == heads.held).all():
-        return entering.map(lambda each: heads.of(each).narrow(1, int(first[0]), heads.length))
-    columns = first.repeat(len(heads.numbers) // len(first))[:, None] + np.arange(heads.length)
+    among, each = step.evictions.among, heads.layer.spec.heads
+    assert step.among_whole is not None
+    first, is_all = step.flushed_before[among], len(among) == len(step.among_whole)
+    if is_all and first.min() == first.max() and (heads.moved == heads.held).all():
+        return entering.map(lambda own: own.narrow(1, int(first[0]), heads.length))
+    rows = (np.searchsorted(step.among_whole, among)[:, None] * each + np.arange(each)).ravel()
+    rows = np.arange(len(heads.numbers)) if is_all else rows
+    columns = heads.layer.by_head(first)[:, None] + np.arange(heads.length)
 
-    def picked(each: Tensor) -> Tensor:
-        index = heads.numbers[:, None], columns.clip(max=each.shape[1] - 1)
-        return each[tuple(upload(own, each.device) for own in index)]
+    def picked(own: Tensor) -> Tensor:
+        return own[
+            tuple(upload(part, own.device) for part in (rows[:, None], columns.clip(max=own.shape[1] - 1)))
+        ]
 
     return entering.map(picked)
 
 
-def _victims(candidates: Candidates, dropped: np.ndarray, limits: np.ndarray) -> Tensor:
-    """Tokens out of reach go first. Then the unprotected ones that are worth least, oldest first."""
+def _victims(candidates: Candidates, worth: Tensor, dropped: np.ndarray, limits: np.ndarray) -> Tensor:
+    """First copies, then tokens out of reach, then the unprotected ones worth least, oldest first."""
     heads, positions, gone = candidates.heads, candidates.positions, candidates.out_of_reach
-    newest, sinks = limits[:, 1].ravel(), limits[:, 2].ravel()
-    last = np.minimum(heads.asking - 1 - newest, heads.residual - 1)
-    numbers = sinks, last, dropped, np.maximum(dropped - 1, 0), heads.residual
+    last = np.minimum(heads.asking - 1 - limits[1], heads.residual - 1)
+    numbers = limits[2], last, dropped, np.maximum(dropped - 1, 0), heads.residual
     first, final, count, last_victim, residual = candidates.uploaded(*numbers)
-    worth = candidates.worth().masked_fill_((positions < first).logical_or_(positions > final), math.inf)
+    worth.masked_fill_((positions < first).logical_or_(positions > final), math.inf)
     if gone is not None:
         gone = gone if (heads.moved == heads.held).all() else gone & (positions < residual)
         worth.masked_fill_(gone, -math.inf)
@@ -236,6 +285,8 @@ def _victims(candidates: Candidates, dropped: np.ndarray, limits: np.ndarray) ->
     # MPS sorts only its lower half.
     cutoff = worth.topk(most, largest=False).values.gather(1, last_victim)
     order = positions.masked_fill(worth > cutoff, UNLIMITED).masked_fill_(worth < cutoff, -2)
+    if candidates.copies is not None:
+        order.masked_fill_(candidates.copies & (positions < residual), -3)
     victims = order.topk(most, largest=False, sorted=not even).indices
     return victims if even else victims.masked_fill_(counting(most, order.device) >= count, order.shape[1])
 
@@ -243,7 +294,7 @@ def _victims(candidates: Candidates, dropped: np.ndarray, limits: np.ndarray) ->
 def _assign_slots(candidates: Candidates, verdict: Verdict) -> Tensor:
     """Brings the paged tokens that stay into the first slots. Returns the slot of each residual token."""
     (kept, _, victims, leaving), heads, count = verdict, candidates.heads, candidates.count
-    pages, width, offsets = candidates.layer.pages, candidates.width, np.arange(heads.length)
+    pages, width, offsets = candidates.layer.paged, candidates.width, np.arange(heads.length)
     stays = offsets >= heads.moved[:, None]  # in the residual window, or is no token
     if victims is None or leaving is None:
         following = (candidates.start + count)[:, None] + offsets
@@ -260,19 +311,8 @@ def _assign_slots(candidates: Candidates, verdict: Verdict) -> Tensor:
         staying = (candidates.positions[:, :width] >= 0) & ~leaving[:, :width]
         moving, columns = (beyond & staying).int().topk(most)
         targets = holes[:, 1 : most + 1].masked_fill(moving == 0, pages.discard)
-        candidates.write(targets, pages.read_all(candidates.slots.gather(1, columns)))
+        candidates.write(targets, pages.read(pages.index(candidates.slots.gather(1, columns))))
         moved = moving.sum(1, keepdim=True)
     idle = idle | upload(stays, pages.device) if stays.any() else idle
     turn = (~idle).cumsum(1)
     return holes.gather(1, turn if moved is None else turn + moved).masked_fill_(idle, pages.discard)
-
-
-def _clear_residual(layer: LayerCache, heads: Heads) -> None:
-    """Of the fields that a new token does not overwrite."""
-    fields, index = [(layer.exact.scores, 0)], None
-    if layer.pages.slots.get("expiry") is not None:
-        fields.append((layer.exact.expiry[:, layer.pinned :], UNLIMITED))
-    if heads.index is not None or not heads.moved.all():
-        index = upload(heads.numbers[heads.moved > 0], layer.device)
-    for field, blank in fields:
-        field.fill_(blank) if index is None else field.index_fill_(0, index, blank)

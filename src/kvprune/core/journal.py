@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from kvprune.core.cache import KVCache
+from kvprune.core.chunk import Chunk
 from kvprune.core.device import runs, upload
 from kvprune.core.parts import Tokens
-from kvprune.core.schedule import Chunk
 
 
 class Journal:
@@ -37,11 +37,11 @@ class Journal:
 
     def lifetimes(self) -> list[np.ndarray]:
         """For each layer, [heads, tokens]: the last position that attends to each token of sequence 0."""
-        cache, lengths = self.start.clone(), self._chunks[-1][0].after.seen
+        cache, lengths = self.start.clone(), self._chunks[-1][0].work.after.seen
         last = [np.zeros((layer.heads, lengths[0]), np.int32) for layer in cache.plan.spec.layers]
         for _ in self._replay(cache, lengths, 1):
             for index, own in enumerate(last):
-                (held,) = cache.held(index, 0)
+                held = cache.held(index, 0)
                 own[np.nonzero(held >= 0)[0], held[held >= 0]] = cache.sequences.seen[0] - 1
         return last
 
@@ -49,8 +49,8 @@ class Journal:
         """Reads up to these lengths again, pausing after every `most` tokens of a sequence."""
         for recorded, calls in self._chunks:
             cache.expect(recorded.before.prompt)
-            known = np.minimum(recorded.after.seen, lengths)
-            offsets = recorded.lengths.cumsum() - recorded.after.seen  # from a position to its token
+            known = np.minimum(recorded.work.after.seen, lengths)
+            offsets = recorded.lengths.cumsum() - recorded.work.after.seen  # from a position to its token
             while (left := (known - (seen := cache.sequences.seen)).clip(0)).any():
                 ends = None if recorded.ends is None else recorded.ends[runs(seen + offsets, left)]
                 ends = None if ends is None else np.minimum(ends, (known - 1).repeat(left))

@@ -1,17 +1,18 @@
 """The numbers that a plan works out: a head's rule and size, a stage's limits, and re-reading's reserve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kvprune.budget import share_of
-from kvprune.core.schema import UNLIMITED
+from kvprune.core.fields import UNLIMITED
 from kvprune.errors import KVPruneError, require_int, require_share
 
 SHORT_BLOCK = 128  # so many tokens never make a long block; see `Plan.long_block`
 LONG_BLOCKS = 256, 2048  # their least and greatest size
+SLIDE = 256  # tokens; see `anchor`
 WAITING_IDS = 64  # that an engine may hold beyond their limit, on their way from the device
 _ID_BYTES = 4
 # The shares of a budget that ids may take: as a rule, and at most, which leaves a small one a few thousand.
@@ -54,11 +55,7 @@ class Size(NamedTuple):
 class Footprint(NamedTuple):
     """The most bytes that a sequence holds in a batch, for as long as it is no longer than `until`."""
 
-    phase: int
-    own: int
-    # The sequences of one phase are padded to the largest among them, in each of these.
-    window: int
-    passages: int
+    nbytes: int
     until: int
 
 
@@ -103,6 +100,13 @@ class Stage:
     origin: int  # evictions fall on this position, and on every `every`-th before and after it
     until: int
     lossless: int  # evictions up to this position drop nothing within reach
+    _joined: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def of(self, layers: tuple[int, ...]) -> np.ndarray:
+        """The limits of these layers, side by side."""
+        if layers not in self._joined:
+            self._joined[layers] = np.concatenate([self.limits[each] for each in layers], 1, dtype=np.int32)
+        return self._joined[layers]
 
     def after(self, position: int) -> int:
         """The first eviction after this position."""
@@ -118,7 +122,12 @@ def room_ahead(tokens: Any) -> Any:
     return tokens + tokens // 4 + 1
 
 
+def anchor(seen: Any) -> Any:
+    """Before its first eviction, a sequence keeps in each layer what a query at this position can see."""
+    return (seen - (seen > 0)) // SLIDE * SLIDE
+
+
 def rounded_up(tokens: int) -> int:
-    """The slots that a residual window takes in an early phase. Its size then rarely changes."""
+    """The slots that a residual window takes before the first eviction. Its size then rarely changes."""
     step = 1 << max(4, tokens.bit_length() - 3)
     return -(-tokens // step) * step

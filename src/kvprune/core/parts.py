@@ -1,18 +1,19 @@
 """The two parts that a cache is given: a backend, which computes, and a policy's scorer."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from collections.abc import Hashable
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from kvprune.core import evict
-from kvprune.core.device import computing, upload
+from kvprune.core.device import computing
 from kvprune.core.entering import Entering
-from kvprune.core.evict import Candidates, Verdict
+from kvprune.core.evict import Heads, Ranking
+from kvprune.core.fields import Field, Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.limits import room_ahead
 from kvprune.core.schedule import Schedule, Step
-from kvprune.core.schema import Field, Tensors
 
 # Of `Scorer.kernel_rule`.
 MOMENTS_SPAN = 256  # about this many keys count in a head's running moments
@@ -37,35 +38,58 @@ class Tokens(NamedTuple):
 
 
 class Traced(Protocol):
+    """One layer's attention in a decode step, as launches that a graph can hold."""
+
+    @property
+    def plan(self) -> Tensor:
+        """All that changes from step to step. Layers share it."""
+
+    @property
+    def kind(self) -> Hashable:
+        """Equal where the same kernels run."""
+
     def attend(self, tokens: Tokens) -> Tensor: ...
+
+    def idle_plan(self) -> Tensor:
+        """A new one, under which the kernels change nothing."""
+
+    def for_graph(self, plan: Tensor, former: Any) -> "Traced":
+        """With this plan, and launches that are large enough for a while, and for a former graph's steps."""
+
+    def holds(self, other: Any) -> bool:
+        """Whether its launches are large enough for another step of its kind."""
 
 
 class Backend:
     """A subclass writes `attend`. It may replace `evict` and `run` by faster ones that give the same."""
 
     name: str
-    traces: ClassVar[bool] = False  # whether it writes `traced`
+    frugal = False  # whether it evicts any number of layers at once in little memory
+
+    def __init__(self, scorer: "Scorer") -> None:
+        self.scorer = scorer
 
     def attend(self, layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None) -> Tensor:
         """Writes the step's tokens to the residual window, and attends to both tiers.
 
-        For each query in turn, `scores = decay * scores + attention`, and the codec observes those that are
-        `step.counted`. Without `tokens.vectors` nothing is written, decays or is observed. Fills its rows of
-        the float32 `output`, which it makes if none is given.
+        A new token gets its position, a score of 0, and no expiry unless its notes have one. For each query
+        in turn, `scores = decay * scores + attention`. The codec observes the first `step.fitting`, but for a
+        sequence's very first. Without `tokens.vectors` nothing is written, decays or is observed. Fills its
+        rows of the float32 `output`, which it makes if none is given.
         """
         raise NotImplementedError
 
     def evict(self, layer: LayerCache, step: Step, entering: Tensors | None = None) -> None:
         """Drops the tokens that are worth least, and moves the others of the residual window to pages."""
-        evict.evict(layer, step, entering)
+        evict.evict(layer, step, self.scorer, entering)
 
     def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors | None:
         """[heads, any] of what the schedule's evictions put in the pages, as far as it is known ahead."""
-        offered = Entering(layer, schedule, tokens)
-        own = layer.scorer.entering(layer, schedule, offered)
+        offered = Entering(layer, schedule, tokens and tokens.vectors)
+        own = self.scorer.entering(layer, schedule, offered)
         if not layer.schema.codec.fitted or not schedule.evictions.offered.any():
             return own
-        return offered.for_all_heads(self.encoded(layer, offered)) | (own or Tensors())
+        return self.encoded(layer, offered) | (own or Tensors())
 
     def encoded(self, layer: LayerCache, offered: Entering) -> Tensors:
         return layer.schema.codec.encode(offered.vectors, offered.frame)
@@ -79,24 +103,21 @@ class Backend:
         for step in schedule.steps:
             if step.evicts:
                 self.evict(layer, step, entering)
-            layer.resize_residual(step.columns)
             if step.forgets:
-                heads = layer.heads_of(np.flatnonzero(step.forgetting))
-                layer.pages.slots.scores.index_fill_(0, layer.pages.slots_of(heads), 0)
-                layer.exact.scores.index_fill_(0, upload(heads, layer.device), 0)
+                layer.forget(step.sequences[step.forgetting > 0])
             if step.longest and tokens is not None:
                 output = self.attend(layer, step, tokens, output)
         return output
 
-    def traced(self, layer: LayerCache, step: Step) -> Traced:
-        """A decode step of a layer, in a form that a graph can capture."""
-        raise NotImplementedError
+    def traced(self, layer: LayerCache, step: Step) -> list[Traced] | None:
+        """A decode step of each layer of this one's stack, in a form that a graph can hold."""
+        return None
 
 
-class Scorer:
-    """What a token is worth: here, the attention that it has received. It keeps its state in the layer."""
+class Scorer(Ranking):
+    """A policy's part in the cache's work. It keeps its state in the layer."""
 
-    reserved: ClassVar[int] = 0  # the first exact slots, which it fills itself
+    reserved: ClassVar[int] = 0  # exact slots that it fills itself
     needs_hidden: ClassVar[bool] = False  # whether it reads `Tokens.hidden`
     token_by_token = False  # whether a block must be a single token
 
@@ -114,21 +135,14 @@ class Scorer:
         """[heads, any]: the fields that only pages have, for the tokens that the schedule offers them."""
         return None
 
-    def worth(self, candidates: Candidates) -> Tensor:
-        """[heads, candidates]. May be changed by the caller."""
-        return candidates.field("scores")
-
-    def evicting(self, candidates: Candidates, verdict: Verdict) -> None:
-        """Called while the victims are still in their slots."""
-
-    def kernel_rule(self, layer: int) -> np.ndarray | None:
-        """[heads, any] float32: the three methods above as numbers for a kernel; None if it cannot be."""
+    def kernel_rule(self, layers: tuple[int, ...]) -> np.ndarray | None:
+        """[their heads, any] float32: `entering`, `worth` and `evicting` as numbers, if that can be."""
         return None if self.overrides("entering", "worth", "evicting") else np.zeros((0, 0), np.float32)
 
     def overrides(self, *methods: str) -> bool:
         return any(getattr(type(self), each) is not getattr(Scorer, each) for each in methods)
 
-    def shift(self, layer: LayerCache, steps: Tensor) -> None:
+    def shift(self, heads: Heads, steps: Tensor) -> None:
         """Rotates any keys of its own by [heads, 1] positions."""
 
     def room(self, needed: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -1,19 +1,19 @@
 """Pinned tokens. Each gets a slot of its own in the exact tier, which takes its key and value as it is read.
 
 The token also goes through the residual window like any other, so that no schedule changes. That copy has
-expired from the start: no query sees it, and it is the first to be evicted.
+expired from the start: no query sees it, and the next eviction drops it.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
-import torch
 
 from kvprune.core.device import upload
+from kvprune.core.fields import UNLIMITED, Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Tokens
 from kvprune.core.schedule import FIRST, LENGTH, TOKEN, Schedule
-from kvprune.core.schema import UNLIMITED, Tensors
 
 Spans = tuple[tuple[int, int], ...]  # starts and stops, in order and apart
 
@@ -50,23 +50,23 @@ def split(spans: Spans, end: int) -> tuple[np.ndarray, Spans]:
 
 def store(layer: LayerCache, schedule: Schedule, tokens: Tokens) -> Tokens:
     """Fills the slots of the schedule's pinned tokens. Returns the tokens, with those marked as expired."""
-    by = layer.spec.heads, layer.device, layer.passages
+    by = layer.spec.heads, layer.device
     found = schedule.memo.recall(_places, layer, schedule, len(tokens.query), by=by)
     if found is None or tokens.vectors is None:
         return tokens
-    chosen, heads, slots, expiry = found
-    layer.store((heads, slots), tokens.vectors[chosen])
+    sequences, columns, chosen, expiry = found
+    firsts = layer.exact.first_slots(layer.heads_of(sequences)).reshape(len(sequences), -1)
+    layer.store(firsts + columns[:, None], tokens.vectors[chosen])
     return tokens._replace(notes=Tensors(expiry=expiry))
 
 
-def _places(layer: LayerCache, schedule: Schedule, total: int) -> tuple[torch.Tensor, ...] | None:
+def _places(layer: LayerCache, schedule: Schedule, total: int) -> tuple[Any, ...] | None:
     first, length = schedule.table[0, :, FIRST, None], schedule.table[..., LENGTH].sum(0)[:, None]
-    offsets = layer.pinned_positions(schedule.before)[:, layer.lasting] - first
-    sequence, column = np.nonzero((offsets >= 0) & (offsets < length))
-    if not len(sequence):
+    offsets = schedule.pins - first
+    own, column = np.nonzero((offsets >= 0) & (offsets < length))
+    if not len(own):
         return None
-    chosen = schedule.table[0, sequence, TOKEN] + offsets[sequence, column].astype(np.int64)
+    chosen = schedule.table[0, own, TOKEN] + offsets[own, column].astype(np.int64)
     expiry = np.full((total, layer.spec.heads), UNLIMITED, np.int32)
     expiry[chosen] = 0
-    heads, slots = layer.heads_of(sequence).reshape(len(sequence), -1), column[:, None] + layer.lasting.start
-    return tuple(upload(each, layer.device) for each in (chosen, heads, slots, expiry))
+    return schedule.sequences[own], column, upload(chosen, layer.device), upload(expiry, layer.device)

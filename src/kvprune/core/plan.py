@@ -6,15 +6,17 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from kvprune.budget import Amount, share_of
-from kvprune.core.codecs import Codec, Storage
+from kvprune.core.codecs import Storage
+from kvprune.core.fields import UNLIMITED, Place, pieces
 from kvprune.core.limits import (
     LONG_BLOCKS,
     SHORT_BLOCK,
+    SLIDE,
     Footprint,
     Reserve,
     Rule,
@@ -24,17 +26,17 @@ from kvprune.core.limits import (
     rounded_up,
     text_bytes,
 )
-from kvprune.core.schema import EXACT_EXPIRY, EXPIRY, UNLIMITED, Place, Schema
+from kvprune.core.parts import Scorer
+from kvprune.core.schema import EXACT_PAGE, Schema
 from kvprune.core.spec import LayerSpec, ModelSpec
 from kvprune.errors import FewSlotsWarning, KVPruneError
 
-if TYPE_CHECKING:
-    from kvprune.core.parts import Scorer
-
 FEW_SLOTS = 64
 PLAIN_FLOOR = 100  # of a factor that is given none
+_RAISED_FLOOR = 128
 FIRST_TOKENS = 64, 256  # a codec that the user chose is fitted to this many, at least and at most
-_EXACT_BLOCK = 256  # the longest residual window while nothing is rounded
+_DOUBLING = 2048  # up to so many slots, a cache of its own grows to twice its size
+_FLAT_IDS_SHARE = 1 / 32  # see `_reserve`
 _MOST_KNOWN = 16384  # results that are remembered; a running sequence needs about ten
 _GROWTH = 1.1  # a factor's bytes are raised each time a sequence has grown by this much
 
@@ -45,7 +47,7 @@ class Plan:
 
     spec: ModelSpec
     storage: Storage
-    scorer: "Scorer"
+    scorer: Scorer
     budget: Amount | None
     rule: Rule
     dense_prefill: bool = False
@@ -55,6 +57,7 @@ class Plan:
     reread: bool | int = False  # whether passages come back, or their room in tokens
     pins: tuple[tuple[int, int], ...] = ()  # the spans that every sequence pins
     passage_share: ClassVar[float] = 0.6  # the most of a small budget that passages take unasked
+    predictable: ClassVar[bool] = True  # whether the host knows ahead how many tokens each head keeps
     _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -76,26 +79,44 @@ class Plan:
         """First tokens that stay in the exact tier for good."""
         return self.storage.paged.first_exact
 
-    @cached_property
-    def pinned(self) -> int:
-        """The exact slots that every sequence has before its residual window."""
-        return self.scorer.reserved + self.first_exact
-
     @property
     def fewest_slots(self) -> int:
         return max(self.rule.sinks, self.first_exact) + 1
 
     @cached_property
-    def schemas(self) -> list[dict[LayerSpec, Schema]]:
-        """For each phase and kind of layer."""
+    def rounds(self) -> int:
+        """How often a sequence is rounded: perhaps to 16 bits, and then to a fitted codec's."""
+        return self.storage.paged.fitted + (self.storage.wide is not None)
 
-        def schema(layer: LayerSpec, codecs: tuple[Codec, Codec]) -> Schema:
-            last, own = self.storage.paged.fields(layer.dim, Place.POOL), self.scorer.fields(layer.dim)
-            gathered = (each for each in last if each.place is Place.HEADS)
-            hiding = [EXACT_EXPIRY] if self.reread and EXPIRY not in own else []  # for passages
-            return Schema(layer, *codecs, (*gathered, *own, *hiding), self.first_exact)
+    def is_wide(self, rounded: Any) -> Any:
+        """Whether a sequence's exact tier still has over 16 bits, after so many roundings."""
+        return rounded < self.rounds - 1
 
-        return [{each: schema(each, own) for each in set(self.spec.layers)} for own in self.storage.phases]
+    @cached_property
+    def schemas(self) -> dict[LayerSpec, Schema]:
+        storage, scorer = self.storage, self.scorer
+        return {
+            each: Schema(
+                each,
+                replace(storage.paged, runs=each.runs),
+                replace(storage.exact, runs=each.runs),
+                scorer.fields(each.dim),
+                scorer.reserved,
+            )
+            for each in self.spec.layers
+        }
+
+    @cached_property
+    def wide_schemas(self) -> dict[LayerSpec, Schema]:
+        wide = self.storage.wide
+        return (
+            {
+                spec: replace(own, exact_codec=replace(wide, runs=spec.runs))
+                for spec, own in self.schemas.items()
+            }
+            if wide
+            else {}
+        )
 
     @cached_property
     def passage_layers(self) -> tuple[int, ...]:
@@ -114,38 +135,68 @@ class Plan:
             lambda: self._sized(max(self._wanted(tokens, page), self.fewest_slots), page),
         )
 
-    def max_bytes(self, prompt: int, tokens: int, pinned: int = 0, alone: int = 0) -> int:
-        """The most that a sequence holds after any call, up to `tokens` tokens, of which it pins some.
+    def max_bytes(self, prompt: int, tokens: int, pinned: int = 0) -> int:
+        """The most that a sequence's pages, tables and ids take after any call, up to `tokens` tokens."""
+        most = self._most_in_pages(prompt, tokens, pinned) + self._text_bytes(
+            min(self._ids(prompt, tokens), tokens)
+        )
+        return min(most, self._ceiling(prompt, tokens, pinned))
 
-        If it reads its first tokens `alone`, it then joins only sequences with the same first prompt.
-        """
+    def own_bytes(self, prompt: int, tokens: int, pinned: int = 0) -> int:
+        """The same, with the room that an arena takes ahead if it is one cache's own."""
+        return min(self.max_bytes(prompt, _ahead(tokens), pinned), self._ceiling(prompt, tokens, pinned))
+
+    def arena_bytes(self, prompt: int, tokens: int, pinned: int, spare: int) -> int:
+        """For the pages alone, with `spare` times that room ahead. It leaves the ids their part."""
+        most = self._most_in_pages(prompt, max(tokens, _ahead(tokens) * spare), pinned)
+        most = min(most, self._ceiling(prompt, tokens, pinned) - self._text_bytes(self._ids(prompt, tokens)))
+        smallest = self._smallest_page(self.size(prompt).page)
+        return (most - self._head_bytes) * smallest // (smallest + 4)
+
+    def _most_in_pages(self, prompt: int, tokens: int, pinned: int) -> int:
         most = 0
-        for phase, end in enumerate(self.phase_ends(prompt)):
-            # In a batch, its residual window may be as long as another's.
-            widest = (self.first_due(prompt, phase) - self.first_exact) * (alone <= end)
-            for count in (last := min(tokens, end), last - last % _EXACT_BLOCK or last):
-                most = max(most, self._exact_bytes(prompt, phase, count, widest, pinned))
+        for rounded, end in enumerate(self.roundings(prompt)):
+            most = max(
+                most,
+                self._exact_bytes(prompt, rounded, min(rounded_up(tokens) + self.first_exact, end), pinned),
+            )
             if tokens <= end:
                 return most
         if (first := self._unreserved(prompt)) is not None:
             paged, (_, every, page) = min(first.lossless, self._most_slots(tokens)), self.size(prompt)
-            most = self._bytes(paged, every, page, pinned=pinned) + self._text_bytes(min(tokens, first.until))
+            most = self._bytes(paged, every, page, pinned=pinned)
             if tokens <= first.until:
                 return most
         size = self.size(prompt, tokens)
         paged = min(size.slots - size.every - self.first_exact, self._most_slots(tokens))
-        slack = size.page * (self._grows and (tokens > prompt or not alone))  # sizes do not rise evenly
-        held = self._bytes(paged + slack, size.every + slack, size.page, self._waste(size), pinned=pinned)
-        passages, ids = self._reserve(max(prompt, tokens) if self._grows else prompt)
-        return max(most, held + self._reserved_bytes(Reserve(passages, min(ids, tokens))))
+        slack = size.page * (self._grows and tokens > prompt)  # sizes do not rise evenly
+        passages = self._reserve(max(prompt, tokens) if self._grows else prompt).passages
+        return max(
+            most,
+            self._bytes(paged + slack, size.every + slack, size.page, self._waste(size), pinned, passages),
+        )
+
+    def _ids(self, prompt: int, tokens: int) -> int:
+        return self._reserve(max(prompt, tokens) if self._grows else prompt).ids
+
+    def _ceiling(self, prompt: int, tokens: int, pinned: int) -> int:
+        """The budget at this length, or what a sequence must hold at least; and the pins on top of it."""
+        if self.allowed_bytes(tokens) is None and not self.reread:
+            return UNLIMITED**2
+        least = [self._bytes_at(self._sized(self.fewest_slots, self.size(prompt).page))]
+        least += [
+            self._exact_bytes(prompt, *each) + self._text_bytes(each[1])
+            for each in enumerate(self.roundings(prompt))
+        ]
+        budget = int(self._budget_bytes(max(prompt, tokens) if self._grows else prompt))
+        return max(budget, *least) + self.pin_bytes(prompt, pinned)
 
     def footprint(self, prompt: int, tokens: int, page: int, pinned: int = 0) -> Footprint:
         """Once a sequence has read so many tokens, in a batch with pages of this size. Ids do not count."""
-        ends, waste, passages = self.phase_ends(prompt), 0, 0
-        if (phase := bisect_left(ends, tokens)) < len(ends):
-            moved = self._moved(tokens)
-            paged, until = max(0, moved - self.first_exact), self.first_due(prompt, phase, moved)
-            window = until - moved
+        ends, waste, passages = self.roundings(prompt), 0, 0
+        if (rounded := bisect_left(ends, tokens)) < len(ends):
+            paged, until = 0, ends[rounded]
+            window = until = min(until, rounded_up(max(prompt, tokens)) + self.first_exact)
         elif self.dense_prefill and tokens < prompt:
             paged, window, until = self._most_slots(prompt), self.stage(prompt, tokens).every, prompt - 1
         else:
@@ -159,18 +210,20 @@ class Plan:
             until = min(until, lossless)
         else:
             passages = self.reserve(prompt, tokens).passages
-        own, whole = (self._bytes(paged, each, page, waste, phase, pinned) for each in (0, window))
-        return Footprint(phase, own, whole - own, passages * self._passage_bytes, until)
+        return Footprint(self._bytes(paged, window, page, waste, pinned, passages, rounded), until)
 
-    def phase_ends(self, prompt: int) -> list[int]:
-        """How many tokens each early phase holds."""
-        early = range(len(self.schemas) - 1)
-        return self._remembered((list, prompt), lambda: [self._phase_end(prompt, each) for each in early])
+    def roundings(self, prompt: int) -> list[int]:
+        """The position before which each falls. Until the last, all tokens lie in the residual window."""
+        return self._remembered(
+            (list, prompt), lambda: [self._rounding(prompt, each) for each in range(self.rounds)]
+        )
 
-    def pin_bytes(self, tokens: int, pinned: int) -> int:
-        """The most that so many pinned tokens add to `max_bytes`, for a first prompt of `tokens` tokens."""
-        ends = {min(tokens, end) for end in (*self.phase_ends(tokens), tokens)} if pinned else ()
-        return max((self.max_bytes(tokens, n, pinned) - self.max_bytes(tokens, n) for n in ends), default=0)
+    def pin_bytes(self, prompt: int, pinned: int) -> int:
+        """The most that so many pinned tokens add to `max_bytes`."""
+        page = self.size(prompt).page
+        return (
+            pinned and self._bytes(0, 0, page, 0, pinned, rounded=0) - self._bytes(0, 0, page, rounded=0) + 1
+        )
 
     def reserve(self, prompt: int, seen: int) -> Reserve:
         """For a sequence of this length. It changes only with the stage, where the pages make way for it."""
@@ -190,8 +243,8 @@ class Plan:
 
     def lossless_until(self, prompt: int) -> int:
         """The longest that a sequence is with nothing in reach evicted, or rounded to under 16 bits."""
-        if len(self.schemas) > 1:
-            return self.phase_ends(prompt)[-1]
+        if self.rounds:
+            return self.roundings(prompt)[-1]
         stage = self.stage(prompt, 0, pruning=True)
         if (self.spec.reach or UNLIMITED) <= stage.lossless + 1 or stage.lossless > UNLIMITED // 2:
             return UNLIMITED
@@ -249,50 +302,29 @@ class Plan:
             start += size - start % size
         return wanted
 
-    def first_due(self, prompt: int, phase: int, residual: int = 0) -> int:
-        """Where a residual window from `residual` is full: a sequence's first, or one in an early phase."""
-        if phase == len(self.schemas) - 1:
-            return self.stage(prompt, 0).after(0)
-        end, full = self.phase_ends(prompt)[phase], (residual // _EXACT_BLOCK + 1) * _EXACT_BLOCK
-        return end if self.storage.unrounded is None else min(end, full)
+    def _rounding(self, prompt: int, rounded: int) -> int:
+        stage, size, allowed = self.stage(prompt, 0), self.size(prompt), self.allowed_bytes(prompt)
+        least, ids = self.first_exact + 1, self._reserve(prompt).ids * self._grows
 
-    def exact_stage(self, prompt: int, phase: int, position: int) -> Stage | None:
-        """For a full residual window in an early phase: limits that drop nothing; None if it ends there."""
-        if self.storage.unrounded is None or position >= self.phase_ends(prompt)[phase]:
-            return None
-        key = Codec, position
-        return self._remembered(key, lambda: Stage(self._limits(position + 1, 1), 1, 0, position, position))
+        def held(count: int) -> int:
+            return self._exact_bytes(prompt, rounded, count) + self._text_bytes(max(count, ids))
 
-    def _phase_end(self, prompt: int, phase: int) -> int:
-        stage, size, allowed = self.stage(prompt, 0), self.size(prompt), self._allowed_bytes(prompt)
-        if self.storage.unrounded is None:
-            room = allowed or self._bytes_at(size)
-            counts = range(FIRST_TOKENS[1])
-            fitting = bisect_right(counts, room, key=lambda own: self._bytes(0, own) + self._text_bytes(own))
-            fewest = 0 if allowed else FIRST_TOKENS[0] - 8 * bool(self.reread)  # which makes up for the ids
-            longest = min(max(fitting, fewest), size.slots, stage.until)
-            return max(stage.after(self.first_exact), stage.up_to(longest))
+        if self.storage.unrounded is not None:
+            return least + bisect_right(range(least + 1, UNLIMITED), allowed or 0, key=held)
+        fitting = bisect_right(range(1, FIRST_TOKENS[1] + 1), allowed or self._bytes_at(size), key=held)
+        fewest = 0 if allowed else FIRST_TOKENS[0] - 8 * bool(self.reread)  # which makes up for the ids
+        longest = min(max(fitting, fewest), size.slots, stage.until)
+        return max(stage.after(self.first_exact), stage.up_to(longest))
 
-        def peak(count: int) -> int:  # a layer with a sliding window holds less just after an eviction
-            return max(self._exact_bytes(prompt, phase, own) for own in (count, count - count % _EXACT_BLOCK))
-
-        least = self.first_exact + 1
-        return least + bisect_right(range(least + 1, UNLIMITED), allowed or 0, key=peak)
-
-    def _moved(self, tokens: int) -> int:
-        """Where the residual window starts, for a sequence of this length in an early phase."""
-        return 0 if self.storage.unrounded is None else (tokens - 1) // _EXACT_BLOCK * _EXACT_BLOCK
-
-    def _exact_bytes(self, prompt: int, phase: int, tokens: int, residual: int = 0, pinned: int = 0) -> int:
-        """Of a sequence in an early phase, with a residual window of its own tokens or of this many."""
-        start = max(moved := self._moved(tokens), self.first_exact)
-        residual = max(residual, tokens - start, residual and moved and _EXACT_BLOCK)
-        held = self._bytes(start - self.first_exact, residual, self.size(prompt).page, 0, phase, pinned)
-        return held + self._text_bytes(tokens)
+    def _exact_bytes(self, prompt: int, rounded: int, tokens: int, pinned: int = 0) -> int:
+        """Of a sequence before its first eviction."""
+        return self._bytes(
+            0, max(0, tokens - self.first_exact), self.size(prompt).page, 0, pinned, 0, rounded
+        )
 
     def _unreserved(self, prompt: int) -> Stage | None:
         """While every token fits there is nothing to read again, so they may use the passages' room."""
-        if len(self.schemas) > 1 or not self._reserve(prompt).passages:
+        if self.rounds or not self._reserve(prompt).passages:
             return None
         (slots, every, page), allowed = self.size(prompt), self._budget_bytes(prompt)
 
@@ -326,14 +358,14 @@ class Plan:
     def _next_growth(self, prompt: int, position: int) -> int:
         return int(max(prompt, position, self.floor) * _GROWTH) if self._grows else UNLIMITED
 
-    def _allowed_bytes(self, tokens: int) -> float | None:
+    def allowed_bytes(self, tokens: int) -> float | None:
         if self.budget is None or self.budget.kind not in ("bytes", "factor"):
             return None
         if self.budget.kind == "bytes":
             return self.budget.value
         stock = self.spec.stock_bytes
         # Windows of a few tokens would leave even a raised floor too few bytes for a head's statistics.
-        raised = stock(PLAIN_FLOOR, windows=False) if self.floor > PLAIN_FLOOR else 0
+        raised = stock(_RAISED_FLOOR, windows=False) if self.floor > PLAIN_FLOOR else 0
         return max(stock(tokens) / self.budget.value, stock(self.floor), raised)
 
     def _allowed_slots(self, tokens: int) -> int:
@@ -344,7 +376,7 @@ class Plan:
 
     def _budget_bytes(self, tokens: int) -> float:
         slots = max(self._allowed_slots(tokens), self.fewest_slots)
-        return self._allowed_bytes(tokens) or self._bytes_at(self._sized(slots, None))
+        return self.allowed_bytes(tokens) or self._bytes_at(self._sized(slots, None))
 
     def _reserve(self, tokens: int) -> Reserve:
         def reserve() -> Reserve:
@@ -353,14 +385,15 @@ class Plan:
             if window <= slots < UNLIMITED and not self.storage.paged.fitted:  # nothing in reach is ever lost
                 return Reserve()
             spare = max(0, self._budget_bytes(tokens) - self._bytes_at(self._sized(self.fewest_slots, None)))
-            first, now = (room_ahead(max(each, self.floor)) + _EXACT_BLOCK for each in (0, tokens))
-            ids = (first, now) if self._grows else None
+            ids = None
+            if self.budget is not None and self._grows:
+                # While the floor holds, ids must not take ever more of it, or the arena would have to shrink.
+                flat = int(min(self.floor * self.budget.value, spare * _FLAT_IDS_SHARE / 4 / 1.25))
+                first, now = (room_ahead(max(each, flat, self.floor)) + SLIDE for each in (0, tokens))
+                ids = first, now
             return Reserve.within(spare, self._passage_bytes, self.reread, ids, self.passage_share)
 
         return self._remembered((Reserve, tokens), reserve) if self.reread else Reserve()
-
-    def _reserved_bytes(self, reserve: Reserve) -> int:
-        return reserve.passages * self._passage_bytes + self._text_bytes(reserve.ids)
 
     def _text_bytes(self, ids: int) -> int:
         return text_bytes(ids) if self.reread else 0
@@ -370,16 +403,16 @@ class Plan:
         return self._exact_token_bytes([self.spec.layers[index] for index in self.passage_layers])
 
     def _exact_token_bytes(self, layers: Sequence[LayerSpec]) -> int:
-        return sum(layer.heads * self.schemas[-1][layer].expiring.nbytes[1] for layer in layers)
+        return sum(layer.heads * self.schemas[layer].slot_bytes(Place.EXACT) for layer in layers)
 
     def _wanted(self, tokens: int, page: int | None) -> int:
-        most, reserved = self._allowed_slots(tokens), self._reserved_bytes(self._reserve(tokens))
-        if self._allowed_bytes(tokens) is None and (not reserved or most == UNLIMITED):
+        most, (passages, ids) = self._allowed_slots(tokens), self._reserve(tokens)
+        if self.allowed_bytes(tokens) is None and (not ids or most == UNLIMITED):
             return most
-        allowed = self._budget_bytes(tokens) - reserved
+        allowed = self._budget_bytes(tokens) - self._text_bytes(ids)
 
         def held(slots: int) -> int:
-            return self._bytes_at(self._sized(slots, page))
+            return self._bytes_at(self._sized(slots, page), passages)
 
         # Pages make the bytes rise unevenly, so a few more slots than bisection finds may still fit.
         fewest = self.fewest_slots
@@ -409,26 +442,57 @@ class Plan:
     def _most_slots(self, tokens: int) -> int:
         return room_ahead(tokens)
 
-    def _bytes_at(self, size: Size) -> int:
+    def _bytes_at(self, size: Size, passages: int = 0) -> int:
         slots, every, page = size
-        return self._bytes(slots - every - self.first_exact, every, page, self._waste(size))
+        return self._bytes(slots - every - self.first_exact, every, page, self._waste(size), 0, passages)
 
     def _bytes(
-        self, paged: int, residual: int, page: int = 1, waste: int = 0, phase: int = -1, pinned: int = 0
+        self,
+        paged: int,
+        window: int,
+        page: int,
+        waste: int = 0,
+        pinned: int = 0,
+        passages: int = 0,
+        rounded: int = UNLIMITED,
     ) -> int:
         """What one sequence holds with room for so many tokens in pages and in the residual window."""
-        total = 8  # for the engine's digest of its tokens
-        for count, layer, schema in self._kinds[phase]:
-            slot, exact, head = (schema.expiring if pinned else schema).nbytes
-            pages = -(-(min(paged, (layer.reach or paged + 1) - 1) + waste) // page)
-            held = pages * page * slot + (self.pinned + pinned + residual) * exact + head + 4 * (pages + 3)
-            total += count * (layer.heads * held + slot + 8)  # a layer has one slot for what it discards
-        return total
+        total = largest = 0
+        for layer, count, with_passages in self._kinds:
+            schema = self.schemas[layer]
+            coded, exact, state = schema.layouts(page)
+            spare = coded.nbytes + exact.nbytes + state.nbytes  # see `Arena._sizes`
+            largest = max(largest, coded.nbytes, exact.nbytes, state.nbytes)
+            if self.wide_schemas:
+                largest = max(largest, (wide := self.wide_schemas[layer].layouts(page)[1]).nbytes)
+                exact = wide if self.is_wide(rounded) else exact
+            own = min(window, layer.reach + SLIDE) if layer.reach and rounded < self.rounds else window
+            lasting, more = (
+                pieces(each, EXACT_PAGE) * EXACT_PAGE // exact.slots for each in (pinned, passages)
+            )
+            pages = count * (lasting + pieces(schema.fixed + own, exact.slots)) + with_passages * more
+            held = (
+                pieces(min(paged, (layer.reach or paged + 1) - 1) + waste, page) * coded.nbytes + state.nbytes
+            )
+            total += layer.heads * (count * held + pages * exact.nbytes) + spare
+        # Tables count as if all pages were the smallest, so that an arena can change one kind for another.
+        return total + largest + pieces(4 * (total + largest), self._smallest_page(page)) + self._head_bytes
+
+    def _smallest_page(self, page: int) -> int:
+        layouts = (each for schema in self.schemas.values() for each in schema.layouts(page)[:2])
+        return self._remembered((int, page), lambda: min(each.nbytes for each in layouts))
 
     @cached_property
-    def _kinds(self) -> list[list[tuple[int, LayerSpec, Schema]]]:
-        kinds = Counter(self.spec.layers).items()
-        return [[(count, each, own[each]) for each, count in kinds] for own in self.schemas]
+    def _head_bytes(self) -> int:
+        """What the tables take for each head, and an engine's digest of the tokens."""
+        tiers = 3 + bool(self.wide_schemas)
+        return 8 + sum((12 * tiers + 4) * layer.heads * count + 8 * tiers for layer, count, _ in self._kinds)
+
+    @cached_property
+    def _kinds(self) -> list[tuple[LayerSpec, int, int]]:
+        """Each kind of layer, how many there are, and how many of them hold passages."""
+        passages = Counter(self.spec.layers[index] for index in self.passage_layers)
+        return [(layer, count, passages[layer]) for layer, count in Counter(self.spec.layers).items()]
 
     def _remembered(self, key: Any, make: Callable[[], Any]) -> Any:
         if (found := self._known.get(key)) is None:
@@ -436,3 +500,9 @@ class Plan:
                 self._known.clear()
             found = self._known[key] = make()
         return found
+
+
+def _ahead(tokens: int) -> int:
+    """The length to size an arena for. A short one's slots double, so that a chat's rarely moves."""
+    slots = 1 << (room_ahead(tokens) - 1).bit_length()
+    return max(tokens, (slots - 1) * 4 // 5 * (slots <= _DOUBLING))

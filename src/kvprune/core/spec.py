@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from math import gcd
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,29 @@ class LayerSpec:
     window: int | None = None  # a query sees this many positions, its own included
     chunk: int | None = None  # a query sees only positions in its own chunk of this many
     rope: Rope | None = None  # None if its keys are not rotated, or not in a way that we know
+    value_dim: int | None = None  # if its values are narrower than its keys
+
+    @cached_property
+    def runs(self) -> tuple[int, int] | None:
+        """Narrow values get zeros: in each run of so many channels, the first so many are theirs.
+
+        Four bits mix the channels that lie a run apart, so the zeros stay zeros, and are not stored.
+        """
+        if not self.value_dim or not (count := gcd(self.dim, self.value_dim, 2**30) // 2 * 2):
+            return None
+        return self.dim // count, self.value_dim // count
+
+    def side_by_side(self, key: Tensor, value: Tensor) -> Tensor:
+        """[..., 2, dim] from [..., dim] each."""
+        if narrower := key.shape[-1] - value.shape[-1]:
+            run, kept = self.runs or (self.dim, self.dim - narrower)
+            value = torch.nn.functional.pad(value.unflatten(-1, (-1, kept)), (0, run - kept)).flatten(-2)
+        return torch.stack((key, value), -2)
+
+    def without_zeros(self, output: Tensor, width: int) -> Tensor:
+        """For values that had this width."""
+        run, kept = self.runs or (self.dim, width)
+        return output if width == self.dim else output.unflatten(-1, (-1, run))[..., :kept].flatten(-2)
 
     @property
     def reach(self) -> int | None:
@@ -71,7 +95,7 @@ class ModelSpec:
     def stock_bytes(self, tokens: int, windows: bool = True) -> int:
         """What an unpruned cache holds for one sequence, at 16 bits."""
         held = ((each, min(tokens, each.reach) if windows and each.reach else tokens) for each in self.layers)
-        return sum(4 * each.heads * each.dim * count for each, count in held)
+        return sum(2 * each.heads * (each.dim + (each.value_dim or each.dim)) * count for each, count in held)
 
     def shift(self, positions: np.ndarray) -> np.ndarray:
         """How far a sequence has been moved back when the token at each position is read.

@@ -52,9 +52,7 @@ def _most_bytes(spec: ModelSpec, candidate: Candidate, tokens: int) -> int:
     assert candidate.policy is not None
     storage, reread = candidate.options.get("storage"), bool(candidate.options.get("reread"))
     check(spec, candidate.policy, storage)
-    return make_plan(spec, candidate.policy, storage, even_profile(spec), reread).max_bytes(
-        tokens, tokens, alone=tokens
-    )
+    return make_plan(spec, candidate.policy, storage, even_profile(spec), reread).max_bytes(tokens, tokens)
 
 
 def _recurrent_bytes(model: Any) -> int | None:

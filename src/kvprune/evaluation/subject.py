@@ -200,7 +200,7 @@ def _as_format_2(metadata: dict[str, str], dtype: torch.dtype) -> dict[str, str]
     plan: dict[str, Any] = {"storage": None, "exact": "bfloat16" if dtype == torch.bfloat16 else "float16"}
     plan |= json.loads(metadata["plan"])
     plan["setting"] |= {"summary": 0.0, "novelty": 0.0}
-    for name in ("open", "unrounded", "floor", "short_blocks", "reread", "pins"):
+    for name in ("open", "unrounded", "floor", "short_blocks", "reread", "pins", "value_dims"):
         plan.pop(name, None)
     kept = {name: text for name, text in metadata.items() if name != "checksum"}
     return kept | {"format_version": "2", "plan": json.dumps(plan)}

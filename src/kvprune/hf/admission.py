@@ -27,6 +27,8 @@ def check_length(model: nn.Module, architecture: Architecture, longest: int) -> 
 def check_memory(model: nn.Module, state: State, coming: np.ndarray, later: int = 0, copies: int = 1) -> None:
     """`coming` tokens for each row now and `later` more afterwards, in `copies` of each row."""
     core = state.core
+    if any(each.is_shared for each in core.arenas.values()):
+        return  # an engine has set its memory aside
     known = state.columns and len(coming) == state.rows
     prompts = core.sequences.prompt if known else coming
     totals = (core.sequences.seen if known else 0) + coming + later

@@ -56,7 +56,10 @@ class Architecture:
 
     def dense_bytes(self, tokens: int, dtype: torch.dtype) -> int:
         """The keys and values that the stock cache holds for one sequence."""
-        numbers = (min(tokens, s.window or s.chunk or tokens) * s.heads * 2 * s.dim for s in self.shapes)
+        numbers = (
+            min(tokens, s.window or s.chunk or tokens) * s.heads * (s.dim + (s.value_dim or s.dim))
+            for s in self.shapes
+        )
         return sum(numbers) * dtype.itemsize
 
 
@@ -138,6 +141,7 @@ def _shape(module: nn.Module, config: Any, kind: str, rotation: Rope | None) -> 
         window=(config.sliding_window or None) if kind in layers.SLIDING else None,
         chunk=config.attention_chunk_size if kind == "chunked_attention" else None,
         rope=rotation,
+        value_dim=own if (own := getattr(module, "v_head_dim", None) or dim) < dim else None,
     )
 
 

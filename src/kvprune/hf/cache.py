@@ -2,18 +2,21 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from transformers import Cache
 
+from kvprune.core.arena import Arena
 from kvprune.core.cache import KVCache
 from kvprune.core.plan import Plan
 from kvprune.errors import KVPruneError, require_int
 from kvprune.hf import recurrent, routing, versions
-from kvprune.hf.state import State
+from kvprune.hf.state import DIGEST_BYTES, State
+
+_Cache = TypeVar("_Cache", bound="CacheAdapter")
 
 
 class _NoSuchRow(KVPruneError, IndexError):
@@ -65,6 +68,8 @@ class CacheAdapter(Cache):
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
         """Tokens seen, padding included; not tokens kept."""
+        if not torch.compiler.is_compiling() and isinstance(reader := routing.thread.handler, routing.Reader):
+            reader.told_length = True
         return self._state.columns
 
     def get_mask_sizes(self, query_length: Any, layer_idx: int = 0) -> tuple[int, int]:
@@ -156,6 +161,20 @@ def plan_of(cache: CacheAdapter) -> Plan:
     return cache._core.plan
 
 
+def in_arenas(cache: _Cache, arenas: dict[torch.device, Arena]) -> _Cache:
+    """For one that has read nothing. Its copies will lie there too."""
+    cache._core.arenas = dict(arenas)
+    return cache
+
+
+def bytes_of_copy(cache: CacheAdapter, row: int) -> int:
+    """Of one row, in an engine's arenas."""
+    state, core = cache._state, cache._core
+    text = state.transcript.texts(core)[row].ids.nbytes if state.transcript else 0
+    others = sum(each.nbytes for each in state.layers.tensors().values()) // state.rows + text + DIGEST_BYTES
+    return others + sum(stack.nbytes_of(row) for stack in core.stacks)
+
+
 def expects(cache: CacheAdapter) -> bool:
     """Whether it knows the length of its first prompts."""
     return bool(cache._core.sequences.prompt.any())
@@ -180,7 +199,7 @@ def footprint_of(cache: CacheAdapter, row: int) -> Footprint:
 def kept_shares(cache: CacheAdapter, row: int) -> np.ndarray:
     """For each token of a row, the share of all heads that hold it."""
     core = cache._core
-    heads = [np.unique(own[own >= 0]) for layer in range(len(cache)) for own in core.held(layer, row)[0]]
+    heads = [np.unique(own[own >= 0]) for layer in range(len(cache)) for own in core.held(layer, row)]
     return np.bincount(np.concatenate(heads), minlength=core.sequences.seen[row]) / len(heads)
 
 

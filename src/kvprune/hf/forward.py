@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.core.chunk import Chunk
 from kvprune.core.device import upload
 from kvprune.core.limits import SHORT_BLOCK
-from kvprune.core.schedule import Chunk
 from kvprune.core.spec import shifted
 from kvprune.errors import KVPruneError
 from kvprune.hf import adapters, admission, chunking, columns, compiling, images, layers, reread, routing
-from kvprune.hf.architecture import Architecture
+from kvprune.hf.architecture import Architecture, layer_devices
 from kvprune.hf.cache import given_cache
+from kvprune.hf.graphs import FEWEST_STEPS
 from kvprune.hf.state import State
 
 INPUTS = "inputs_embeds", "inputs", "input_ids"
@@ -181,9 +182,14 @@ class Call:
         state, width = self.state, self.real.shape[1]
         with state.changing():
             if not state.columns:
-                state.adapters = adapters.in_use(target.model)
+                state.adapters, state.core.devices = (
+                    adapters.in_use(target.model),
+                    layer_devices(target.model),
+                )
             if not state.columns or not state.core.sequences.prompt.all():
                 state.core.expect(self.real[:, : self.prompt_left or width].sum(1))
+            if self.prompt_left or width > SHORT_BLOCK:
+                state.core.make_room(self.known + (state.request.later if state.request else 0))
             self.long_blocks = width > SHORT_BLOCK and (len(self.real) == 1 or not state.recording)
             if self.long_blocks and not self._is_unbroken(target, arguments):
                 groups = chunking.groups(state.core, self.real, self.device)
@@ -305,10 +311,19 @@ class Call:
         reader = routing.Reader(
             state, target.architecture, chunk, real, two_way.layers if two_way else (), record
         )
-        if self.real.shape[1] == 1 and target.step is not None and reader.prepare_step():
-            forward, arguments = target.step, compiling.with_plain_strides(arguments)
-        with routing.routed(reader):
-            output = forward(**arguments)
+        output, request = None, state.request
+        if (
+            self.real.shape[1] == 1
+            and (target.step or (request and request.graphs))
+            and reader.prepare_step()
+        ):
+            if target.step is not None:
+                forward, arguments = target.step, compiling.with_plain_strides(arguments)
+            elif request is not None and reader.traced is not None:
+                output = request.graphs.step(forward, reader, arguments, request.later >= FEWEST_STEPS)
+        if output is None:
+            with routing.routed(reader):
+                output = forward(**arguments)
         reader.finish()
         return output
 

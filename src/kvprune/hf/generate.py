@@ -13,6 +13,7 @@ from transformers import Cache, LogitsProcessor, LogitsProcessorList
 from kvprune.errors import KVPruneError, require_int
 from kvprune.hf import admission, columns, versions
 from kvprune.hf.forward import INPUTS, Target, checked_input
+from kvprune.hf.graphs import graphs_of
 from kvprune.hf.state import Request, State
 
 _SPECULATIVE = ("assistant_model", "prompt_lookup_num_tokens", "assistant_early_exit")
@@ -31,11 +32,12 @@ def generate(target: Target, stock: Callable[..., Any], state: State, arguments:
     state.require_usable()
     model = target.model
     request = Request(
-        prompt_columns=_admit(target, state, arguments),
+        *_admit(target, state, arguments),
         chunk=option(model, arguments, "prefill_chunk_size"),
         own_positions=_are_own(arguments.get("position_ids"), arguments.get("attention_mask")),
         speculative=any(option(model, arguments, name) is not None for name in _SPECULATIVE),
         step=_compiled(target, arguments),
+        graphs=graphs_of(target.model) if state.graphs else None,
     )
     if request.chunk is not None:
         require_int("prefill_chunk_size", request.chunk, 1)
@@ -86,6 +88,9 @@ def _end(state: State, request: Request, was_recording: bool) -> None:
         state.request, state.recording = None, was_recording
         if not was_recording:
             state.forget_recording()
+        if not state.unfinished:
+            with state.changing():
+                state.core.trim(spare=2)  # the answer may have ended long before its room did
 
 
 def join(target: Target, state: State, config: Any, prepared: dict[str, Any], mode: str) -> None:
@@ -100,11 +105,12 @@ def join(target: Target, state: State, config: Any, prepared: dict[str, Any], mo
     mask = mask[:: max(config.num_beams or 1, config.num_return_sequences or 1)]
     arguments = {"input_ids": mask.long(), "attention_mask": mask, "generation_config": config}
     request = Request(
-        prompt_columns=_admit(target, state, arguments),
+        *_admit(target, state, arguments),
         chunk=config.prefill_chunk_size,
         own_positions=own_positions,
         speculative=mode == "assisted_generation",
         step=_compiled(target, arguments),
+        graphs=graphs_of(target.model) if state.graphs else None,
     )
     config.prefill_chunk_size, config.compile_config, config.use_cache = None, None, True
     # The copy lives as long as the call.
@@ -149,12 +155,12 @@ def _overrides(model: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     return overrides | ({"use_cache": True} if option(model, arguments, "use_cache") is False else {})
 
 
-def _admit(target: Target, state: State, arguments: dict[str, Any]) -> int:
-    """Checks the prompt before anything is allocated. Returns the cache's length once it is read."""
+def _admit(target: Target, state: State, arguments: dict[str, Any]) -> tuple[int, int]:
+    """Checks the prompt before anything is allocated. Returns `Request.prompt_columns` and `later`."""
     model, architecture = target.model, target.architecture
     mask = arguments.get("attention_mask")
     if all(arguments.get(name) is None for name in INPUTS) and not state.columns:
-        return 1  # generate() starts from the model's first token
+        return 1, 0  # generate() starts from the model's first token
     inputs = checked_input(arguments)
     width = inputs.shape[1] if mask is None else mask.shape[-1]
     if width <= state.columns:
@@ -176,4 +182,4 @@ def _admit(target: Target, state: State, arguments: dict[str, Any]) -> int:
         later = min(later, architecture.max_positions)
     copies = max(option(model, arguments, name) or 1 for name in ("num_beams", "num_return_sequences"))
     admission.check_memory(model, state, coming, min(later, 2**40), copies)
-    return width
+    return width, max(0, min(later, 2**30) - 1)

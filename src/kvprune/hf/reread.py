@@ -164,7 +164,7 @@ def _vectors(model: Any, state: State, group: Sequence[Passages]) -> list[Tensor
 
     def attend(call: AttentionCall) -> Tensor:
         if not call.shared and call.layer in core.plan.passage_layers:
-            vectors.append(side_by_side(call.key, call.value))
+            vectors.append(side_by_side(core.plan.spec.layers[call.layer], call.key, call.value))
         return dense.dense_attention(call, counted)
 
     with adapters.of_rows(model, [each.sequence for each in group], False):  # a hybrid's state starts blank

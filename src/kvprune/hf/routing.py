@@ -15,11 +15,10 @@ import torch
 from torch import Tensor, nn
 from transformers import AttentionInterface
 
-from kvprune.core import compiled
+from kvprune.core.chunk import Chunk
 from kvprune.core.device import upload
 from kvprune.core.journal import Journal
 from kvprune.core.parts import Tokens, Traced
-from kvprune.core.schedule import Chunk
 from kvprune.core.spec import LayerSpec
 from kvprune.errors import KVPruneError
 from kvprune.hf.architecture import Architecture, describe, unwrap
@@ -205,11 +204,9 @@ def no_mask(device: torch.device) -> Tensor:
     return torch.ones((1, 1, 1, 1), dtype=torch.bool, device=device)
 
 
-def side_by_side(key: Tensor, value: Tensor) -> Tensor:
-    """[rows, tokens, heads, 2, dim]. Values that are narrower than keys get zeros."""
-    if narrower := key.shape[3] - value.shape[3]:
-        value = torch.nn.functional.pad(value, (0, narrower))
-    return torch.stack((key.transpose(1, 2), value.transpose(1, 2)), 3)
+def side_by_side(layer: LayerSpec, key: Tensor, value: Tensor) -> Tensor:
+    """[rows, tokens, heads, 2, dim]."""
+    return layer.side_by_side(key.transpose(1, 2), value.transpose(1, 2))
 
 
 class _NoGradient(torch.autograd.Function):
@@ -238,43 +235,50 @@ class Reader:
     ) -> None:
         """`real` is false for padding. In the stored layers `two_way`, an image's tokens see each other."""
         self.state, self.architecture, self.chunk = state, architecture, chunk
-        self.real, self.two_way = real, two_way
+        self.real, self.two_way, self._layers = real, two_way, state.core.plan.spec.layers
         self.expected: tuple[Any, Any] = (None, None)  # what the module has just given the cache
         self.calls, self.padded, self.needs_hidden = 0, not real.all(), state.core.plan.scorer.needs_hidden
         # A graph reuses its buffers, which a recording would keep, and traces a backward pass ahead of need.
         self.compiles = not record and not torch.is_grad_enabled()
         self.traced: tuple[Traced, ...] | None = None
+        self.in_graph = self.told_length = False  # see `graphs.py`
         self._recorded = None
         if record:
             state.journal = state.journal or Journal(state.core)
             self._recorded = state.journal.record(chunk)
             state.masks.append(real)
+        state.core.prepare(chunk)
 
     def prepare_step(self) -> bool:
-        """Whether this chunk of one column is to run compiled. If so, its evictions are done now."""
-        if not (self.compiles and compiled.is_ordinary(self.state.core, self.chunk)):
+        """Whether this chunk of one column can run as a graph. Unusual ones are not worth it."""
+        core, chunk = self.state.core, self.chunk
+        if (
+            not (self.compiles and chunk.before.seen.all() and core.backends.groups and chunk.lengths.all())
+            or chunk.pins
+        ):
             return False
-        self.traced = compiled.prepare(self.state.core, self.chunk)
+        self.traced = core.prepare(chunk).traced()
         return True
 
     def __call__(self, call: AttentionCall) -> Tensor:
-        if not (traced := self.traced if torch.compiler.is_compiling() else None):
+        if not (traced := self.traced if self.in_graph or torch.compiler.is_compiling() else None):
             self._check(call)
         inputs = call.query, call.key, call.value, call.hidden
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
         query, key, value, hidden = [tensor.detach() for tensor in inputs] if tracked else inputs
-        if narrower := key.shape[3] - value.shape[3]:
-            value = torch.nn.functional.pad(value, (0, narrower))
-        settings = call.scaling, call.softcap, call.sinks, call.layer in self.two_way
-        if single := query.shape[2] == 1:
+        settings, layer = (
+            (call.scaling, call.softcap, call.sinks, call.layer in self.two_way),
+            self._layers[call.layer],
+        )
+        if (single := query.shape[2] == 1) and key.shape[3] == value.shape[3]:
             tokens = Tokens(query.squeeze(2), None if call.shared else torch.cat((key, value), 2), *settings)
         else:
-            vectors = None if call.shared else side_by_side(key, value).flatten(0, 1)
+            vectors = None if call.shared else side_by_side(layer, key, value).flatten(0, 1)
             tokens = Tokens(query.transpose(1, 2).flatten(0, 1), vectors, *settings)
         output = traced[call.layer].attend(tokens) if traced else self._attend(call.layer, tokens, hidden)
         output = output.unsqueeze(1) if single else output.unflatten(0, (len(query), -1))
-        if narrower:
-            output = output[..., :-narrower]
+        if key.shape[3] != value.shape[3]:
+            output = layer.without_zeros(output, value.shape[3])
         if output.dtype is not value.dtype:
             output = output.to(value.dtype)
         return _NoGradient.apply(output, *inputs) if tracked else output
@@ -305,7 +309,11 @@ class Reader:
             (call.shared or call.compiled or (call.key is key and call.value is value))
             and call.key.shape == (rows, shape.heads, columns, shape.dim)
             and call.query.shape[2:] == (columns, shape.dim)
-            and call.value.shape[3] <= shape.dim
+            and (
+                call.value.shape[3] == shape.value_dim
+                if shape.value_dim
+                else call.value.shape[3] <= shape.dim
+            )
             and (sources[self.calls : self.calls + 1] == (call.layer,) or self.traced is not None)
         ):
             raise KVPruneError(

@@ -20,7 +20,7 @@ from kvprune.hf.layers import text_config
 from kvprune.hf.recurrent import CacheLayers
 from kvprune.hf.transcript import Transcript
 
-_DIGEST_BYTES = 8
+DIGEST_BYTES = 8
 # The digest is a polynomial in this number, modulo 2**64. It is odd, so a step can be undone.
 _BASE = 0x2545F4914F6CDD1D
 
@@ -78,10 +78,12 @@ class Request:
     """What the `generate()` in progress knows and its forward calls do not."""
 
     prompt_columns: int  # counted from the start of the cache
+    later: int  # the most tokens that it reads after those
     chunk: int | None
     own_positions: bool  # whether the user gave position_ids
     speculative: bool
     step: Callable[..., Any] | None  # the compiled forward method, if a compile_config asks for one
+    graphs: Any  # the model's `Graphs`, if it is to use them
 
 
 @dataclass
@@ -98,6 +100,7 @@ class State:
     recorded: list[Tensor] = field(default_factory=list)  # the latest tokens, for undoing the digest
     masks: list[np.ndarray] = field(default_factory=list)  # which of the journal's columns are no padding
     recording: bool = False
+    graphs: bool = True
     unfinished: bool = False
     request: Request | None = None
 
@@ -173,7 +176,9 @@ class State:
 
     def blank(self) -> "State":
         transcript = self.transcript and self.transcript.of(())
-        return State(self.core.blank(), self.config, CacheLayers.of(self.config), transcript)
+        return State(
+            self.core.blank(), self.config, CacheLayers.of(self.config), transcript, graphs=self.graphs
+        )
 
     def clone(self, rows: np.ndarray | None = None) -> "State":
         """Of all rows, or of these."""
@@ -198,10 +203,11 @@ class State:
         yield parts
         while len(parts) > 1:  # in pairs, so that no row is copied often
             for first, second in zip(parts[::2], parts[1::2], strict=False):
-                first.absorb(second, spare=0)
+                first.absorb(second)
             parts = parts[::2]
         self.layers[:] = parts[0].layers  # transformers holds this list
-        for name in ("core", "transcript", "columns", "digest", "offsets"):
+        self.core.rejoin(parts[0].core)
+        for name in ("transcript", "columns", "digest", "offsets"):
             setattr(self, name, getattr(parts[0], name))
 
     def pick(self, rows: np.ndarray) -> None:
@@ -220,7 +226,7 @@ class State:
         self.digest = self.digest and self.digest.picked(rows)
         self.offsets = None if self.offsets is None else self.offsets[rows]
 
-    def absorb(self, other: "State", spare: float = 0.5) -> None:
+    def absorb(self, other: "State") -> None:
         """Takes over the rows of a state with the same plan, behind its own."""
         both, columns = (self, other), max(self.columns, other.columns)
         with self.changing():
@@ -233,7 +239,7 @@ class State:
             if self.transcript is not None and other.transcript is not None:
                 texts = self.transcript.texts(self.core) + other.transcript.texts(other.core)
                 self.transcript = self.transcript.of(texts)
-            self.core.extend(other.core, spare)
+            self.core.extend(other.core)
             self.columns = columns
 
     def position_offsets(self) -> np.ndarray:
@@ -272,4 +278,4 @@ class State:
 
 def row_overhead(model: Any) -> int:
     """The bytes of a row that are not in the core's cache, and do not grow."""
-    return recurrent.state_bytes(model) + _DIGEST_BYTES
+    return recurrent.state_bytes(model) + DIGEST_BYTES

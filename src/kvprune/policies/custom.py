@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.core.device import upload
 from kvprune.core.evict import Candidates, Heads
+from kvprune.core.fields import Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Scorer, Tokens
 from kvprune.core.schedule import Schedule
 from kvprune.core.schedule import Step as ScheduleStep
-from kvprune.core.schema import Tensors
 from kvprune.errors import KVPruneError
 from kvprune.policies.base import Policy, Review, Step, overrides
 
@@ -40,28 +41,34 @@ class _Scoring(Backend):
     """Another backend, with the policy's `score` after each token."""
 
     def __init__(self, backend: Backend, policy: Policy) -> None:
+        super().__init__(backend.scorer)
         self._backend, self._policy = backend, policy
 
     def evict(self, layer: LayerCache, step: ScheduleStep, entering: Tensors | None = None) -> None:
         self._backend.evict(layer, step, entering)
 
     def attend(self, layer: LayerCache, step: ScheduleStep, tokens: Tokens, output: Tensor | None) -> Tensor:
-        seen, everyone = step.first + step.length, np.arange(len(step.first))
-        heads = Heads.at_rest(layer, everyone, (step.residual, seen, step.shift))
+        heads = Heads.at_rest(layer, step.sequences, step.residual, step.first + step.length, step.shift)
         held = Candidates(layer, heads)
-        old = held.field("scores")
-        layer.pages.slots.scores.zero_()  # so that the backend leaves just the attention
-        layer.exact.scores.zero_()
-        output = self._backend.attend(layer, step, tokens, output)
+        old = held.field("scores").masked_fill_(
+            held.positions == held.uploaded(layer.by_head(step.first))[0], 0
+        )
+        layer.forget(step.sequences)  # so that the backend leaves just the attention
+        output, held = self._backend.attend(layer, step, tokens, output), Candidates(layer, heads)
         empty = (positions := held.visible()) < 0
         keys, values = held.keys_and_values(empty)
-        given = Step(old.masked_fill(empty, 0), held.field("scores"), keys, values, positions)
-        idle = empty | (held.uploaded(step.length.repeat(layer.spec.heads))[0] == 0)
+        given = Step(
+            old.masked_fill(empty, 0), held.field("scores").masked_fill_(empty, 0), keys, values, positions
+        )
+        idle = empty | (held.uploaded(layer.by_head(step.length))[0] == 0)
         paged, newest = torch.where(idle, old, _called(self._policy, "score", given)).split(
             (held.width, held.length), 1
         )
-        layer.pages.slots.scores[held.slots] = paged
-        held.residual("scores").copy_(newest)
+        held.write(held.slots, Tensors(scores=paged))
+        real = upload(
+            np.array(np.nonzero(np.arange(held.length) < heads.held[:, None])), layer.device
+        ).unbind()
+        layer.exact.write((heads.window[0][real], heads.window[1][real]), Tensors(scores=newest[real]))
         return output
 
 

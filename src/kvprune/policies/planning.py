@@ -10,11 +10,11 @@ from torch import Tensor
 
 from kvprune.budget import Amount, parse_budget
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled, Storage
+from kvprune.core.fields import UNLIMITED
 from kvprune.core.limits import Rule
 from kvprune.core.parts import Scorer
 from kvprune.core.pins import Spans, merged
 from kvprune.core.plan import PLAIN_FLOOR, Plan
-from kvprune.core.schema import UNLIMITED
 from kvprune.core.spec import ModelSpec
 from kvprune.errors import KVPruneError, require_int
 from kvprune.fingerprint import Fingerprint
@@ -183,6 +183,7 @@ def write_plan(plan: Plan) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "floor": plan.floor,
         "reread": plan.reread,
         "pins": plan.pins,
+        "value_dims": [each.value_dim for each in plan.spec.layers],
     }
     if isinstance(plan, AutoPlan):
         fields |= {"profile": profiles.to_json(plan.profile), "short_blocks": plan.short_blocks}
@@ -202,19 +203,22 @@ def read_plan(
     tensors: dict[str, Tensor],
     policy: Policy | None,
 ) -> Plan:
+    if not any(fields["value_dims"]):  # then narrow values are stored with their zeros
+        spec = replace(spec, layers=tuple(replace(each, value_dim=None) for each in spec.layers))
     storage, budget = _read_storage(spec, fields), fields["budget"] and Amount(**fields["budget"])
-    rule = Rule(
-        **{name: value for name, value in fields["setting"].items() if name not in ("summary", "novelty")}
-    )
+    rule = Rule(**fields["setting"])
     rule.check()
     if budget is not None and not budget.is_valid:
         raise ValueError("its budget is not valid")
-    # Format 1 knew only an eviction before every token, which gates without a cap have no need of.
-    every, observed = fields.get("every", 1 if budget else None), fields.get("observed")
-    floor, dense = fields.get("floor", PLAIN_FLOOR), bool(fields["dense_prefill"])
+    every, observed, floor, dense = (
+        fields["every"],
+        fields["observed"],
+        fields["floor"],
+        bool(fields["dense_prefill"]),
+    )
     for name, number in (("every", every), ("observed", observed), ("floor", floor)):
         require_int(name, 1 if number is None else number, 1)
-    tiers: Any = {"reread": checked_reread(fields.get("reread", False)), "pins": spans_of(fields.get("pins"))}
+    tiers: Any = {"reread": checked_reread(fields["reread"]), "pins": spans_of(fields["pins"])}
     if "shipped_rule" in fields and (policy is None or type(policy).__name__ == fields["shipped_rule"]):
         policy = _SHIPPED_RULES[fields["shipped_rule"]](1.0)  # only its rank is used
     elif fields.get("rule") != (None if policy is None else type(policy).__name__):
@@ -233,15 +237,13 @@ def read_plan(
     if "profile" not in fields:
         return plan
     return AutoPlan.of(
-        plan, profiles.from_json(fields["profile"], "The cache's profile"), bool(fields.get("short_blocks"))
+        plan, profiles.from_json(fields["profile"], "The cache's profile"), bool(fields["short_blocks"])
     )
 
 
 def _read_storage(spec: ModelSpec, fields: dict[str, Any]) -> Storage:
-    """Up to format 2, int8 was not fitted and float16 had no scales."""
-    paged, unrounded = _checked(spec, _SAVED_STORAGE[fields["storage"]]), fields.get("unrounded")
-    former = (fields.get("exact", "float16"), False) if paged == Int4() else (paged.name, paged == Int8())
-    name, scaled = fields.get("open", former)
+    paged, unrounded = _checked(spec, _SAVED_STORAGE[fields["storage"]]), fields["unrounded"]
+    name, scaled = fields["open"]
     exact = (Scaled if scaled else Codec)(_SAVED_STORAGE[name].dtype)
     known = exact.dtype in (torch.float16, torch.int8) if scaled else exact.dtype.is_floating_point
     if not known or (not paged.fitted and (exact.dtype != paged.dtype or unrounded)):

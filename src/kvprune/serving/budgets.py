@@ -53,9 +53,9 @@ class CacheBudget:
         cache.expect([sized_for])
         return cache
 
-    def bytes_for(self, tokens: int, sized_for: int | None = None, prompt: int = 1) -> int:
-        """The most that a sequence holds, of whose tokens `prompt` are read before it joins a batch."""
-        return self._plan.max_bytes(sized_for or self.context, tokens, alone=prompt) + self._overhead
+    def bytes_for(self, tokens: int, sized_for: int | None = None) -> int:
+        """The most that a sequence holds."""
+        return self._plan.max_bytes(sized_for or self.context, tokens) + self._overhead
 
     def planned(self, prompt: Prompt, length: int | None = None) -> Prompt:
         """With what is pinned of it, and where its passages come back. `length` stands in for its own."""
@@ -75,20 +75,15 @@ class CacheBudget:
         )
 
     def reservation(self, prompt: Prompt, new_tokens: int) -> Reservation:
-        most = self.bytes_for(len(prompt.tokens) + new_tokens, prompt.sized_for, len(prompt.tokens))
-        pinned = self._plan.pin_bytes(prompt.sized_for, prompt.pinned)
-        if not self._of_prompt:
-            return Reservation((self._number,), most, (pinned,))
-        # The rows of a batch are padded to its largest, so only those of about one size share one.
-        slots, every, page = self._plan.size(prompt.sized_for, len(prompt.tokens))
-        batch = self._number, slots.bit_length(), page, every * (self._kind == "share")
-        return Reservation(batch, 0, (pinned, most))
+        most = self.bytes_for(len(prompt.tokens) + new_tokens, prompt.sized_for)
+        batch = self._number, self._plan.size(prompt.sized_for).page
+        return Reservation(batch, most + self._plan.pin_bytes(prompt.sized_for, prompt.pinned))
 
     def fitting(self, prompt: Prompt, new_tokens: int, at_least: int) -> int:
         """How many of the new tokens the cache memory has room for. Refuses if that is too few."""
 
         def needed(tokens: int) -> int:
-            return self.reservation(prompt, tokens).alone
+            return self.reservation(prompt, tokens).nbytes
 
         if needed(new_tokens) <= self._memory:
             return new_tokens

@@ -75,7 +75,7 @@ class Service:
 
     def __str__(self) -> str:
         limit = self.engine.scheduler.memory
-        one = self.budgets.default.bytes_for(self.max_context, prompt=self.max_context)
+        one = self.budgets.default.bytes_for(self.max_context)
         return (
             f"{self.name}: context {self.max_context:,} tokens, {format_bytes(limit)} of cache for "
             f"{limit // one:,} requests of full length, at {format_bytes(one)} each"

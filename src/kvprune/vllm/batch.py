@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from kvprune.core import reread
+from kvprune.core.arena import Arena
 from kvprune.core.cache import KVCache
+from kvprune.core.chunk import Chunk
 from kvprune.core.device import runs, upload
 from kvprune.core.parts import Tokens
 from kvprune.core.plan import Plan
 from kvprune.core.reread import Passages, Text
-from kvprune.core.schedule import Chunk
 from kvprune.hf.dense import dense_attention
 from kvprune.hf.routing import AttentionCall
 from kvprune.vllm.ledger import PAGE
@@ -48,13 +49,6 @@ class Request:
     stops: Stops | None = None
 
 
-class Room(NamedTuple):
-    """In bytes, from the scheduler."""
-
-    charged: int
-    limit: int
-
-
 class Batch:
     """For each step: `update`, then `attend` in every layer of a forward pass, and `finish`."""
 
@@ -81,17 +75,19 @@ class Batch:
         new: Mapping[str, Request],
         latest: Mapping[str, int],
         scheduled: Mapping[str, tuple[int, int]],
-        room: Room,
+        memory: int,
     ) -> None:
         """`scheduled` gives the requests of the step with their tokens read, and those to read now.
 
-        `latest` is the last token that each has read, where it was not known when the request came.
+        `latest` is the last token that each has read, where it was not known when the request came. `memory`
+        is the bytes that the scheduler shares out.
         """
         self._drop({*gone, *(name for name in new if not scheduled[name][0])})
-        if room.charged + self.cache.spare_bytes > room.limit:
-            self.cache.trim()
+        if not self.cache.arenas:
+            self.cache.devices = [self._device] * len(self.cache.plan.spec.layers)
+            self.cache.arenas[self._device] = Arena(self._device, memory)
         if fresh := [request.prompt for name, request in new.items() if name not in self.requests]:
-            self.cache.admit(fresh, self._device, PAGE)
+            self.cache.admit(fresh, PAGE)
         self.requests.update(new)  # one that is known has got more input, and keeps its sequence
         if not scheduled:
             return
@@ -105,6 +101,7 @@ class Batch:
         if self.cache.plan.reread:
             self._reread(latest, lengths)
         self._chunk = self.cache.schedule(lengths, np.maximum(self.cache.sequences.prompt, seen + lengths))
+        self.cache.prepare(self._chunk)
 
     def attend(
         self, layer: int, tokens: Tokens, layout: Callable[[], Mapping[str, int]], output: Tensor
@@ -121,11 +118,9 @@ class Batch:
             own = tokens._replace(query=tokens.query[self._order], vectors=tokens.vectors[self._order])
             output[self._order] = self.cache.attend(layer, chunk, own).to(output.dtype)
 
-    def finish(self, room: Room) -> None:
+    def finish(self) -> None:
         if self._chunk is not None:
             self.cache.finish(self._chunk)
-            if self.cache.nbytes > room.limit:  # one layer's free pages are of no use to another
-                self.cache.trim()
         self._chunk = self._order = None
 
     def _drop(self, names: set[str]) -> None:

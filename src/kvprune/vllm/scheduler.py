@@ -9,7 +9,7 @@ from vllm.v1.core.sched.scheduler import Scheduler
 from vllm.v1.core.single_type_kv_cache_manager import SingleTypeKVCacheManager
 
 from kvprune.core.plan import Plan
-from kvprune.vllm.batch import Room, Stops
+from kvprune.vllm.batch import Stops
 from kvprune.vllm.ledger import USABLE, Ledger, largest_request
 from kvprune.vllm.plans import Outline
 
@@ -17,7 +17,7 @@ from kvprune.vllm.plans import Outline
 class Note(NamedTuple):
     """Goes to the workers with each step, as `SchedulerOutput.kvprune`. See `Batch.update`."""
 
-    room: Room
+    memory: int
     latest: dict[str, int]
 
 
@@ -46,8 +46,8 @@ class Manager(SingleTypeKVCacheManager):
         self._blocks = self.block_pool.get_num_free_blocks()
 
     @property
-    def room(self) -> Room:
-        return Room(self.ledger.total, int(self._blocks * self._block_bytes))
+    def memory(self) -> int:
+        return int(self._blocks * self._block_bytes)
 
     @classmethod
     def max_allocated_blocks_per_request(
@@ -123,5 +123,5 @@ class PruningScheduler(Scheduler):
         if self._manager.plan.reread:
             pairs = zip(going.req_ids, going.num_computed_tokens, strict=True)
             latest = {name: self.requests[name].all_token_ids[read - 1] for name, read in pairs}
-        output.kvprune = Note(self._manager.room, latest)
+        output.kvprune = Note(self._manager.memory, latest)
         return output

@@ -128,7 +128,7 @@ class _Pruning(_Stock):
     def execute_model(self, scheduler_output: Any) -> Any:
         if self._warming_up:
             return super().execute_model(scheduler_output)
-        step, (room, latest) = scheduler_output, scheduler_output.kvprune
+        step, (memory, latest) = scheduler_output, scheduler_output.kvprune
         going = step.scheduled_cached_reqs
         read = dict(zip(going.req_ids, going.num_computed_tokens, strict=True))
         read |= {each.req_id: each.num_computed_tokens for each in step.scheduled_new_reqs}
@@ -142,9 +142,9 @@ class _Pruning(_Stock):
         }
         scheduled = {name: (read[name], count) for name, count in step.num_scheduled_tokens.items()}
         gone = step.finished_req_ids | (step.preempted_req_ids or set())
-        self.batch.update(gone, new, latest, scheduled, room)
+        self.batch.update(gone, new, latest, scheduled, memory)
         output = super().execute_model(step)
-        self.batch.finish(room)
+        self.batch.finish()
         return output
 
     def _attend(self, layer: int, tokens: Tokens, metadata: Any, output: Tensor) -> None:

@@ -13,19 +13,20 @@ from torch import Tensor
 from kvprune.core.codecs import MEAN_PAIRS
 from kvprune.core.device import computing
 from kvprune.core.evict import Candidates, Heads
-from kvprune.core.layer import LayerCache
+from kvprune.core.fields import Tensors
+from kvprune.core.layer import LayerCache, Outcome
 from kvprune.core.limits import Stage
-from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Backend, Tokens
+from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Backend, Scorer, Tokens
 from kvprune.core.schedule import Entry, Schedule, Step
-from kvprune.core.schema import Schema, Tensors
+from kvprune.core.schema import Schema
 from kvprune.core.spec import FRONT, Rope
-from kvprune.errors import KVPruneError
+from kvprune.core.tier import STORED, Tier
 from kvprune.native import build, threads
 from kvprune.native.structures import declared_in
 
 SOURCE = Path(__file__).with_name("kernel.c")
-_Slots, _Note, _Layer, _Steps, _Call = declared_in(
-    SOURCE.with_name("call.h"), "Slots", "Note", "Layer", "Steps", "Call"
+_Tier, _Note, _Layer, _Steps, _Call = declared_in(
+    SOURCE.with_name("call.h"), "Tier", "Note", "Layer", "Steps", "Call"
 )
 _CODECS = ("float32", "bfloat16", "float16", "scaled_float16", "scaled_int8", "int8", "int4")
 _EVICTS, _FORGETS, _ATTENDS = 1, 2, 4  # what a call does of each step
@@ -50,8 +51,10 @@ def defines_for(schema: Schema, group: int, rope: Rope | None) -> list[str]:
     return (
         f"-DDIM={dim} -DGROUP={group} -DPAIRS={pairs} -DINTERLEAVED={bool(rope and rope.interleaved):d} "
         f"-DPAGED={schema.codec.name.upper()} -DEXACT={schema.exact_codec.name.upper()} "
-        f"-DMIXED={schema.codec.mixed_channels(dim)} -DFIRST_EXACT={schema.first_exact} -DFRONT={FRONT} "
+        f"-DMIXED={schema.codec.mixed_channels(dim)} "
+        f"-DFIRST_EXACT={schema.codec.first_exact} -DFIXED={schema.fixed} -DFRONT={FRONT} "
         f"-DMOMENTS_SPAN={MOMENTS_SPAN} -DSUMMARY_SPAN={SUMMARY_SPAN} -DMEAN_PAIRS={MEAN_PAIRS} "
+        f"-DRUN={(schema.spec.runs or (1, 1))[0]} -DKEPT={(schema.spec.runs or (1, 1))[1]} "
         f"-DENTRY={','.join(Entry._fields)}"
     ).split()
 
@@ -62,18 +65,19 @@ def _constants(kernel: ctypes.CDLL) -> list[int]:
 
 
 class CpuBackend(Backend):
-    name = "cpu"
+    name, frugal = "cpu", True
 
-    def __init__(self, layer: LayerCache) -> None:
+    def __init__(self, layer: LayerCache, scorer: Scorer) -> None:
         """Compiles the kernel for such a layer, unless that was done before. May raise `build.BuildError`."""
-        self.rule = layer.scorer.kernel_rule(layer.index)
+        super().__init__(scorer)
+        self.rule = scorer.kernel_rule(layer.indices)
         probes = self.rule is not None and self.rule.size > 0
         self.rope = layer.spec.rope if layer.schema.codec.fitted or probes else None  # only these use it
         self.rates = np.append(self.rope.rates if self.rope else [], [0] * 16).astype(np.int32)
         self.kernel = build.library(SOURCE, *defines_for(layer.schema, layer.group, self.rope))
         self.constants = _constants(self.kernel)
         # `evict.h` can take a scorer's `worth` from torch, and nothing else.
-        self._evicts = self.rule is not None or not layer.scorer.overrides("entering", "evicting")
+        self._evicts = self.rule is not None or not scorer.overrides("entering", "evicting")
 
     def attend(self, layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None) -> Tensor:
         return self._call(layer, step, _ATTENDS, tokens, output)
@@ -81,14 +85,15 @@ class CpuBackend(Backend):
     def evict(self, layer: LayerCache, step: Step, entering: Tensors | None = None) -> None:
         if not self._evicts:
             return super().evict(layer, step, entering)
-        heads, outcome, given = Heads.evicting(layer, step), layer.make_room(step), tuple[int, ...]()
-        if self.rule is None and (layer.pages.counts[heads.numbers] + heads.moved > outcome.kept).any():
+        heads, outcome, given = Heads.evicting(layer, step), _outcome(layer, step), tuple[int, ...]()
+        if self.rule is None and (layer.paged.counts[heads.numbers] + heads.moved > outcome.kept).any():
             with computing(layer.device):
-                own = (candidates := Candidates(layer, heads)).worth()
-                heads.set(worth := own.new_empty((len(layer.pages.counts), own.shape[1])), own)
-            given = worth.data_ptr(), candidates.width, worth.shape[1]
+                own = self.scorer.finite_worth(candidates := Candidates(layer, heads))
+                worth = own.new_empty((len(step.sequences), layer.spec.heads, own.shape[1]))
+                worth[step.evictions.among] = own.view(-1, *worth.shape[1:])
+            given = worth.data_ptr(), candidates.width, own.shape[1]
         self._call(layer, step, _EVICTS, None, None, given)
-        layer.settle(step, outcome)
+        layer.paged.set_counts(outcome.heads, outcome.kept)
 
     def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors | None:
         return None if self._evicts else super().entering(layer, schedule, tokens)
@@ -98,15 +103,11 @@ class CpuBackend(Backend):
     ) -> Tensor | None:
         if self.rule is None:
             return super().run(layer, schedule, tokens, output)
-        if schedule.widest > layer.columns:
-            layer.resize_residual(schedule.widest)
-        outcome = layer.make_room(schedule) if schedule.evicts else None
+        outcome = _outcome(layer, schedule) if schedule.evicts else None
         if tasks := _EVICTS * schedule.evicts | _FORGETS * schedule.forgets | _ATTENDS * (tokens is not None):
             output = self._call(layer, schedule, tasks, tokens, output)
         if outcome is not None:
-            layer.settle(schedule, outcome)
-        if schedule.columns != layer.columns:
-            layer.resize_residual(schedule.columns)
+            layer.paged.set_counts(outcome.heads, outcome.kept)
         return output
 
     def _call(
@@ -119,11 +120,14 @@ class CpuBackend(Backend):
         worth: tuple[int, ...] = (),
     ) -> Any:
         """The kernel gets bare addresses, so each tensor and array must keep a name until it returns."""
-        bound = layer.pages.memo.recall(_Bound, self, layer)
-        steps, _ = schedule.memo.recall(_steps, layer, schedule, by=layer.passages)
+        key = layer.first, len(layer.numbers), schedule.key, self
+        bound, steps = (
+            layer.memo.recall(_Bound, self, layer, schedule, by=key),
+            schedule.memo.recall(_steps, schedule),
+        )
         call, workers = _Call(bound.address, ctypes.addressof(steps), tasks, *worth), torch.get_num_threads()
         if tasks & _EVICTS and schedule.stages != bound.stages:
-            bound.limit(schedule.limits(layer.index), schedule.stages)
+            bound.limit(schedule.limits(layer.indices), schedule.stages)
         if tokens is not None:
             output, _alive = bound.describe(call, tokens, output)
         if tasks == _ATTENDS and schedule.longest == 1 == steps.count:
@@ -131,7 +135,7 @@ class CpuBackend(Backend):
         else:
             # A part decodes all of its head's tokens, which is not worth it for less than a whole tile.
             tiles = schedule.longest * layer.group // bound.tile if tasks & _ATTENDS and workers > 1 else 1
-            call.parts = parts = max(1, min(tiles, -(-3 * workers // len(layer.pages.counts))))
+            call.parts = parts = max(1, min(tiles, -(-3 * workers // bound.heads)))
             function = self.kernel.run
             floats = bound.span_floats + parts * bound.received + workers * bound.tile_floats
         if _scratch.floats < floats:
@@ -143,47 +147,58 @@ class CpuBackend(Backend):
         return output
 
 
+def _outcome(layer: LayerCache, schedule: Schedule) -> Outcome:
+    outcome = layer.outcome(schedule)
+    layer.paged.require_room(outcome.heads, outcome.most)
+    return outcome
+
+
 class _Bound:
-    """A layer as the kernel sees it, for as long as it keeps its tensors."""
+    """The heads of a schedule as the kernel sees them, until a page moves."""
 
-    def __init__(self, backend: CpuBackend, layer: LayerCache) -> None:
+    def __init__(self, backend: CpuBackend, layer: LayerCache, schedule: Schedule) -> None:
         span, spans_a_part, span_floats, self.tile = backend.constants
-        pages, spec, heads = layer.pages, layer.spec, len(layer.pages.counts)
-        exact = layer.pinned + layer.columns
-        self._shapes = (spec.heads * layer.group, spec.dim), (spec.heads, 2, spec.dim)
-        self._noted = [name for name in vars(pages.slots) if name not in ("scores", "positions")]
-        self._notes = (_Note * len(self._noted))(*[_note(layer, name) for name in self._noted])
-        self._work = (ctypes.c_int32 * (4 * heads))(*np.argsort(-pages.owned, kind="stable").tolist())
+        paged, exact, spec, numbers = layer.paged, layer.exact, layer.spec, layer.heads_of(schedule.sequences)
+        self._shapes, self.heads = (
+            ((spec.heads * layer.group, spec.dim), (spec.heads, 2, spec.dim)),
+            len(numbers),
+        )
+        self._noted, self._notes = _notes(layer)
         self._rule, self._rates, self.stages = backend.rule, backend.rates, list[Stage]()
+        in_pages = paged.owned[numbers] * paged.size
+        sizes = in_pages + exact.owned[numbers] * exact.size
+        self._work = np.zeros((7, len(numbers)), np.int32)
+        self._work[:4] = (
+            np.argsort(-sizes, kind="stable"),
+            numbers,
+            layer.in_model(numbers),
+            sizes.cumsum() - sizes,
+        )
 
-        slots, widest = pages.discard + 1, int(pages.owned.max()) * pages.size
-        self.span_parts = max(1, -(-widest // (span * spans_a_part)))
-        self.received = slots + heads * exact + 16
-        self.span_floats = (slots // span + heads * (2 + exact // span) + 1) * span_floats // 16 * 16 + 16
-        self.tile_floats = (widest + exact + 35) // 16 * 16 * (self.tile + 4 + 2 * spec.dim)
-        self._layer = own = _Layer(
-            work=ctypes.addressof(self._work),
+        slots, is_one = int(sizes.sum()), len(layer.numbers) == 1  # several layers only evict
+        self.span_parts = max(1, -(-int(in_pages.max()) // (span * spans_a_part)))
+        self.received = (slots + 16) * is_one
+        self.span_floats = (slots // span + 2 * len(numbers) + 1) * span_floats // 16 * 16 * is_one + 16
+        self.tile_floats = (
+            (int(sizes.max()) + 35) // 16 * 16 * (self.tile + 4 + 2 * spec.dim if is_one else 6)
+        )
+        self._layer = _Layer(
+            *(layer.memo.recall(_tier, each, by=id(each)) for each in (paged, exact, layer.state)),
             notes=ctypes.addressof(self._notes),
-            note_count=len(self._notes),
             rule=self._rule.ctypes.data if self._rule is not None and self._rule.size else None,
             rates=self._rates.ctypes.data,
-            heads=heads,
+            work=self._work.ctypes.data,
+            note_count=len(self._notes),
+            heads=len(numbers),
             sequence_heads=spec.heads,
-            page_bits=pages.size.bit_length() - 1,
-            pinned=layer.pinned,
-            exact_slots=exact,
+            model_heads=spec.heads * len(layer.indices),
             window=spec.window or 0,
             chunk=spec.chunk or 0,
+            slots=slots * is_one,
             span_floats=self.span_floats,
             tile_floats=self.tile_floats,
         )
-        self.address = ctypes.addressof(own)
-        parts = (own.pages, pages.pool.tensors), (own.pages, pages.slots), (own.exact, layer.exact)
-        for structure, tensors in (*parts, (own, layer.heads), (own, pages.on_device)):
-            for name, tensor in vars(tensors).items():
-                assert tensor.is_contiguous()
-                if hasattr(structure, name):
-                    setattr(structure, name, tensor.data_ptr())
+        self.address = ctypes.addressof(self._layer)
 
     def limit(self, limits: np.ndarray, stages: list[Stage]) -> None:
         self._limits, self.stages, self._layer.limits = limits, stages, limits.ctypes.data
@@ -191,8 +206,6 @@ class _Bound:
     def describe(self, call: Any, tokens: Tokens, output: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         """Puts the tokens in a call. Returns the output, and the tensors that it refers to."""
         query, vectors, call.scaling, softcap, sinks, call.two_way, _, notes = tokens
-        if not query.is_cpu:
-            raise KVPruneError("The model has moved to another device than its cache's. Make a new cache.")
         if query.dtype is not torch.float32 or query.stride(2) != 1:
             query = query.float().contiguous()
         shape, (call.by_token, call.by_head, _) = query.shape, query.stride()
@@ -214,14 +227,29 @@ class _Bound:
         return output, alive
 
 
-def _note(layer: LayerCache, name: str) -> Any:
-    paged, exact = getattr(layer.pages.slots, name), layer.exact.get(name)
-    return _Note(paged.data_ptr(), 0 if exact is None else exact.data_ptr(), 0, paged.nbytes // len(paged))
+def _tier(tier: Tier) -> Any:
+    layout = tier.pool.layout
+    addresses = (
+        tier.pool.pages.data_ptr(),
+        *(each.ctypes.data for each in (tier.table, tier.starts, tier.counts)),
+    )
+    offsets = (layout.offsets.get(name, -1) for name, _ in _Tier._fields_[6:])
+    return _Tier(*addresses, tier.size.bit_length() - 1, layout.nbytes, *offsets)
 
 
-def _steps(layer: LayerCache, schedule: Schedule) -> tuple[Any, np.ndarray]:
-    table, pinned, ends = schedule.table, layer.pinned_positions(schedule.before), schedule.ends
-    assert table.flags.c_contiguous and pinned.flags.c_contiguous and table.dtype == pinned.dtype == np.int32
-    assert ends is None or (ends.flags.c_contiguous and ends.dtype == np.int32)
-    addresses = table.ctypes.data, pinned.ctypes.data, None if ends is None else ends.ctypes.data
-    return _Steps(*addresses, len(table), len(pinned)), pinned
+def _notes(layer: LayerCache) -> tuple[list[str], Any]:
+    paged, exact = layer.paged.pool.layout, layer.exact.pool.layout
+    sizes = {each.name: each.nbytes for each in (*paged.fields, *exact.fields)}
+    names = [name for name in sizes if name not in (*STORED, "scores", "positions")]
+    notes = (
+        _Note(None, paged.offsets.get(name, -1), exact.offsets.get(name, -1), sizes[name]) for name in names
+    )
+    return names, (_Note * len(names))(*notes)
+
+
+def _steps(schedule: Schedule) -> Any:
+    table, ends = schedule.table, schedule.ends
+    assert all(
+        each.flags.c_contiguous and each.dtype == np.int32 for each in (table, ends) if each is not None
+    )
+    return _Steps(table.ctypes.data, None if ends is None else ends.ctypes.data, *table.shape[:2])

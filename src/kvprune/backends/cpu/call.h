@@ -1,4 +1,4 @@
-// What Python hands over; it reads the five structures from `Slots` to `Call` from this file.
+// What Python hands over; it reads the five structures from `Tier` to `Call` from this file.
 // Names in capitals that are not defined in C are given when the kernel is compiled; see `defines_for`.
 
 enum { FLOAT32, BFLOAT16, FLOAT16, SCALED_FLOAT16, SCALED_INT8, INT8, INT4 };
@@ -16,36 +16,36 @@ enum { VECTORS = DIM / WIDTH };
 
 typedef struct { int ENTRY; } Entry; // see `core/schedule.py`
 
-// A pointer here or in `Layer` gets the schema's field of its name, or is null.
+// See `core/tier.py`. In a page, the keys and values come first. The last members are where the schema's fields of
+// those names start, or -1.
 typedef struct {
-    char *vectors;
-    void *scales;
-    float *scores, *bonus;
-    int *positions, *expiry;
-} Slots;
+    char *pages;
+    const int *table, *starts, *counts;
+    size bits, bytes; // of a page's slots, and its size
+    size scales, scores, positions, expiry, bonus, decay, prior, statistics, summary, moments;
+} Tier;
 
-// Any field of a policy's, which is only copied.
+// Any other field of a slot, which is only copied.
 typedef struct {
-    char *paged, *exact, *given;
-    size bytes;
+    char *given;
+    size paged, exact, bytes;
 } Note;
 
+// The heads of a call, which may be those of several layers.
 typedef struct {
-    Slots pages, exact;
-    const int *table, *starts, *counts;
-    float *decay, *prior, *statistics, *summary, *moments;
+    Tier paged, exact, state;
     Note *notes;
-    float *rule;   // [heads of a sequence, RULE]: see `Scorer.kernel_rule`
-    int *rates;    // of RoPE, with zeros up to a whole `vec`
-    int *limits;   // [stages, 3, heads of a sequence]: see `Rule.limits`
-    int *work;     // [4, heads]: see below
-    size note_count, heads, sequence_heads, page_bits, pinned, exact_slots, window, chunk;
-    size span_floats, tile_floats; // of scratch: for `decode.h`, and for one thread
+    float *rule; // [heads of the model, RULE]: see `Scorer.kernel_rule`
+    int *rates;  // of RoPE, with zeros up to a whole `vec`
+    int *limits; // [stages, 3, heads of the model]: see `Rule.limits`
+    int *work;   // [7, heads]: see below
+    size note_count, heads, sequence_heads, model_heads, window, chunk;
+    size slots, span_floats, tile_floats; // of all these heads; of scratch for `decode.h`, and for one thread
 } Layer;
 
 typedef struct {
     Entry *table;
-    int *pinned, *ends;
+    int *ends;
     size count, sequences;
 } Steps;
 
@@ -61,24 +61,11 @@ typedef struct {
     float scaling, softcap;
 } Call;
 
-// One key-value head of one sequence, at one step.
-typedef struct {
-    Call *call;
-    Layer *layer;
-    Entry step;
-    size index, sequence, in_sequence;
-    size paged, exact; // its first slot in each tier
-} Head;
-
-INLINE Head head_of(Call *call, size number, size index) {
-    Layer *layer = call->layer;
-    size sequence = index / layer->sequence_heads;
-    Entry step = call->steps->table[number * call->steps->sequences + sequence];
-    return (Head){call, layer, step, index, sequence, index % layer->sequence_heads, layer->starts[index], index * layer->exact_slots};
-}
-
 enum {
     ORDER,    // the heads, largest first
+    NUMBER,   // each one's in the tiers
+    IN_MODEL, // and among the rules and limits
+    BEFORE,   // the slots of the heads before it
     FINISHED, // how many of a head's parts are done; 0 between calls
     BEGUN,    // how many of its steps can be read; 0 between calls
     COUNT,    // its tokens in pages, while a call evicts. Python sets the cache's own counts.
@@ -86,8 +73,55 @@ enum {
 
 INLINE int *work(const Layer *layer, int kind, size index) { return layer->work + kind * layer->heads + index; }
 
+// A head's part of a tier.
+typedef struct {
+    const Tier *tier;
+    const int *table;
+} Pages;
+
+typedef struct {
+    char *page;
+    size number;
+} Slot;
+
+INLINE Slot slot_at(Pages pages, size slot) {
+    const Tier *tier = pages.tier;
+    return (Slot){tier->pages + pages.table[slot >> tier->bits] * tier->bytes, slot & ((1 << tier->bits) - 1)};
+}
+
+#define FIELD(type, pages, slot, name) ((type *)((slot).page + (pages).tier->name) + (slot).number)
+
+// Goes through `count` slots from `first`, a page at a time: `run` of them lie from `slot` on, after `done` others.
+#define EACH_RUN(pages, first, count)                                                                        \
+    for (size done = 0, run; done < (count); done += run)                                                    \
+        for (Slot slot = slot_at(pages, (first) + done); slot.page && (run = MIN((count) - done, (1 << (pages).tier->bits) - slot.number)); slot.page = 0)
+
+// One key-value head of one sequence, at one step.
+typedef struct {
+    Call *call;
+    Layer *layer;
+    Entry step;
+    size index, number, in_sequence, lasting; // the last is its exact slots before the residual window
+    Pages paged, exact;
+    char *state;
+} Head;
+
+#define STATE(head, name) ((float *)((head)->state + (head)->layer->state.name))
+
+INLINE Head head_of(Call *call, size step, size index) {
+    Layer *layer = call->layer;
+    size number = *work(layer, NUMBER, index), sequences = call->steps->sequences;
+    return (Head){
+        call, layer, call->steps->table[step * sequences + index / layer->sequence_heads % sequences],
+        index, number, index % layer->sequence_heads, layer->exact.counts[number],
+        {&layer->paged, layer->paged.table + layer->paged.starts[number]},
+        {&layer->exact, layer->exact.table + layer->exact.starts[number]},
+        layer->state.pages + layer->state.table[number] * layer->state.bytes,
+    };
+}
+
 INLINE size count_of(const Head *head) {
-    return head->call->tasks & EVICTS ? *work(head->layer, COUNT, head->index) : head->layer->counts[head->index];
+    return head->call->tasks & EVICTS ? *work(head->layer, COUNT, head->index) : head->layer->paged.counts[head->number];
 }
 
 // Whether the caller has finished the last of a head's parts, and now sees the work of all.
@@ -96,12 +130,6 @@ INLINE int finishes(const Head *head, int parts) {
     if (__atomic_add_fetch(finished, 1, __ATOMIC_ACQ_REL) < parts) return 0;
     *finished = 0;
     return 1;
-}
-
-// Where a head's slot lies in the pool.
-INLINE size physical(const Head *head, size slot) {
-    size bits = head->layer->page_bits, at = head->paged + slot;
-    return ((size)head->layer->table[at >> bits] << bits) + (at & ((1 << bits) - 1));
 }
 
 // Of the block's token t, and a query head of this head's group.
@@ -121,9 +149,4 @@ INLINE int oldest_seen(const Layer *layer, int position) {
 }
 
 // How many exact slots come up to and including this position's.
-INLINE size exact_through(const Head *head, int position) { return head->layer->pinned + position - head->step.residual + 1; }
-
-INLINE int exact_position(const Head *head, size slot) {
-    size pinned = head->layer->pinned;
-    return slot < pinned ? head->call->steps->pinned[head->sequence * pinned + slot] : head->step.residual + slot - pinned;
-}
+INLINE size exact_through(const Head *head, int position) { return head->lasting + position - head->step.residual + 1; }

@@ -1,6 +1,8 @@
 // Reading and writing keys and values in each storage type, as `core/codecs.py` does.
 
 #define BYTES(codec) (codec == FLOAT32 ? 4 * DIM : codec == INT4 ? DIM / 2 : codec >= SCALED_INT8 ? DIM : 2 * DIM)
+#define VALUE_BYTES(codec) (BYTES(codec) / RUN * KEPT) // see `LayerSpec.runs`
+#define SLOT_BYTES(codec) (BYTES(codec) + VALUE_BYTES(codec))
 #define SCALE_BYTES(codec) (codec == INT4 ? 2 : codec >= SCALED_FLOAT16 ? 4 : 0)
 #define FITTED(codec) (codec >= INT8)
 
@@ -28,7 +30,26 @@ INLINE vec numbers(int codec, const char *at, int j) {
 #endif
 }
 
-INLINE float scale_of(int codec, const void *scales, size index) {
+// `which` is 0 for the key and 1 for the value.
+INLINE char *vector_at(int codec, Slot slot, int which) { return slot.page + slot.number * SLOT_BYTES(codec) + which * BYTES(codec); }
+
+// Copies a narrow value's numbers between the forms with and without gaps for its zeros.
+INLINE void copy_runs(int codec, char *to, int to_run, const char *from, int from_run) {
+    const int item = MAX(1, BYTES(codec) / DIM);
+    for (int run = 0; run < BYTES(codec) / item / RUN; run++)
+        for (int i = 0; i < KEPT * item; i++) to[run * to_run * item + i] = from[run * from_run * item + i];
+}
+
+// A stored key or value, as wide as a key. `padded` must be zeros. At four bits the gaps get a level, which is ignored.
+INLINE const char *widened(int codec, const char *at, int which, char *padded) {
+    if (KEPT == RUN || !which) return at;
+    copy_runs(codec, padded, RUN, at, KEPT);
+    return padded;
+}
+
+INLINE float scale_of(int codec, Pages pages, Slot slot, int which) {
+    const void *scales = slot.page + pages.tier->scales;
+    size index = 2 * slot.number + which;
     return codec == INT4 ? ((const _Float16 *)scales)[index] : SCALE_BYTES(codec) ? ((const float *)scales)[index] : 1;
 }
 
@@ -82,8 +103,8 @@ INLINE void rotate(const Head *head, vec key[VECTORS], int steps) {
 #endif
 }
 
-// `which` is 0 for keys and 1 for values. The spread lies 2 * VECTORS further on.
-INLINE vec *mean_of(const Head *head, int which) { return (vec *)head->layer->statistics + (head->index * 4 + which) * VECTORS; }
+// The spread lies 2 * VECTORS further on.
+INLINE vec *mean_of(const Head *head, int which) { return (vec *)STATE(head, statistics) + which * VECTORS; }
 
 // As `Frame.centres`.
 INLINE void centre_of(const Head *head, int which, int position, vec centre[VECTORS]) {
@@ -103,15 +124,15 @@ INLINE void unmix_values(const Head *head, vec sum[VECTORS], float weight) {
     UNROLLED for (int j = 0; j < VECTORS; j++) sum[j] += mean_of(head, 1)[j] * weight;
 }
 
-// A slot's key has the index 2 * slot, and its value the next.
-INLINE void scaled(int codec, const Slots *slots, size index, vec x[VECTORS]) {
-    const char *at = slots->vectors + index * BYTES(codec);
-    float scale = scale_of(codec, slots->scales, index);
+INLINE void scaled(int codec, Pages pages, Slot slot, int which, vec x[VECTORS]) {
+    char padded[KEPT < RUN ? 4 * DIM : 1] = {};
+    const char *at = widened(codec, vector_at(codec, slot, which), which, padded);
+    float scale = scale_of(codec, pages, slot, which);
     UNROLLED for (int j = 0; j < VECTORS; j++) x[j] = numbers(codec, at, j) * scale;
 }
 
-INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, int which, int position, vec x[VECTORS]) {
-    scaled(codec, slots, 2 * slot + which, x);
+INLINE void decode(const Head *head, int codec, Pages pages, Slot slot, int which, int position, vec x[VECTORS]) {
+    scaled(codec, pages, slot, which, x);
     if (!FITTED(codec)) return;
     vec centre[VECTORS];
     unmix(head, which, x);
@@ -121,21 +142,21 @@ INLINE void decode(const Head *head, int codec, const Slots *slots, size slot, i
 }
 
 // A key and its value, as floats.
-INLINE void token_at(const Head *head, int codec, const Slots *slots, size slot, int position, vec x[2 * VECTORS]) {
-    UNROLLED for (int which = 0; which < 2; which++) decode(head, codec, slots, slot, which, position, x + which * VECTORS);
+INLINE void token_at(const Head *head, int codec, Pages pages, Slot slot, int position, vec x[2 * VECTORS]) {
+    UNROLLED for (int which = 0; which < 2; which++) decode(head, codec, pages, slot, which, position, x + which * VECTORS);
 }
 
 INLINE vec rounded(vec x) { return (x + 12582912.0f) - 12582912.0f; }
 
 // In any type but four bits.
-INLINE void encode(int codec, const vec *x, const Slots *slots, size index) {
-    char *at = slots->vectors + index * BYTES(codec);
+INLINE void encode(int codec, const vec *x, Pages pages, Slot slot, int which) {
+    char padded[KEPT < RUN ? 4 * DIM : 1], *at = KEPT < RUN && which ? padded : vector_at(codec, slot, which);
     float scale = 1;
     if (SCALE_BYTES(codec)) {
         vec largest = 1e-30f;
         for (int j = 0; j < VECTORS; j++) largest = __builtin_elementwise_max(largest, __builtin_elementwise_abs(x[j]));
         float power_of_two = __builtin_bit_cast(float, __builtin_bit_cast(int, max_of(largest)) & 0x7f800000);
-        ((float *)slots->scales)[index] = scale = codec == SCALED_FLOAT16 ? power_of_two * 0x1p-14f : max_of(largest) / 127;
+        ((float *)(slot.page + pages.tier->scales))[2 * slot.number + which] = scale = codec == SCALED_FLOAT16 ? power_of_two * 0x1p-14f : max_of(largest) / 127;
     }
     for (int j = 0; j < VECTORS; j++) {
         ivec bits = (ivec)x[j];
@@ -148,6 +169,7 @@ INLINE void encode(int codec, const vec *x, const Slots *slots, size index) {
         case INT8: ((signeds *)at)[j] = __builtin_convertvector(rounded(x[j] / scale), signeds);
         }
     }
+    if (at == padded) copy_runs(codec, vector_at(codec, slot, which), KEPT, padded, RUN);
 }
 
 INLINE void copy(char *to, size to_index, const char *from, size from_index, size bytes) {
@@ -157,11 +179,16 @@ INLINE void copy(char *to, size to_index, const char *from, size from_index, siz
 // Writes the block's token t to the residual window, and does what `Int8.observe` does with its queries.
 INLINE void store(const Head *head, size t) {
     const Layer *layer = head->layer;
-    size slot = head->exact + exact_through(head, head->step.first + t) - 1, given = given_at(head, t);
+    Pages exact = head->exact;
+    Slot slot = slot_at(exact, exact_through(head, head->step.first + t) - 1);
+    size given = given_at(head, t);
     for (int which = 0; which < 2; which++)
-        encode(EXACT, (const vec *)head->call->vectors + (2 * given + which) * VECTORS, &layer->exact, 2 * slot + which);
+        encode(EXACT, (const vec *)head->call->vectors + (2 * given + which) * VECTORS, exact, slot, which);
+    *FIELD(float, exact, slot, scores) = 0;
+    *FIELD(int, exact, slot, positions) = head->step.first + t;
+    *FIELD(int, exact, slot, expiry) = UNLIMITED;
     for (const Note *note = layer->notes; head->call->has_notes && note < layer->notes + layer->note_count; note++)
-        if (note->given) copy(note->exact, slot, note->given, given, note->bytes);
+        if (note->given) copy(slot.page + note->exact, slot.number, note->given, given, note->bytes);
     for (int g = 0; t < head->step.fitting && head->step.first + t > 0 && g < GROUP; g++) {
         const vec *query = (const vec *)query_of(head, t, g);
         for (int j = 0; j < VECTORS; j++) mean_of(head, 0)[2 * VECTORS + j] += query[j] * query[j];
@@ -187,25 +214,27 @@ static float in_four_bits(vec x[VECTORS], char *at) {
 }
 
 // Between slots that have the codec of the pages.
-INLINE void copy_token(const Slots *to, size slot, const Slots *from, size source) {
-    enum { TOKEN = 2 * BYTES(PAGED), SCALES = 2 * SCALE_BYTES(PAGED) };
-    __builtin_memcpy_inline(to->vectors + slot * TOKEN, from->vectors + source * TOKEN, TOKEN);
-    if (SCALES) __builtin_memcpy_inline((char *)to->scales + slot * SCALES, (char *)from->scales + source * SCALES, SCALES);
+INLINE void copy_token(Pages pages, Slot slot, Pages from, Slot source) {
+    enum { TOKEN = SLOT_BYTES(PAGED), SCALES = 2 * SCALE_BYTES(PAGED) };
+    __builtin_memcpy_inline(vector_at(PAGED, slot, 0), vector_at(PAGED, source, 0), TOKEN);
+    char *to = slot.page + pages.tier->scales + slot.number * SCALES;
+    if (SCALES) __builtin_memcpy_inline(to, source.page + from.tier->scales + source.number * SCALES, SCALES);
 }
 
-// From a slot of the exact tier to one of the pool.
-static void compress(const Head *head, size slot, size source, int position) {
-    const Slots *pages = &head->layer->pages;
-    if (!FITTED(PAGED)) return copy_token(pages, slot, &head->layer->exact, source);
+// From a slot of the exact tier to one of the paged.
+static void compress(const Head *head, Slot slot, Slot source, int position) {
+    if (!FITTED(PAGED)) return copy_token(head->paged, slot, head->exact, source);
     for (int which = 0; which < 2; which++) {
-        size index = 2 * slot + which;
         vec x[VECTORS], centre[VECTORS];
-        decode(head, EXACT, &head->layer->exact, source, which, 0, x);
+        decode(head, EXACT, head->exact, source, which, 0, x);
         centre_of(head, which, position, centre);
         for (int j = 0; j < VECTORS; j++) x[j] -= centre[j];
         if (which == 0 && head->step.shift) rotate(head, x, position - shifted(head, position));
         for (int j = 0; j < VECTORS; j++) x[j] /= mean_of(head, which)[2 * VECTORS + j];
-        if (PAGED == INT4) ((_Float16 *)pages->scales)[index] = in_four_bits(x, pages->vectors + index * BYTES(INT4));
-        else encode(PAGED, x, pages, index);
+        _Float16 *scales = (_Float16 *)(slot.page + head->paged.tier->scales) + 2 * slot.number;
+        char padded[DIM / 2], *at = vector_at(PAGED, slot, which);
+        if (PAGED != INT4) encode(PAGED, x, head->paged, slot, which);
+        else scales[which] = in_four_bits(x, KEPT < RUN && which ? padded : at);
+        if (PAGED == INT4 && KEPT < RUN && which) copy_runs(INT4, at, KEPT, padded, RUN);
     }
 }

@@ -29,8 +29,7 @@ typedef struct {
 INLINE size spans_for(size tokens) { return (tokens + SPAN - 1) / SPAN; }
 
 INLINE Span *spans_of(const Head *head) {
-    size before = head->paged / SPAN + head->index * (1 + spans_for(head->layer->exact_slots));
-    return (Span *)head->call->scratch + before;
+    return (Span *)head->call->scratch + *work(head->layer, BEFORE, head->index) / SPAN + 2 * head->index;
 }
 
 INLINE void mix(const Head *head, Query *query) {
@@ -79,26 +78,44 @@ INLINE void ask(const Head *head, size t, Query *query) {
     query->spans = query->paged_spans + spans_for(query->exact);
 }
 
-// `count` tokens, which lie at `slots` of a tier. Each of their logits gets its `bias`. Keys are decoded, unless
-// they meet the query `mixed`.
-INLINE void read_span(const Head *head, const Query *query, int codec, int mixed, Slots tier, const int *slots,
-                      const int *positions, const vec *bias, int count, Span *span) {
+// The `count` slots of a tier from `first`, of which `known` can be looked up. Keys are decoded, unless they meet
+// the query `mixed`.
+INLINE void read_span(const Head *head, const Query *query, int codec, int mixed, Pages pages, size first, int count,
+                      int known, Span *span) {
     int vectors = (count + WIDTH - 1) / WIDTH; // of logits, for each query head
     const vec (*asking)[VECTORS] = mixed ? query->mixed.vectors : query->vectors;
-    vec peaks[GROUP], scales[2][SPAN / WIDTH];
-    for (int i = 0; SCALE_BYTES(codec) && i < WIDTH * vectors; i++)
-        UNROLLED for (int which = !mixed; which < 2; which++)
-            ((float *)scales[which])[i] = scale_of(codec, tier.scales, 2 * (size)slots[i] + which);
+    const char *keys[SPAN + AHEAD];
+    vec peaks[GROUP], scales[2][SPAN / WIDTH] = {}, bias[SPAN / WIDTH] = {};
+    int positions[SPAN] = {}, oldest = oldest_seen(head->layer, query->position), is_exact = pages.tier == &head->layer->exact;
+    float *biases = (float *)bias;
+    EACH_RUN(pages, first, known)
+        for (size i = 0; i < run; i++) keys[done + i] = vector_at(codec, slot, 0) + i * SLOT_BYTES(codec);
+    // Past the end the last token stands in, hidden.
+    for (int i = known; i < WIDTH * vectors + AHEAD; i++) keys[i] = keys[known - 1];
+    for (int i = count; i % WIDTH; i++) biases[i] = HIDDEN;
+    if (is_exact && head->layer->state.prior >= 0 && first <= head->lasting - FIXED && head->lasting - FIXED < first + count)
+        biases[head->lasting - FIXED - first] = *STATE(head, prior);
+    EACH_RUN(pages, first, count) {
+        const int *own = FIELD(int, pages, slot, positions), *expiry = FIELD(int, pages, slot, expiry);
+        for (size i = 0; SCALE_BYTES(codec) && i < run; i++)
+            UNROLLED for (int which = 0; which < 2; which++)
+                ((float *)scales[which])[done + i] = scale_of(codec, pages, (Slot){slot.page, slot.number + i}, which);
+        for (size i = 0; FITTED(codec) && i < run; i++) positions[done + i] = own[i];
+        for (size i = 0; (oldest > 0 || is_exact) && i < run; i++)
+            if ((own[i] < oldest) | (own[i] > query->position)) biases[done + i] = HIDDEN;
+        for (size i = 0; pages.tier->expiry >= 0 && i < run; i++)
+            if (expiry[i] <= query->position) biases[done + i] = HIDDEN;
+    }
     for (int g = 0; g < GROUP; g++) peaks[g] = HIDDEN;
     for (int e = 0; e < vectors; e++) {
         vec sums[GROUP][WIDTH];
         for (int i = 0; i < WIDTH; i++) {
-            const char *ahead = tier.vectors + (size)slots[WIDTH * e + i + AHEAD] * 2 * BYTES(codec);
-            UNROLLED for (int line = 0; line < 2 * BYTES(codec); line += 64) __builtin_prefetch(ahead + line);
+            const char *ahead = keys[WIDTH * e + i + AHEAD];
+            UNROLLED for (int line = 0; line < SLOT_BYTES(codec); line += 64) __builtin_prefetch(ahead + line);
             vec key[VECTORS];
-            size slot = slots[WIDTH * e + i];
-            if (!mixed) decode(head, codec, &tier, slot, 0, positions[WIDTH * e + i], key);
-            else UNROLLED for (int j = 0; j < VECTORS; j++) key[j] = numbers(codec, tier.vectors + 2 * slot * BYTES(codec), j);
+            int at = MIN(WIDTH * e + i, count - 1);
+            if (FITTED(codec) && !mixed) decode(head, codec, pages, slot_at(pages, first + at), 0, positions[at], key);
+            else UNROLLED for (int j = 0; j < VECTORS; j++) key[j] = numbers(codec, keys[WIDTH * e + i], j);
             UNROLLED for (int g = 0; g < GROUP; g++) {
                 vec sum = key[0] * asking[g][0];
                 UNROLLED for (int j = 1; j < VECTORS; j++) sum += key[j] * asking[g][j];
@@ -106,7 +123,7 @@ INLINE void read_span(const Head *head, const Query *query, int codec, int mixed
             }
         }
         vec products[GROUP];
-        UNROLLED for (int g = 0; g < GROUP; g++) products[g] = sum_each(sums[g]) * (mixed ? scales[0][e] : 1);
+        UNROLLED for (int g = 0; g < GROUP; g++) products[g] = sum_each(sums[g]) * (mixed || (SCALE_BYTES(codec) && !FITTED(codec)) ? scales[0][e] : 1);
         if (mixed) add_means(&query->mixed, ((const phases *)positions)[e], products);
         UNROLLED for (int g = 0; g < GROUP; g++) {
             vec logits = products[g];
@@ -128,60 +145,47 @@ INLINE void read_span(const Head *head, const Query *query, int codec, int mixed
         span->total[g] = sum_of(total);
     }
 
-    UNROLLED for (int first = 0; first < VECTORS; first += STRIP) {
+    char padded[KEPT < RUN ? SPAN : 1][KEPT < RUN ? 4 * DIM : 1] = {};
+    for (int i = 0; KEPT < RUN && i < count; i++) widened(codec, keys[i] + BYTES(codec), 1, padded[i]);
+    UNROLLED for (int strip = 0; strip < VECTORS; strip += STRIP) {
         vec sums[GROUP][STRIP] = {};
         for (int i = 0; i < count; i++) {
-            const char *value = tier.vectors + (2 * (size)slots[i] + 1) * BYTES(codec);
+            const char *value = KEPT < RUN ? padded[i] : keys[i] + BYTES(codec);
             UNROLLED for (int j = 0; j < STRIP; j++) {
-                vec part = numbers(codec, value, first + j);
+                vec part = numbers(codec, value, strip + j);
                 UNROLLED for (int g = 0; g < GROUP; g++) sums[g][j] += part * ((float *)shares[g])[i];
             }
         }
         UNROLLED for (int g = 0; g < GROUP; g++)
-            UNROLLED for (int j = 0; j < STRIP; j++) span->output[g][first + j] = sums[g][j];
+            UNROLLED for (int j = 0; j < STRIP; j++) span->output[g][strip + j] = sums[g][j];
     }
     for (int g = 0; FITTED(codec) && g < GROUP; g++) unmix_values(head, span->output[g], span->total[g]);
 }
 
 static void attend_span(const Head *head, const Query *query, size number) {
-    const Layer *layer = head->layer;
-    int paged = number < query->paged_spans, oldest = oldest_seen(layer, query->position);
-    const Slots *tier = paged ? &layer->pages : &layer->exact;
-    size first = SPAN * (paged ? number : number - query->paged_spans);
-    size left = (paged ? count_of(head) : query->exact) - first, base = first + (paged ? head->paged : head->exact);
-    int count = MIN(left, SPAN), known = MIN(left, SPAN + AHEAD), slots[SPAN + 2 * AHEAD];
-    vec bias[SPAN / WIDTH] = {};
-    float *biases = (float *)bias;
-
-    // Slots run on within a page. Past the end the last token stands in, hidden.
-    int run = paged ? MIN(1 << layer->page_bits, 8) : 8;
-    for (int i = 0; i < known; i += run)
-        *(i8 *)(slots + i) = (i8){0, 1, 2, 3, 4, 5, 6, 7} + (int)(paged ? physical(head, first + i) : base + i);
-    for (int i = known; i < (count + WIDTH - 1) / WIDTH * WIDTH + AHEAD; i++) slots[i] = slots[known - 1];
-    for (int i = count; i % WIDTH; i++) biases[i] = HIDDEN;
-
-    if (!paged && first == 0 && layer->prior) biases[0] = layer->prior[head->index];
-    for (int i = 0; i < count && (oldest > 0 || (!paged && first + i < layer->pinned)); i++) {
-        int position = paged ? tier->positions[base + i] : exact_position(head, first + i);
-        if (position < oldest || position > query->position) biases[i] = HIDDEN;
-    }
-    for (int i = 0; tier->expiry && i < count; i++)
-        if (tier->expiry[base + i] <= query->position) biases[i] = HIDDEN;
-
+    int paged = number < query->paged_spans;
+    size first = SPAN * (paged ? number : number - query->paged_spans), left = (paged ? count_of(head) : query->exact) - first;
+    int count = MIN(left, SPAN), known = MIN(left, SPAN + AHEAD);
     Span *span = spans_of(head) + number;
-    int positions[SPAN] = {};
-    for (int i = 0; FITTED(PAGED) && paged && i < count; i++) positions[i] = tier->positions[base + i];
     // After a shift, each key has a rotation of its own.
-    if (FITTED(PAGED) && paged && !head->step.shift) read_span(head, query, PAGED, 1, *tier, slots, positions, bias, count, span);
-    else if (paged || PAGED == EXACT) read_span(head, query, PAGED, 0, *tier, slots, positions, bias, count, span);
-    else read_span(head, query, EXACT, 0, *tier, slots, positions, bias, count, span);
+    if (FITTED(PAGED) && paged && !head->step.shift) read_span(head, query, PAGED, 1, head->paged, first, count, known, span);
+    else if (paged || PAGED == EXACT) read_span(head, query, PAGED, 0, paged ? head->paged : head->exact, first, count, known, span);
+    else read_span(head, query, EXACT, 0, head->exact, first, count, known, span);
+}
+
+INLINE void add_to_scores(Pages pages, size first, size count, float decay, const float *restrict received) {
+    EACH_RUN(pages, first, count) {
+        float *restrict scores = FIELD(float, pages, slot, scores);
+        size i = 0;
+        for (; i + 8 <= run; i += 8) *(f8 *)(scores + i) = *(f8 *)(scores + i) * decay + *(const f8 *)(received + done + i);
+        _Pragma("clang loop vectorize(disable)") for (; i < run; i++) scores[i] = scores[i] * decay + received[done + i];
+    }
 }
 
 // Joins the spans' softmaxes into the output of token t, and into the scores.
 static void merge(const Head *head, const Query *query, size t) {
-    const Layer *layer = head->layer;
     const Span *spans = spans_of(head);
-    float peak[GROUP], inverse[GROUP], decay = head->call->vectors ? layer->decay[head->index] : 1;
+    float peak[GROUP], inverse[GROUP], decay = head->call->vectors ? *STATE(head, decay) : 1;
     for (int g = 0; g < GROUP; g++) {
         float sink = head->call->sinks ? head->call->sinks[head->in_sequence * GROUP + g] : HIDDEN;
         peak[g] = sink;
@@ -200,15 +204,10 @@ static void merge(const Head *head, const Query *query, size t) {
         int paged = s < query->paged_spans;
         size first = SPAN * (paged ? s : s - query->paged_spans);
         int count = MIN((paged ? count_of(head) : query->exact) - first, SPAN);
-        float *scores = first + (paged ? layer->pages.scores + head->paged : layer->exact.scores + head->exact);
-        for (int e = 0; WIDTH * e < count; e++) {
-            vec received = 0;
-            for (int g = 0; g < GROUP; g++) received += spans[s].weights[g][e] * share[g];
-            if (WIDTH * (e + 1) <= count)
-                ((vec *)scores)[e] = ((vec *)scores)[e] * decay + received;
-            else
-                for (int i = WIDTH * e; i < count; i++) scores[i] = scores[i] * decay + received[i % WIDTH];
-        }
+        vec received[SPAN / WIDTH] = {};
+        for (int e = 0; WIDTH * e < count; e++)
+            for (int g = 0; g < GROUP; g++) received[e] += spans[s].weights[g][e] * share[g];
+        add_to_scores(paged ? head->paged : head->exact, first, count, decay, (float *)received);
     }
     __builtin_memcpy_inline(output_of(head, t), output, sizeof output);
 }

@@ -7,12 +7,12 @@ typedef struct {
     int asking, oldest, sinks, newest;
 } Reach;
 
-// The lowest goes: first what is out of reach, then the unprotected token that is worth least.
+// The lowest goes: first a pinned token's copy, then what is out of reach, then the unprotected token worth least.
 INLINE int priority(float worth, int position, int expiry, Reach reach) {
     int bits = __builtin_bit_cast(int, worth + 0.0f);
-    bits = MIN(bits ^ (bits >> 31 & UNLIMITED), UNLIMITED - 1); // ordered as the floats are
+    bits = MAX(MIN(bits ^ (bits >> 31 & UNLIMITED), UNLIMITED - 1), 1 - UNLIMITED); // ordered as the floats are
     int gone = (expiry <= reach.asking) | (position < reach.oldest);
-    return gone ? -UNLIMITED - 1 : ((position < reach.sinks) | (position > reach.newest)) ? UNLIMITED : bits;
+    return gone ? -UNLIMITED - !expiry : ((position < reach.sinks) | (position > reach.newest)) ? UNLIMITED : bits;
 }
 
 // The number that would have this index if they were sorted. Reorders them.
@@ -53,18 +53,23 @@ static void choose(const int *restrict priorities, const int *restrict positions
     }
 }
 
+INLINE Slot slot_of(const Head *head, size candidate) {
+    size count = count_of(head);
+    return candidate < count ? slot_at(head->paged, candidate) : slot_at(head->exact, head->lasting + candidate - count);
+}
+
 INLINE void candidate(const Head *head, size i, vec x[2 * VECTORS]) {
-    const Layer *layer = head->layer;
-    if (i < count_of(head)) token_at(head, PAGED, &layer->pages, physical(head, i), layer->pages.positions[head->paged + i], x);
-    else token_at(head, EXACT, &layer->exact, head->exact + layer->pinned + i - count_of(head), 0, x);
+    Slot slot = slot_of(head, i);
+    if (i < count_of(head)) token_at(head, PAGED, head->paged, slot, *FIELD(int, head->paged, slot, positions), x);
+    else token_at(head, EXACT, head->exact, slot, 0, x);
 }
 
 // As `AutoScorer.entering`.
 static void earn_bonuses(const Head *head, const float *rule, float *bonuses) {
-    vec *mean = (vec *)head->layer->moments + head->index * 2 * VECTORS, *variance = mean + VECTORS;
+    vec *mean = (vec *)STATE(head, moments), *variance = mean + VECTORS;
     for (int t = 0, position = head->step.flushed; position < head->step.residual; t++, position++) {
         vec x[2 * VECTORS], distance = 0, salience = 0;
-        token_at(head, EXACT, &head->layer->exact, head->exact + head->layer->pinned + t, 0, x);
+        token_at(head, EXACT, head->exact, slot_at(head->exact, head->lasting + t), 0, x);
         float rate = 1.0f / MIN(position - FIRST_EXACT + 1, MOMENTS_SPAN);
         for (int j = 0; j < VECTORS; j++) {
             vec offset = x[j] - mean[j];
@@ -81,48 +86,51 @@ static void earn_bonuses(const Head *head, const float *rule, float *bonuses) {
 
 // As `AutoScorer.evicting`.
 static void sum_up(const Head *head, const float *rule, const int *victims, size dropped, size evicted) {
-    Layer *layer = head->layer;
-    vec sums[2 * VECTORS] = {}, x[2 * VECTORS], *means = (vec *)layer->summary + head->index * 2 * VECTORS;
+    vec sums[2 * VECTORS] = {}, x[2 * VECTORS], *means = (vec *)STATE(head, summary);
     for (size v = 0; v < dropped; v++) {
         candidate(head, victims[v], x);
         for (int j = 0; j < 2 * VECTORS; j++) sums[j] += x[j];
     }
     size counted = MIN(evicted, SUMMARY_SPAN);
-    float rate = 1.0f / MAX(counted, dropped), mass = counted * rule[WEIGHT];
+    float rate = 1.0f / MAX(counted, dropped), mass = evicted > head->step.pinned ? counted * rule[WEIGHT] : 0;
     for (int j = 0; j < 2 * VECTORS; j++) means[j] = means[j] * (1 - rate * dropped) + sums[j] * rate;
-    layer->prior[head->index] = mass > 1e-20f ? log1(mass) : HIDDEN;
-    for (int which = 0; which < 2; which++) encode(EXACT, means + which * VECTORS, &layer->exact, 2 * head->exact + which);
+    *STATE(head, prior) = mass > 1e-20f ? log1(mass) : HIDDEN;
+    Slot slot = slot_at(head->exact, head->lasting - FIXED);
+    for (int which = 0; which < 2; which++) encode(EXACT, means + which * VECTORS, head->exact, slot, which);
 }
 
 // Puts a candidate in another slot of the pages.
-static void move(const Head *head, size from, size slot, int position, const float *bonuses) {
+static void move(const Head *head, size from, size to, int position, const float *bonuses) {
     Layer *layer = head->layer;
-    Slots *pages = &layer->pages;
     int paged = from < count_of(head);
-    size source = paged ? head->paged + from : head->exact + layer->pinned + from - count_of(head), to = head->paged + slot;
-    if (paged) copy_token(pages, physical(head, slot), pages, physical(head, from));
-    else compress(head, physical(head, slot), source, position);
-    pages->positions[to] = position;
-    pages->scores[to] = (paged ? pages : &layer->exact)->scores[source];
+    Pages pages = head->paged, tier = paged ? pages : head->exact;
+    Slot source = slot_of(head, from), slot = slot_at(pages, to);
+    if (paged) copy_token(pages, slot, pages, source);
+    else compress(head, slot, source, position);
+    *FIELD(int, pages, slot, positions) = position;
+    *FIELD(float, pages, slot, scores) = *FIELD(float, tier, source, scores);
     for (const Note *note = layer->notes; note < layer->notes + layer->note_count; note++)
-        if (paged || note->exact) copy(note->paged, to, paged ? note->paged : note->exact, source, note->bytes);
-    if (!paged && layer->rule) pages->bonus[to] = bonuses[from - count_of(head)];
+        if (note->paged >= 0 && (paged || note->exact >= 0))
+            copy(slot.page + note->paged, slot.number, source.page + (paged ? note->paged : note->exact), source.number, note->bytes);
+    if (!paged && layer->rule) *FIELD(float, pages, slot, bonus) = bonuses[from - count_of(head)];
 }
 
 static void rank(const Head *head, Reach reach, const float *bonuses, int *restrict priorities, int *restrict positions) {
     const Call *call = head->call;
-    const Slots *pages = &head->layer->pages, *exact = &head->layer->exact;
-    int count = count_of(head), flushed = head->step.residual - head->step.flushed;
+    Pages pages = head->paged, exact = head->exact;
+    int count = count_of(head), flushed = head->step.residual - head->step.flushed, expires = pages.tier->expiry >= 0;
     const float *given = call->worth ? call->worth + head->index * call->worth_all : 0;
-    const float *worth = given ? given : pages->scores + head->paged, *bonus = bonuses ? pages->bonus + head->paged : 0;
-    const int *held = pages->positions + head->paged, *expiry = pages->expiry ? pages->expiry + head->paged : 0;
-    for (int i = 0; i < count; i++)
-        priorities[i] = priority(worth[i] + (bonus ? bonus[i] : 0), positions[i] = held[i], expiry ? expiry[i] : UNLIMITED, reach);
-    size first = head->exact + head->layer->pinned;
-    worth = given ? given + call->worth_paged : exact->scores + first, expiry = expiry ? exact->expiry + first : 0;
+    EACH_RUN(pages, 0, count) {
+        const float *worth = given ? given + done : FIELD(float, pages, slot, scores), *bonus = FIELD(float, pages, slot, bonus);
+        const int *held = FIELD(int, pages, slot, positions), *expiry = FIELD(int, pages, slot, expiry);
+        _Pragma("clang loop vectorize_width(8) interleave_count(1)") for (size i = 0; i < run; i++)
+            priorities[done + i] = priority(worth[i] + (bonuses ? bonus[i] : 0), positions[done + i] = held[i], expires ? expiry[i] : UNLIMITED, reach);
+    }
     for (int t = 0; t < flushed; t++) {
+        Slot slot = slot_at(exact, head->lasting + t);
+        float worth = given ? given[call->worth_paged + t] : *FIELD(float, exact, slot, scores);
         int position = positions[count + t] = head->step.flushed + t;
-        priorities[count + t] = priority(worth[t] + (bonuses ? bonuses[t] : 0), position, expiry ? expiry[t] : UNLIMITED, reach);
+        priorities[count + t] = priority(worth + (bonuses ? bonuses[t] : 0), position, *FIELD(int, exact, slot, expiry), reach);
     }
 }
 
@@ -130,14 +138,15 @@ static void rank(const Head *head, Reach reach, const float *bonuses, int *restr
 static void evict(const Head *head, float *scratch) {
     const Layer *layer = head->layer;
     const Entry *step = &head->step;
-    const int *limits = layer->limits + step->stage * 3 * layer->sequence_heads + head->in_sequence;
-    const float *rule = layer->rule ? layer->rule + head->in_sequence * RULE : 0;
-    size count = count_of(head), all = count + step->residual - step->flushed, kept = MIN(all, limits[0]), dropped = all - kept;
+    size own = *work(layer, IN_MODEL, head->index), count = count_of(head), all = count + step->residual - step->flushed;
+    const int *limits = layer->limits + step->stage * 3 * layer->model_heads + own;
+    const float *rule = layer->rule ? layer->rule + own * RULE : 0;
+    size kept = MIN(all - step->copies, limits[0]), dropped = all - kept;
     int *priorities = (int *)scratch + 2 * all, *positions = priorities + all, *victims = positions + all;
     float *bonuses = rule ? (float *)victims + all : 0;
     if (rule) earn_bonuses(head, rule, bonuses);
     if (dropped) {
-        int newest = step->asking - 1 - limits[layer->sequence_heads], sinks = limits[2 * layer->sequence_heads];
+        int newest = step->asking - 1 - limits[layer->model_heads], sinks = limits[2 * layer->model_heads];
         rank(head, (Reach){step->asking, oldest_seen(layer, step->asking), sinks, newest}, bonuses, priorities, positions);
         choose(priorities, positions, all, dropped, victims, (size *)scratch);
     }
@@ -152,7 +161,4 @@ static void evict(const Head *head, float *scratch) {
         else move(head, from, hole < holes ? victims[hole++] : unused++, from < count ? positions[from] : step->flushed + from - count, bonuses);
     }
     *work(layer, COUNT, head->index) = kept;
-    for (size slot = 0; all > count && slot < layer->exact_slots; slot++) layer->exact.scores[head->exact + slot] = 0;
-    for (size slot = layer->pinned; all > count && layer->exact.expiry && slot < layer->exact_slots; slot++)
-        layer->exact.expiry[head->exact + slot] = UNLIMITED;
 }

@@ -12,12 +12,12 @@ typedef struct {
     int mixed; // whether all values are as the pages' levels are, so that only each output is decoded
 } Context;
 
-INLINE const float *as_floats(const Head *head, int codec, Slots tier, size slot, int position, int mixed, vec **spare) {
-    if (codec == FLOAT32 && !FITTED(PAGED)) return (const float *)tier.vectors + slot * 2 * DIM;
+INLINE const float *as_floats(const Head *head, int codec, Pages pages, Slot slot, int position, int mixed, vec **spare) {
+    if (codec == FLOAT32 && !mixed && KEPT == RUN) return (const float *)vector_at(codec, slot, 0);
     vec *key = *spare, *value = key + VECTORS;
-    decode(head, codec, &tier, slot, 0, position, key);
-    if (mixed && FITTED(codec)) scaled(codec, &tier, 2 * slot + 1, value);
-    else decode(head, codec, &tier, slot, 1, position, value);
+    decode(head, codec, pages, slot, 0, position, key);
+    if (mixed && FITTED(codec)) scaled(codec, pages, slot, 1, value);
+    else decode(head, codec, pages, slot, 1, position, value);
     if (mixed && !FITTED(codec)) {
         const vec *mean = mean_of(head, 1), *spread = mean + 2 * VECTORS;
         UNROLLED for (int j = 0; j < VECTORS; j++) value[j] = (value[j] - mean[j]) / (spread[j] * MIXED);
@@ -28,22 +28,19 @@ INLINE const float *as_floats(const Head *head, int codec, Slots tier, size slot
 }
 
 static Context gather(const Head *head, float *scratch) {
-    Slots pages = head->layer->pages, exact = head->layer->exact;
     size paged = count_of(head), count = paged + exact_through(head, head->step.first + head->step.length - 1);
     size room = (count + AT_ONCE + 15) / 16 * 16;
     float *rest = scratch + room * TILE;
     Context context = {(const float **)rest, (int *)rest + 2 * room, (int *)rest + 3 * room, (void *)scratch, paged, count};
     context.mixed = PAGED == INT4 && paged > count - paged + head->step.length * GROUP / head->call->parts;
     vec *spare = (vec *)(rest + 4 * room);
-    for (size i = 0; i < paged; i++) {
-        int position = context.positions[i] = pages.positions[head->paged + i];
-        context.keys[i] = as_floats(head, PAGED, pages, physical(head, i), position, context.mixed, &spare);
-        context.expiry[i] = pages.expiry ? pages.expiry[head->paged + i] : UNLIMITED;
-    }
-    for (size i = paged; i < count; i++) {
-        context.positions[i] = exact_position(head, i - paged);
-        context.keys[i] = as_floats(head, EXACT, exact, head->exact + i - paged, 0, context.mixed, &spare);
-        context.expiry[i] = exact.expiry ? exact.expiry[head->exact + i - paged] : UNLIMITED;
+    for (size i = 0; i < count; i++) {
+        Pages pages = i < paged ? head->paged : head->exact;
+        Slot slot = slot_at(pages, i < paged ? i : i - paged);
+        int position = context.positions[i] = *FIELD(int, pages, slot, positions);
+        context.expiry[i] = pages.tier->expiry >= 0 ? *FIELD(int, pages, slot, expiry) : UNLIMITED;
+        if (i < paged) context.keys[i] = as_floats(head, PAGED, pages, slot, position, context.mixed, &spare);
+        else context.keys[i] = as_floats(head, EXACT, pages, slot, 0, context.mixed, &spare);
     }
     for (size i = count; i < count + AT_ONCE; i++) context.keys[i] = context.keys[count - 1];
     return context;
@@ -113,20 +110,21 @@ INLINE void attend_lanes(const Head *head, const Context *context, size first, i
         last = MAX(last, end);
         ((int *)oldest)[q] = oldest_seen(layer, position);
         ((float *)peak)[q] = ((float *)sink)[q] = call->sinks ? call->sinks[head->in_sequence * GROUP + g] : HIDDEN;
-        ((float *)counted)[q] = q < asked ? power(layer->decay[head->index], head->step.length - 1 - t) : 0;
+        ((float *)counted)[q] = q < asked ? power(*STATE(head, decay), head->step.length - 1 - t) : 0;
     }
     size count = MIN(context->count, context->paged + exact_through(head, last));
 
+    size summary = layer->state.prior >= 0 ? context->paged + head->lasting - FIXED : -1;
     multiply_keys(context, count, width, queries);
     int earliest = ((int *)own)[0], latest = ((int *)own)[width * LANES - 1], reached = oldest_seen(layer, latest);
     for (size i = 0; i < count; i++) {
         int position = context->positions[i];
-        int masked = (position < reached) | (position > earliest) | (context->expiry[i] <= latest) | (i == context->paged);
+        int masked = (position < reached) | (position > earliest) | (context->expiry[i] <= latest) | (i == summary);
         UNROLLED for (int w = 0; w < width; w++) {
             wide logits = context->logits[i][w];
             if (call->softcap) logits = capped(logits, call->softcap);
             if (masked) {
-                if (i == context->paged && layer->prior) logits += layer->prior[head->index];
+                if (i == summary) logits += *STATE(head, prior);
                 wide_int seen = (oldest[w] <= position) & (newest[w] >= position) & (own[w] < context->expiry[i]);
                 logits = seen ? logits : (wide)HIDDEN;
             }

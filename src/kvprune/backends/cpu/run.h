@@ -17,8 +17,9 @@ static void begin_step(Call *call, size index, size number, float *scratch) {
         Head head = head_of(call, number, index);
         if (call->tasks & EVICTS && head.step.stage >= 0) evict(&head, scratch);
         if (call->tasks & FORGETS && head.step.forgets) {
-            for (size slot = 0; slot < count_of(&head); slot++) layer->pages.scores[head.paged + slot] = 0;
-            for (size slot = 0; slot < layer->exact_slots; slot++) layer->exact.scores[head.exact + slot] = 0;
+            size exact = exact_through(&head, head.step.first) - 1;
+            for (size i = 0; i < count_of(&head); i++) *FIELD(float, head.paged, slot_at(head.paged, i), scores) = 0;
+            for (size i = 0; i < exact; i++) *FIELD(float, head.exact, slot_at(head.exact, i), scores) = 0;
         }
         for (size t = 0; call->vectors && t < head.step.length; t++) store(&head, t);
     }
@@ -35,14 +36,12 @@ INLINE void await_step(const Layer *layer, size index, size number) {
 }
 
 // The parts are added in a fixed order, so every run gives the same bits.
-static void add_to_scores(const Head *head, const Context *context, float *received, size parts, size gap) {
-    const Layer *layer = head->layer;
+static void credit(const Head *head, const Context *context, float *received, size parts, size gap) {
     for (size part = 1; part < parts; part++)
         for (size i = 0; i < context->count; i++) received[i] += received[part * gap + i];
-    float decay = head->call->vectors ? power(layer->decay[head->index], head->step.length) : 1;
-    float *paged = layer->pages.scores + head->paged, *exact = layer->exact.scores + head->exact;
-    for (size i = 0; i < context->paged; i++) paged[i] = paged[i] * decay + received[i];
-    for (size i = context->paged; i < context->count; i++, exact++) *exact = *exact * decay + received[i];
+    float decay = head->call->vectors ? power(*STATE(head, decay), head->step.length) : 1;
+    add_to_scores(head->paged, 0, context->paged, decay, received);
+    add_to_scores(head->exact, 0, context->count - context->paged, decay, received + context->paged);
 }
 
 static void read_part(Call *call, size index, size number, size part, size gap, float *scratch) {
@@ -52,11 +51,11 @@ static void read_part(Call *call, size index, size number, size part, size gap, 
     await_step(head.layer, index, number);
     if (tiles) {
         Context context = gather(&head, scratch);
-        float *received = call->scratch + head.layer->span_floats + head.paged + head.exact;
+        float *received = call->scratch + head.layer->span_floats + *work(head.layer, BEFORE, index);
         for (size i = 0; i < context.count; i++) received[part * gap + i] = 0;
         for (size tile = part; tile < tiles; tile += parts) attend_tile(&head, &context, tile * TILE, received + part * gap);
         if (!finishes(&head, parts)) return;
-        add_to_scores(&head, &context, received, parts, gap);
+        credit(&head, &context, received, parts, gap);
     }
     for (size t = 0; !tiles && call->tasks & ATTENDS && t < head.step.length; t++) attend_token(&head, t);
     begin_step(call, index, number + 1, scratch);
@@ -64,7 +63,7 @@ static void read_part(Call *call, size index, size number, size part, size gap, 
 
 EXPORT void run(Call *call) {
     const Layer *layer = call->layer;
-    size gap = (layer->starts[layer->heads] + layer->heads * layer->exact_slots + 15) / 16 * 16;
+    size gap = (layer->slots + 15) / 16 * 16;
     float *own = call->scratch + layer->span_floats + call->parts * gap + take_ticket(&call->workers) * layer->tile_floats;
     // With heads enough for all threads, each takes one through every step, while it is in the processor's cache.
     size tasks = layer->heads * call->parts, all = layer->heads + (call->parts > 1 ? call->steps->count * tasks : 0);
@@ -75,7 +74,7 @@ EXPORT void run(Call *call) {
             continue;
         }
         size index = *work(layer, ORDER, ticket);
-        *work(layer, COUNT, index) = layer->counts[index];
+        *work(layer, COUNT, index) = layer->paged.counts[*work(layer, NUMBER, index)];
         begin_step(call, index, 0, own);
         for (size number = 0; call->parts == 1 && number < call->steps->count; number++) read_part(call, index, number, 0, gap, own);
     }

@@ -11,14 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.backends.torch.logits import logits_of, output_for, sinks_of, with_prior
+from kvprune.backends.torch.exact import Rectangle, Sight
+from kvprune.backends.torch.logits import logits_of, output_for, sinks_of
 from kvprune.core.codecs import Frame
 from kvprune.core.device import floats, runs, upload
 from kvprune.core.evict import Candidates
+from kvprune.core.fields import HIDDEN, Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Tokens
 from kvprune.core.schedule import SHIFT, Schedule, Step
-from kvprune.core.schema import HIDDEN, Tensors
+from kvprune.core.tier import STORED
 
 _MOST_LOGITS = 2**24  # at once; a longer block is read a slice of queries at a time
 _MOST_GROUPS = 4
@@ -44,9 +46,14 @@ class Unpacked:
     """
 
     def __init__(self, layer: LayerCache, schedule: Schedule) -> None:
-        pages, device, dim = layer.pages, layer.device, layer.spec.dim
-        self._stamp, self.exact = pages.memo.recall(object), layer.pinned + layer.columns
-        sizes = pages.owned.astype(np.int64) * pages.size
+        pages, device, dim, self.rectangle = (
+            layer.paged,
+            layer.device,
+            layer.spec.dim,
+            Rectangle.of(layer, schedule),
+        )
+        heads, self.exact = self.rectangle.heads, self.rectangle.slots
+        sizes = pages.owned[heads].astype(np.int64) * pages.size
         self.order = np.argsort(-sizes, kind="stable")
         cost = _GROUP_COSTS[device.type != "cpu"] / (schedule.longest * layer.group * dim)
         self.groups = list(pairwise(_cuts(sizes[self.order], cost)))
@@ -58,19 +65,16 @@ class Unpacked:
         self.total = int(lengths.sum())
         self.sorted = upload(self.order, device) if len(self.groups) > 1 else None
         self.exact_rows = upload(self._first[:, None] + np.arange(self.exact), device)
-        # Like the pages, it ends in a row for what is discarded.
-        self.paged_rows = upload(np.append(runs(self._first + self.exact, sizes), self.total), device)
-        self.owners = upload(np.append(np.arange(len(sizes)).repeat(sizes), 0), device)
+        self.pages = upload(pages.pages_of(heads).astype(np.int64), device)
+        self.owners = upload(np.arange(len(sizes)).repeat(pages.owned[heads]), device)
+        self.paged_rows = upload(runs(self._first + self.exact, sizes), device).view(-1, pages.size)
+        self.past_slots = self._first + self.exact - pages.first_slots(heads)  # from a slot to its row
         self.rows = torch.zeros((self.total + 1, 2, dim), dtype=torch.float32, device=device)
         self.received = torch.zeros(self.total + 1, dtype=torch.float32, device=device)
         self._views: dict[tuple[int, ...], tuple[Tensor, ...]] = {}
         self._groups = list(zip(self.by_group(self.rows), self.by_group(self.received), strict=True))
-        if len(pages.table):
-            self.rows.index_copy_(0, self.paged_rows[:-1], decoded(layer, schedule).flatten(0, 1))
-
-    def is_of(self, layer: LayerCache) -> bool:
-        """Whether the layer still has the tensors that this was made from."""
-        return self._stamp is layer.pages.memo.recall(object)
+        if pages.counts[heads].any():
+            self.rows.index_copy_(0, self.paged_rows.flatten(), decoded(layer, schedule).flatten(0, 1))
 
     def by_group(self, rows: Tensor) -> list[Tensor]:
         """[heads of a group, its width, ...] of anything that has an entry for each row."""
@@ -91,14 +95,25 @@ class Unpacked:
 
 
 class Mirrored(Candidates):
-    """An eviction reads the unpacked rows and keeps them equal to the pages, while they are the layer's."""
+    """An eviction reads the unpacked rows, and keeps them equal to the pages."""
 
     def __init__(self, held: Unpacked | None, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._held = held if held and held.is_of(self.layer) else None
+        self._held = held
+
+    @cached_property
+    def _past_slots(self) -> Tensor:
+        assert self._held is not None
+        return self.uploaded(
+            self._held.past_slots[np.searchsorted(self._held.rectangle.heads, self.heads.numbers)]
+        )[0]
+
+    def _rows(self, slots: Tensor) -> Tensor:
+        """The last takes what is discarded."""
+        return (slots + self._past_slots).masked_fill_(slots == self.layer.paged.discard, -1)
 
     def paged_vectors(self, slots: Tensor) -> Tensor:
-        return self._held.rows[self._held.paged_rows[slots]] if self._held else super().paged_vectors(slots)
+        return self._held.rows[self._rows(slots)] if self._held else super().paged_vectors(slots)
 
     def write(self, slots: Tensor, fields: Tensors) -> None:
         vectors = vars(fields).pop("unpacked", None)
@@ -106,118 +121,92 @@ class Mirrored(Candidates):
         if self._held:
             if vectors is None:
                 vectors = self.layer.schema.codec.decode(fields, lambda: self.frame(fields.positions))
-            self._held.rows.index_put_((self._held.paged_rows[slots],), vectors)
+            self._held.rows.index_put_((self._rows(slots),), vectors)
 
 
 def decoded(layer: LayerCache, schedule: Schedule) -> Tensor:
-    """[pages, slots of a page, 2, dim]."""
-    pages = layer.pages
+    """[pages, slots of a page, 2, dim] of the paged tier."""
+    heads, shift, device = layer.heads_of(schedule.sequences), schedule.table[0, :, SHIFT], layer.device
+    pages, owned = upload(layer.paged.pages_of(heads), device), layer.paged.owned[heads]
 
     def frame() -> Frame:
-        owner, shift = np.arange(len(pages.owned)).repeat(pages.owned), schedule.table[0, :, SHIFT]
-        positions = pages.slots.positions[:-1].view(len(owner), -1, 1)
-        moved = upload(shift[owner // layer.spec.heads, None, None], layer.device) if shift.any() else None
-        return Frame(positions, layer.heads.statistics[upload(owner, layer.device)], layer.spec.rope, moved)
+        positions = layer.paged.gather(pages, ["positions"]).positions.unsqueeze(2)
+        statistics = layer.state.gather(
+            upload(layer.state.table[heads].repeat(owned), device), ["statistics"]
+        )
+        moved = upload(layer.by_head(shift).repeat(owned)[:, None, None], device) if shift.any() else None
+        return Frame(positions, statistics.statistics.squeeze(1), layer.spec.rope, moved)
 
-    stored = pages.pool.tensors.map(lambda each: each[:-1].unflatten(0, (-1, pages.size)))
-    if not pages.in_order:
-        stored = stored.map(lambda each: each[pages.on_device.table[:-1]])
-    return layer.schema.codec.decode(stored, frame)
+    return layer.schema.codec.decode(layer.paged.gather(pages, STORED), frame)
 
 
 class _Block:
-    """A step's indices and masks, the same for layers of one kind. Queries are [heads, group * longest]."""
+    """A step's indices, the same for layers of one shape. Queries are [heads, group * longest]."""
 
-    def __init__(self, layer: LayerCache, step: Step, two_way: bool) -> None:
-        self._device, self._heads, self._group, self._step = layer.device, layer.spec.heads, layer.group, step
-        self._oldest, self.is_even = layer.spec.oldest_seen(step.positions), step.shortest == step.longest
-        last = step.last_seen(two_way)
-        self.exact = layer.pinned + int((last.max(1) + 1 - step.residual)[step.length > 0].max())  # slots
-        held = layer.exact_positions(step.before, step.residual)[:, None, : self.exact]
-        seen = (held <= last[..., None]) & (held >= self._oldest[..., None])
-        bias = upload(np.where(seen, 0, HIDDEN).astype(np.float32)[:, None, None], self._device)
-        self.bias = bias.expand(-1, self._heads, self._group, -1, -1)
+    def __init__(self, layer: LayerCache, step: Step) -> None:
+        self._heads, self._group, self.is_even = layer.spec.heads, layer.group, step.shortest == step.longest
         heads = np.arange(self._heads * self._group).repeat(step.longest).reshape(self._heads, -1)
         # The token and the query head of each query.
-        self.index = np.array((self._by_query(step.tokens), np.tile(heads, (len(seen), 1))), np.int64)
+        self.index = np.array((self._by_query(step.tokens), np.tile(heads, (len(step.first), 1))), np.int64)
         self.is_real = self._by_query(step.offsets >= 0)
+        # How often each head's old scores decay, and each query's attention; and which queries are real.
+        length = step.length[:, None].astype(np.float32)
+        later = self._by_query(length - 1 - np.arange(step.longest, dtype=np.float32))[:, None]
+        arrays = length.repeat(self._heads, 0), later.clip(0), later >= 0
+        self.decays = tuple(upload(each, layer.device) for each in arrays)
 
     def _by_query(self, array: np.ndarray) -> np.ndarray:
         """[sequences, longest] as [heads, group * longest]."""
         return np.tile(array, self._group).repeat(self._heads, 0)
 
-    @cached_property
-    def positions(self) -> Tensor:
-        return upload(self._by_query(self._step.positions)[..., None], self._device)
-
-    @cached_property
-    def oldest(self) -> Tensor:
-        return upload(self._by_query(self._oldest)[..., None], self._device)
-
-    @cached_property
-    def decays(self) -> tuple[Tensor, ...]:
-        """How often each head's old scores decay, and each query's attention; and which queries are real."""
-        length = self._step.length[:, None].astype(np.float32)
-        later = self._by_query(length - 1 - np.arange(self._step.longest, dtype=np.float32))[:, None]
-        arrays = length.repeat(self._heads, 0), later.clip(0), later >= 0
-        return tuple(upload(each, self._device) for each in arrays)
-
 
 def attend(layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None, held: Unpacked) -> Tensor:
-    spec, pages = layer.spec, layer.pages
-    kind = layer.device, spec.heads, spec.window, spec.chunk, layer.pinned, layer.columns, layer.group
-    block = step.memo.recall(_Block, layer, step, tokens.two_way, by=(kind, tokens.two_way))
-    rows, exact = (
-        held.exact_rows[:, held.exact - block.exact :],
-        layer.stored.map(lambda each: each[:, : block.exact]),
-    )
-    held.rows.index_put_((rows,), layer.schema.exact_codec.decode(exact))
+    block = step.memo.recall(_Block, layer, step, by=(layer.device, layer.spec.heads, layer.group))
+    sight = Sight.of(layer, rectangle := held.rectangle, step, tokens.two_way)
+    rows = held.exact_rows[:, held.exact - sight.slots :]
+    held.rows.index_put_((rows,), rectangle.vectors(layer, sight.slots))
     index, is_real = block.index[:, held.order], block.is_real[held.order]
     query = floats(tokens.query[queries := upload(index, layer.device).unbind()])
     if not block.is_even:
         query.masked_fill_(upload(~is_real[..., None], layer.device), 0)
     # The part of each query's attention that is still in the scores at the block's end.
-    (length, later, real), decay = block.decays, layer.heads.decay.view(-1, 1)
-    shares = decay.unsqueeze(2) ** later
-    shares = held.in_order(shares if block.is_even else shares.mul_(real))
-    mixed = _read(layer, block, tokens, held, query, shares)
-    if tokens.vectors is not None:
-        layer.exact.scores.mul_(decay := decay**length)
-        pages.slots.scores.mul_(decay.view(-1)[held.owners])
-    layer.exact.scores[:, : block.exact].add_(held.received[rows])
-    pages.slots.scores.add_(held.received[held.paged_rows])
+    length, later, real = block.decays
+    shares = rectangle.decay.unsqueeze(2) ** later
+    mixed = _read(
+        layer, sight, tokens, held, query, held.in_order(shares if block.is_even else shares.mul_(real))
+    )
+    decay = None if tokens.vectors is None else rectangle.decay**length
+    rectangle.score(layer, held.received[rows], decay)
+    if len(held.pages):
+        scores = layer.paged.gather(held.pages, ["scores"]).scores
+        scores = scores if decay is None else scores.mul_(decay[held.owners])
+        layer.paged.pool.fields.scores.index_put_((held.pages,), scores.add_(held.received[held.paged_rows]))
     if not block.is_even:
         picked = upload(np.array((*index[:, is_real], *np.nonzero(is_real))), layer.device).unbind()
         queries, mixed = picked[:2], mixed[picked[2:]]
     return output_for(tokens, output).index_put_(queries, mixed)
 
 
-def _exact_bias(layer: LayerCache, block: _Block) -> Tensor:
-    """[heads, queries, exact slots]."""
-    prior = layer.heads.get("prior")
-    bias = with_prior(block.bias.flatten(2, 3).flatten(0, 1), None if prior is None else prior.view(-1, 1, 1))
-    if layer.hides:
-        bias = bias.masked_fill(layer.exact.expiry[:, None, : block.exact] <= block.positions, HIDDEN)
-    return bias
-
-
-def _limits(layer: LayerCache, block: _Block, held: Unpacked) -> list[tuple[list[Tensor], Tensor]]:
+def _limits(layer: LayerCache, sight: Sight, held: Unpacked) -> list[tuple[list[Tensor], Tensor]]:
     """Pairs of a number for each paged row, by group, and one for each query, which sees the higher rows."""
-    pairs, slots = [], layer.pages.slots
-    if layer.spec.reach:
-        pairs.append((slots.positions, block.oldest - 1))
-    if slots.get("expiry") is not None:
-        pairs.append((slots.expiry, block.positions))
-    rows = (own.new_zeros(held.total + 1).index_copy_(0, held.paged_rows, own) for own, _ in pairs)
-    return [(held.by_group(own), held.in_order(least)) for own, (_, least) in zip(rows, pairs, strict=True)]
+    found = []
+    for name in ["positions"] * bool(layer.spec.reach) + ["expiry"] * layer.expires:
+        own, least = (
+            layer.paged.gather(held.pages, [name]).items()[0][1],
+            sight.asking if name == "expiry" else sight.oldest - 1,
+        )
+        rows = own.new_zeros(held.total + 1).index_put_((held.paged_rows,), own)
+        found.append((held.by_group(rows), held.in_order(least).repeat(1, layer.group, 1)))
+    return found
 
 
 def _read(
-    layer: LayerCache, block: _Block, tokens: Tokens, held: Unpacked, query: Tensor, shares: Tensor
+    layer: LayerCache, sight: Sight, tokens: Tokens, held: Unpacked, query: Tensor, shares: Tensor
 ) -> Tensor:
     """Attends with [heads, queries, dim], in the order of `held`, whose `received` it sets."""
-    bias, limits, exact = held.in_order(_exact_bias(layer, block)), _limits(layer, block, held), block.exact
-    counts, (heads, total, _), sinks, outputs = layer.pages.counts[held.order], query.shape, None, []
+    bias, exact = held.in_order(sight.bias(layer, held.rectangle)).repeat(1, layer.group, 1), sight.slots
+    counts, limits = layer.paged.counts[held.rectangle.heads][held.order], _limits(layer, sight, held)
+    (heads, total, _), sinks, outputs = query.shape, None, []
     if tokens.sinks is not None:
         sinks = held.in_order(sinks_of(tokens, heads, layer.group, total // layer.group))
     for number, (start, end) in enumerate(held.groups):

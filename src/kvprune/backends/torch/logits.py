@@ -1,12 +1,9 @@
 """What both ways of attending share."""
 
-from functools import lru_cache
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.core.device import constant, ordinary, upload
+from kvprune.core.device import constant, ordinary
 from kvprune.core.parts import Tokens
 
 
@@ -30,17 +27,6 @@ def logits_of(queries: Tensor, keys: Tensor, tokens: Tokens, bias: Tensor | None
         nothing = constant(0.0, torch.float32, queries.device)
         return torch.baddbmm(nothing, queries, keys, beta=0, alpha=tokens.scaling)
     return torch.baddbmm(bias, queries, keys, alpha=tokens.scaling)
-
-
-def with_prior(bias: Tensor, prior: Tensor | None) -> Tensor:
-    """[heads, any, exact slots], with [heads, 1, 1] added for the first slot."""
-    return bias if prior is None else torch.addcmul(bias, prior, _first_slot(bias.shape[2], bias.device))
-
-
-@lru_cache(maxsize=64)
-@ordinary
-def _first_slot(slots: int, device: torch.device) -> Tensor:
-    return upload(np.eye(1, slots, dtype=np.float32), device)
 
 
 def sinks_of(tokens: Tokens, heads: int, group: int, each: int = 1) -> Tensor:

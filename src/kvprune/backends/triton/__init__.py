@@ -3,21 +3,21 @@
 import os
 from importlib.util import find_spec
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.backends.torch import writes
-from kvprune.backends.torch.logits import output_for
+from kvprune.backends.torch.exact import new_slots
 from kvprune.backends.triton import layout, tiles
-from kvprune.backends.triton.arguments import Paged, Scoring
 from kvprune.backends.triton.traced import Operands
 from kvprune.core.device import ordinary, upload
+from kvprune.core.fields import Place, Tensors
 from kvprune.core.layer import LayerCache
-from kvprune.core.limits import Stage
-from kvprune.core.parts import Backend, Tokens
+from kvprune.core.parts import Backend, Scorer, Tokens, Traced
 from kvprune.core.schedule import Schedule, Step
-from kvprune.core.schema import Schema, Tensors
+from kvprune.core.schema import Schema
 
+_KNOWN = "vectors", "scales", "scores", "positions", "expiry", "bonus"
 _OLDEST_NVIDIA = 8, 0  # Triton's own limit; earlier ones lack bfloat16
 
 
@@ -39,72 +39,61 @@ def is_recent(device: torch.device) -> bool:
 
 
 class TritonBackend(Backend):
-    """Of one layer."""
+    """Of one stack."""
 
-    name, traces = "triton", True
+    name = "triton"
 
-    def __init__(self) -> None:
-        self._rules: Tensor | None = None
-        self._limits: tuple[list[Stage], Tensor] | None = None  # the latest
+    def __init__(self, layer: LayerCache, scorer: Scorer) -> None:
+        super().__init__(scorer)
+        self.shape, rules = (
+            layout.shape_of(layer, tiles.target_of(layer.device)),
+            scorer.kernel_rule(layer.indices),
+        )
+        self._rules = ordinary(upload)(rules, layer.device) if rules is not None and rules.size else None
+        # The kernels move one field along that they do not know, if both tiers have it.
+        self._notes = [each.name for each in layer.schema.at[Place.PAGES] if each.name not in _KNOWN]
+        moves = len(self._notes) <= 1 and all(layer.schema.has(Place.EXACT, each) for each in self._notes)
+        self.frugal = moves and rules is not None
 
     def attend(self, layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None) -> Tensor:
         from kvprune.backends.triton import launch
 
         if tokens.notes is not None and tokens.vectors is not None:
-            chosen, slots = writes(layer, step, len(tokens.query))
-            for name, notes in tokens.notes.items():
-                getattr(layer.exact, name).flatten(0, 1)[slots] = notes if chosen is None else notes[chosen]
-        held, tables = layout.held_by(layer), layout.tables_for(layer, step, tokens.two_way)
-        output = output_for(tokens, output)
-        with torch.cuda.device_of(held.decay):  # Triton launches on the current device
-            if tables.step is not None:
-                launch.step(held, layout.parts_of(layer), tables.step, tokens, output)
-            if tables.block is not None:
-                launch.block(held, tables.block, tables.ends, step.longest, tokens, output)
+            chosen, slots, _ = new_slots(layer, step, len(tokens.query))
+            layer.exact.write(slots, tokens.notes.map(lambda each: each[chosen]))
+        own, number = layout.Attention.of(layer, step, self.shape, tokens.two_way), layer.numbers[0]
+        output = tokens.query.new_empty(tokens.query.shape) if output is None else output
+        with torch.cuda.device_of(output):  # Triton launches on the current device
+            if own.decoded is not None:
+                sizes = number, len(layer.indices), layer.rows, own.parts.counts[number], own.parts.span
+                launch.step(self.shape, own.uploaded(own.decoded), *sizes, tokens, output)
+            if own.block is not None:
+                extent, plan = (step.longest, own.widest[number], own.room[number]), own.uploaded(own.block)
+                launch.block(self.shape, plan, own.ends, layer.first, own.sequences, extent, tokens, output)
         return output
 
-    def traced(self, layer: LayerCache, step: Step) -> Operands:
-        return Operands.of(layer, step)
+    def traced(self, layer: LayerCache, step: Step) -> list[Traced]:
+        attention = layout.Attention.of(layer, step, self.shape, False, together=True)
+        return list(Operands.of(self.shape, attention, len(layer.indices)))
 
     def entering(self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None) -> Tensors | None:
-        return None if _evicts(layer) else super().entering(layer, schedule, tokens)
+        return None if self.frugal else super().entering(layer, schedule, tokens)
 
     def evict(self, layer: LayerCache, step: Step, entering: Tensors | None = None) -> None:
         from kvprune.backends.triton import launch
 
-        if entering is not None or not _evicts(layer):
+        if not self.frugal:
             return super().evict(layer, step, entering)
-        outcome, moved = layer.make_room(step), step.evictions.offered.repeat(layer.spec.heads)
-        dropped = layer.pages.counts[outcome.heads] + moved - outcome.kept
-        if self._limits is None or self._limits[0] != step.stages:
-            self._limits = step.stages, upload(step.limits(layer.index), layer.device)
-        held, table = layout.held_by(layer), layout.eviction_table(layer, step)
-        most = int(max(1, moved.max(), dropped.max()))
-        with torch.cuda.device_of(table):
-            launch.eviction(held, self._scoring(layer), self._limits[1], table, layer.pinned, most)
-        layer.settle(step, outcome)
-
-    @ordinary
-    def _scoring(self, layer: LayerCache) -> Scoring:
-        rules, slots = layer.scorer.kernel_rule(layer.index), layer.pages.slots
-        if self._rules is None and rules is not None and rules.size:
-            self._rules = upload(rules, layer.device)
-        sums_up = self._rules is not None and not layer.spec.reach  # a summary would outlive a window
-        summary = layer.heads.summary if sums_up else None
-        notes = [getattr(tier, name) for name in _noted(layer) for tier in (layer.exact, slots)] or [
-            None,
-            None,
-        ]
-        return Scoring(self._rules, slots.get("bonus"), layer.heads.get("moments"), summary, *notes)
-
-
-def _noted(layer: LayerCache) -> list[str]:
-    """The fields of a slot that no kernel knows by name."""
-    return [name for name in vars(layer.pages.slots) if name not in (*Paged._fields, "bonus")]
-
-
-def _evicts(layer: LayerCache) -> bool:
-    """Whether the kernels can. They move one such field along."""
-    noted = _noted(layer)
-    movable = len(noted) <= 1 and all(layer.exact.get(name) is not None for name in noted)
-    return movable and layer.scorer.kernel_rule(layer.index) is not None
+        own = step.memo.recall(layout.Evicting, layer, step, by=layer.indices)
+        each = len(own.table.head) // len(layer.indices)
+        rows = slice(layer.numbers[0] * each, (layer.numbers[-1] + 1) * each)
+        heads, moved = own.table.head[rows], own.table.moved[rows]
+        total = layer.paged.counts[heads] + moved
+        kept = np.minimum(total - own.table.copies[rows], own.table.limit[rows])
+        layer.paged.require_room(heads, kept)
+        most, note = int(max(1, moved.max(), (total - kept).max())), next(iter(self._notes), None)
+        with torch.cuda.device_of(own.words):
+            launch.eviction(
+                self.shape, own.words, range(rows.start, rows.stop), own.room, most, self._rules, note
+            )
+        layer.paged.set_counts(heads, kept, on_device=False)  # the kernels have done that

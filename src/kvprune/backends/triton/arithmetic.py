@@ -5,17 +5,16 @@ import math
 import triton
 import triton.language as tl
 
-from kvprune.backends.triton.arguments import Shape
-from kvprune.core import schema
+from kvprune.core import fields
 
 # A kernel can read a global only if it is a constexpr.
-HIDDEN, UNLIMITED = tl.constexpr(schema.HIDDEN), tl.constexpr(schema.UNLIMITED)
+HIDDEN, UNLIMITED = tl.constexpr(fields.HIDDEN), tl.constexpr(fields.UNLIMITED)
 LOG2E = tl.constexpr(math.log2(math.e))
 _INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
 @triton.jit
-def dot(left: tl.tensor, right: tl.tensor, total: tl.tensor, shape: Shape) -> tl.tensor:
+def dot(left: tl.tensor, right: tl.tensor, total: tl.tensor, shape: tl.constexpr) -> tl.tensor:
     if left.dtype == tl.float32:
         # NVIDIA's default, one TF32 product, keeps ten bits. Three add up to float32 accuracy.
         total = tl.dot(left, right, total, input_precision="tf32x3" if shape.nvidia else "ieee")
@@ -36,7 +35,7 @@ def narrowed(numbers: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def trig(angles: tl.tensor, shape: Shape) -> tuple:
+def trig(angles: tl.tensor, shape: tl.constexpr) -> tuple:
     """Cosines and sines. The approximate ones are off by about as much as a float32 angle is."""
     if shape.nvidia:
         cos, sin = tl.inline_asm_elementwise(

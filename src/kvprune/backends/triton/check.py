@@ -4,6 +4,8 @@ That also compiles them as the real one will need them.
 """
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,7 +14,8 @@ from torch import Tensor
 from kvprune.backends.torch import TorchBackend
 from kvprune.backends.triton import TritonBackend, made_up, tiles
 from kvprune.backends.triton.made_up import Variant
-from kvprune.core.device import computing
+from kvprune.core.device import computing, upload
+from kvprune.core.fields import Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import Backend, Scorer
 from kvprune.errors import KVPruneWarning
@@ -28,16 +31,16 @@ verdicts: dict[Variant, bool] = {}
 failures: list[str] = []  # why kernels have given way in this process
 
 
-def passes(layer: LayerCache) -> bool:
+def passes(layer: LayerCache, scorer: Scorer) -> bool:
     if (variant := Variant.of(layer)) not in verdicts:
-        verdicts[variant] = _passes(variant, layer)
+        verdicts[variant] = _passes(variant, scorer, layer.index)
     return verdicts[variant]
 
 
-def _passes(variant: Variant, layer: LayerCache) -> bool:
+def _passes(variant: Variant, scorer: Scorer, index: int) -> bool:
     try:
         with computing(variant.device), computing(_CPU):  # a caller's autocast would blur the torch path
-            problem = _outdated() or _find_difference(variant, layer)
+            problem = _outdated() or _find_difference(variant, scorer, index)
     except torch.OutOfMemoryError:
         raise  # no verdict on the kernels, so the next call tries again
     except Exception as error:  # Triton fails in many types: import, C compiler, assembler, driver
@@ -59,18 +62,21 @@ def _outdated() -> str | None:
     return f"they need Triton {'.'.join(map(str, _OLDEST_TRITON))} or later, and this is {version}"
 
 
-def _find_difference(variant: Variant, layer: LayerCache) -> str | None:
+def _find_difference(variant: Variant, scorer: Scorer, index: int) -> str | None:
     # A policy's own code is not to see made-up tokens.
-    scorer = Scorer() if layer.scorer.kernel_rule(layer.index) is None else layer.scorer
+    scorer = Scorer() if scorer.kernel_rule((index,)) is None else scorer
     # The torch path runs on the CPU, where a device's TF32 settings cannot blur it.
-    sides = (TritonBackend, variant), (TorchBackend, variant._replace(device=_CPU))
+    sides = (
+        (partial(TritonBackend, scorer=scorer), variant),
+        (lambda _: TorchBackend(scorer), variant._replace(device=_CPU)),
+    )
     is_float32 = variant.dtype == torch.float32 and not variant.schema.codec.fitted
     trials = (
         (_attended, _IN_FLOAT32 if is_float32 else _IN_16_BITS, "attention"),
         (_evicted, _IN_16_BITS, "an eviction"),  # a bonus has approximate sines, and a summary may be rounded
     )
     for trial, tolerance, work in trials:
-        ours, theirs = (trial(backend(), own, scorer, layer.index) for backend, own in sides)
+        ours, theirs = (trial(backend, own, index) for backend, own in sides)
         for name, wanted in theirs.items():
             if not excess(name, ours[name], wanted, tolerance) <= 1:
                 return f"their {name} differ from the torch path's after {work}"
@@ -80,7 +86,7 @@ def _find_difference(variant: Variant, layer: LayerCache) -> str | None:
 def excess(name: str, ours: Tensor, theirs: Tensor, tolerance: float) -> float:
     """The error, as a share of what rounding is allowed."""
     errors = (ours - theirs).abs()
-    if name.endswith(("positions", "expiry")):
+    if name.endswith(("positions", "expiry", "counts")):
         return 2 * float(errors.max())
     errors /= tolerance * (1 + theirs.abs())
     if name == "paged vectors":  # a number that lies between two levels may round either way
@@ -92,24 +98,28 @@ def _counts(variant: Variant) -> list[int]:
     return np.resize([tiles.SHORTEST_SPAN + 35, 7, 0], 2 * variant.schema.spec.heads).tolist()
 
 
-def _attended(backend: Backend, variant: Variant, scorer: Scorer, index: int) -> dict[str, Tensor]:
+def _attended(make: Callable[[LayerCache], Backend], variant: Variant, index: int) -> dict[str, Tensor]:
     """A shifted block beside a single token, and then a decode step, across the edges of tiles and parts."""
     length = tiles.LONGEST_TILE + 6
-    layer = made_up.layer(variant, _counts(variant), [2, 0], length + 3, scorer, index)
-    block = made_up.step(layer, [2, 0], [length, 1], _SHIFT)
+    layer = made_up.layer(variant, _counts(variant), [2, 0], length + 3, index)
+    backend, block = make(layer), made_up.step(layer, [2, 0], [length, 1], _SHIFT)
     first = backend.attend(layer, block, made_up.tokens(variant, length + 1), None)
     tokens, step = made_up.tokens(variant, 2), made_up.step(layer, [length + 2, 1], [1, 1])
     last = backend.attend(layer, step, tokens._replace(sinks=tokens.query[0, :, 0]), None)
-    return {"outputs for a block": first.cpu(), "outputs for a step": last.cpu()} | made_up.state(layer)
+    return {
+        "outputs for a block": first.float().cpu(),
+        "outputs for a step": last.float().cpu(),
+    } | made_up.state(layer)
 
 
-def _evicted(backend: Backend, variant: Variant, scorer: Scorer, index: int) -> dict[str, Tensor]:
+def _evicted(make: Callable[[LayerCache], Backend], variant: Variant, index: int) -> dict[str, Tensor]:
     """Some heads shrink, and others grow."""
-    layer = made_up.layer(variant, _counts(variant), [40, 3], 40, scorer, index)
+    layer = made_up.layer(variant, _counts(variant), [40, 3], 40, index, room=40)
     # So far apart that a bonus which is rounded otherwise picks no other victim.
-    for number, scores in enumerate((layer.pages.slots.scores, layer.exact.scores.view(-1))):
-        ranks = 2 * np.random.default_rng(0).permutation(len(scores)) + number
-        scores.copy_(torch.from_numpy(ranks * 2.0**10))
+    for number, tier in enumerate((layer.paged, layer.exact)):
+        ranks = 2 * np.random.default_rng(0).permutation(tier.discard) + number
+        scores = upload((ranks * 2.0**10).astype(np.float32), layer.device)
+        tier.write(tier.index(np.arange(tier.discard)), Tensors(scores=scores))
     limits = np.array([np.resize(each, layer.spec.heads) for each in ([60, 30], [5, 0], [4])], np.int32)
-    backend.run(layer, made_up.eviction(layer, [40, 3], limits, _SHIFT), None, None)
+    make(layer).run(layer, made_up.eviction(layer, [40, 3], limits, _SHIFT), None, None)
     return made_up.state(layer)

@@ -1,7 +1,7 @@
-"""An eviction of one layer, which gives what `core/evict.py` does: `earn`, `choose`, `move` and `close`.
+"""An eviction, which gives what `core/evict.py` does: `earn`, `choose`, `move` and `close`.
 
 Nothing is sorted, padded or sent to the host. A head's candidates are its paged tokens, and then those that
-leave its residual window. Each grid is tiles, the heads of a sequence, and the table's sequences. Scratch
+leave its residual window. Each grid is the plan's heads from `first`, of any layers, and then tiles. Scratch
 memory has room for `most` tokens of each head, which no head offers, drops or moves more of.
 """
 
@@ -10,7 +10,7 @@ import math
 import triton
 import triton.language as tl
 
-from kvprune.backends.triton.arguments import Eviction, Exact, Fit, Paged, Shape
+from kvprune.backends.triton.arguments import Eviction
 from kvprune.backends.triton.arithmetic import HIDDEN, UNLIMITED
 from kvprune.backends.triton.codec import (
     KEY,
@@ -22,7 +22,20 @@ from kvprune.backends.triton.codec import (
     store_paged,
     with_rope,
 )
-from kvprune.backends.triton.slots import exact_slots, first_row, paged_slots, physical
+from kvprune.backends.triton.slots import (
+    EXACT,
+    HEADER,
+    PAGED,
+    Head,
+    Pages,
+    counts_of,
+    field,
+    has,
+    head_of,
+    numbers_in,
+    slots_of,
+    state_of,
+)
 from kvprune.core import parts
 
 _MOMENTS_SPAN, _SUMMARY_SPAN = tl.constexpr(parts.MOMENTS_SPAN), tl.constexpr(parts.SUMMARY_SPAN)
@@ -32,14 +45,13 @@ _FIELDS, _LARGEST = tl.constexpr(len(Eviction._fields)), tl.constexpr(3.40282346
 CHANNELS = tl.constexpr(16)  # in one program of `earn`
 COUNTS = tl.constexpr(2)  # that precede a head's lists; see `_lists`
 
-_VARYING = "pinned", "slots", "most"  # no kernel is compiled anew for these
+_VARYING = "first", "most"  # no kernel is compiled anew for these
 
 
 @triton.jit
-def _eviction(table: tl.tensor, shape: Shape) -> tuple:
-    """This program's sequence, and its head."""
-    at = table + tl.program_id(2) * _FIELDS
-    row = Eviction(
+def _eviction(plan: tl.tensor, number: tl.tensor) -> Eviction:
+    at = plan + HEADER + number * _FIELDS
+    return Eviction(
         tl.load(at),
         tl.load(at + 1),
         tl.load(at + 2),
@@ -48,59 +60,68 @@ def _eviction(table: tl.tensor, shape: Shape) -> tuple:
         tl.load(at + 5),
         tl.load(at + 6),
         tl.load(at + 7),
+        tl.load(at + 8),
+        tl.load(at + 9),
+        tl.load(at + 10),
+        tl.load(at + 11),
+        tl.load(at + 12),
+        tl.load(at + 13),
     )
-    return row, row.sequence * shape.heads + tl.program_id(1)
 
 
 @triton.jit
-def _own(scratch: tl.tensor, size: tl.tensor, shape: Shape) -> tl.tensor:
-    return scratch + (tl.program_id(2).to(tl.int64) * shape.heads + tl.program_id(1)) * size
+def _own(scratch: tl.tensor, size: tl.tensor) -> tl.tensor:
+    return scratch + tl.program_id(0).to(tl.int64) * size
 
 
 @triton.jit
-def _lists(lists: tl.tensor, most: tl.tensor, shape: Shape) -> tuple:
+def _lists(lists: tl.tensor, most: tl.tensor) -> tuple:
     """How many candidates are dropped and how many move; which are, where these go, and which they are."""
-    counts = _own(lists, 3 * most + COUNTS, shape)
+    counts = _own(lists, 3 * most + COUNTS)
     return counts, counts + COUNTS, counts + COUNTS + most, counts + COUNTS + 2 * most
 
 
 @triton.jit
-def _rule(rules: tl.tensor, shape: Shape) -> tl.tensor:
-    return rules + tl.program_id(1) * (_PROBE + shape.dim)
+def _rule(rules: tl.tensor, row: Eviction, shape: tl.constexpr) -> tl.tensor:
+    return rules + row.rule * (_PROBE + shape.dim)
 
 
 @triton.jit
-def _earned(earned: tl.tensor, chunk: tl.tensor, most: tl.tensor, shape: Shape) -> tl.tensor:
+def _in_window(head: Head, t: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tuple:
+    return slots_of(head.exact, head.exact.count + t, live, shape, EXACT)
+
+
+@triton.jit
+def _earned(earned: tl.tensor, chunk: tl.tensor, most: tl.tensor, shape: tl.constexpr) -> tl.tensor:
     """What some channels add to each token's novelty. `most` further on is what they add to its salience."""
-    return _own(earned, 2 * most * ((shape.dim + CHANNELS - 1) // CHANNELS), shape) + chunk * 2 * most
+    return _own(earned, 2 * most * ((shape.dim + CHANNELS - 1) // CHANNELS)) + chunk * 2 * most
 
 
 @triton.jit(do_not_specialize=_VARYING)
 def earn(
-    exact: Exact,
-    fit: Fit,
-    moments: tl.tensor,
     rules: tl.tensor,
     earned: tl.tensor,
-    table: tl.tensor,
-    pinned: int,
-    slots: int,
+    plan: tl.tensor,
+    first: int,
     most: int,
-    shape: Shape,
+    shape: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
     """As `AutoScorer.entering`, for a tile of channels. Cumulative sums give the running moments."""
-    row, head = _eviction(table, shape)
-    c, n = tl.program_id(0) * CHANNELS + tl.arange(0, CHANNELS), tl.arange(0, N)
-    real, out = c < shape.dim, _earned(earned, tl.program_id(0), most, shape)
-    moments += head * 2 * shape.dim + c
+    row = _eviction(plan, first + tl.program_id(0))
+    head = head_of(plan, row.head, shape)
+    c, n = tl.program_id(1) * CHANNELS + tl.arange(0, CHANNELS), tl.arange(0, N)
+    real, out = c < shape.dim, _earned(earned, tl.program_id(1), most, shape)
+    moments = state_of(head, shape, "moments") + c
     mean, variance = tl.load(moments, real, other=0.0), tl.load(moments + shape.dim, real, other=0.0)
-    for first in range(0, row.moved, N):
-        t = first + n
-        live, places = t < row.moved, exact_slots(head, pinned + t, slots)
-        keys = load_floats(exact, places, live, c, shape, KEY, tl.float32)
+    for at in range(0, row.moved, N):
+        t = at + n
+        live = t < row.moved
+        keys = load_floats(
+            head.exact, _in_window(head, t, live, shape), live, c, shape, EXACT, KEY, tl.float32
+        )
         # The first span of keys weigh the same. After that each takes the same share of the total.
-        before = row.before + first
+        before = row.before + at
         counted = tl.minimum(before + n + 1, _MOMENTS_SPAN).to(tl.float32)
         beyond = tl.maximum(tl.minimum(before - _MOMENTS_SPAN, 0) + n + 1, 0)
         weights = tl.exp2(beyond * _GROWTH)[:, None]
@@ -115,9 +136,11 @@ def earn(
         variances = tl.maximum(squares / totals - means * means, 0.0)
         tl.store(out + t, tl.sum((offsets - means) * (offsets - means) / (variances + 1e-8), 1), live)
         # To undo a key's RoPE is to give the probe the same.
-        probe = with_rope(_rule(rules, shape) + _PROBE, fit, shifted(row.flushed + t, row.shift), c, shape)
+        probe = with_rope(
+            _rule(rules, row, shape) + _PROBE, head, shifted(row.flushed + t, row.shift), c, shape
+        )
         tl.store(out + most + t, tl.sum(keys * probe, 1), live)
-        is_last = t == tl.minimum(first + N, row.moved) - 1
+        is_last = t == tl.minimum(at + N, row.moved) - 1
         mean, variance = origin + _picked(means, is_last), _picked(variances, is_last)
     tl.debug_barrier()  # several threads may load the number that one of them stores
     tl.store(moments, mean, real)
@@ -131,10 +154,16 @@ def _picked(tile: tl.tensor, row: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _bonuses(
-    earned: tl.tensor, rules: tl.tensor, t: tl.tensor, live: tl.tensor, most: tl.tensor, shape: Shape
+    earned: tl.tensor,
+    rules: tl.tensor,
+    row: Eviction,
+    t: tl.tensor,
+    live: tl.tensor,
+    most: tl.tensor,
+    shape: tl.constexpr,
 ) -> tl.tensor:
     """Of these tokens of the residual window."""
-    rule, novelty = _rule(rules, shape), tl.zeros(t.shape, tl.float32)
+    rule, novelty = _rule(rules, row, shape), tl.zeros(t.shape, tl.float32)
     salience = novelty
     for chunk in range((shape.dim + CHANNELS - 1) // CHANNELS):
         own = _earned(earned, chunk, most, shape) + t
@@ -145,92 +174,76 @@ def _bonuses(
 
 
 @triton.jit
-def _ranks(
-    worth: tl.tensor,
-    positions: tl.tensor,
-    expiry: tl.tensor,
-    slots: tl.tensor,
-    live: tl.tensor,
-    row: Eviction,
-    spared: tl.tuple,
-) -> tl.tensor:
-    """The lowest goes: first what is out of reach, then the unprotected token that is worth least.
-
-    They are not negative, and unique in a head: a tie goes against the oldest.
+def _ranks(worth: tl.tensor, positions: tl.tensor, expiry: tl.tensor, row: Eviction) -> tl.tensor:
+    """The lowest goes: first a pinned token's copy, then what is out of reach, then the unprotected token
+    that is worth least. They are not negative, and unique in a head: a tie goes against the oldest.
     """
-    sinks, newest = spared
     worth = tl.where(worth == worth, tl.clamp(worth, -_LARGEST, _LARGEST), -_LARGEST)
     bits = tl.where(worth == 0, 0, worth.to(tl.int32, bitcast=True))
-    order = tl.where((positions < sinks) | (positions > newest), UNLIMITED, bits ^ (bits >> 31 & UNLIMITED))
-    gone = positions < row.oldest
-    if expiry is not None:
-        gone |= tl.load(expiry + slots, live, other=0) <= row.asking
-    return tl.where(gone, 0, order.to(tl.int64) + UNLIMITED) << 31 | positions
+    is_spared = (positions < row.sinks) | (positions >= row.asking - row.newest)
+    order = tl.where(is_spared, UNLIMITED, bits ^ (bits >> 31 & UNLIMITED)).to(tl.int64) + UNLIMITED
+    gone = (positions < row.oldest) | (expiry <= row.asking)
+    return tl.where(gone, tl.where(expiry == 0, 0, 1), order) << 31 | positions
 
 
-@triton.jit(do_not_specialize=[*_VARYING, "room"])
+@triton.jit(do_not_specialize=_VARYING)
 def choose(
-    exact: Exact,
-    paged: Paged,
-    bonus: tl.tensor,
     rules: tl.tensor,
     earned: tl.tensor,
-    limits: tl.tensor,
     ranks: tl.tensor,
     lists: tl.tensor,
-    table: tl.tensor,
-    pinned: int,
-    slots: int,
+    plan: tl.tensor,
+    first: int,
     most: int,
-    room: int,
-    shape: Shape,
+    shape: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
     """Fills a head's `_lists`. What stays beyond the slots that it keeps takes the holes among those."""
-    row, head = _eviction(table, shape)
-    limits += row.stage * 3 * shape.heads + tl.program_id(1)
-    spared = tl.load(limits + 2 * shape.heads), row.asking - 1 - tl.load(limits + shape.heads)
-    count, n = tl.load(paged.counts + head), tl.arange(0, N)
+    row = _eviction(plan, first + tl.program_id(0))
+    head = head_of(plan, row.head, shape)
+    count, n = head.paged.count, tl.arange(0, N)
     total = count + row.moved
-    kept = tl.minimum(total, tl.load(limits))
-    ranks += first_row(paged, head, room, most, shape)
-    for first in range(0, count, N):
-        live, held = first + n < count, paged_slots(paged, head, first + n)
-        worth, positions = (
-            tl.load(paged.scores + held, live, other=0.0),
-            tl.load(paged.positions + held, live, other=0),
-        )
+    kept = tl.minimum(total - row.copies, row.limit)
+    ranks += row.candidates - _eviction(plan, first).candidates
+    for at in range(0, count, N):
+        i = tl.multiple_of(at, N) + n
+        live, expiry = i < count, tl.full((N,), UNLIMITED, tl.int32)
+        slots = slots_of(head.paged, i, live, shape, PAGED)
+        worth = tl.load(field(head.paged, slots, shape, PAGED, "scores"), live, other=0.0)
+        positions = tl.load(field(head.paged, slots, shape, PAGED, "positions"), live, other=0)
         if rules is not None:
-            worth += tl.load(bonus + held, live, other=0.0)
-        tl.store(ranks + first + n, _ranks(worth, positions, paged.expiry, held, live, row, spared), live)
-    for first in range(0, row.moved, N):
-        t = first + n
-        live, places = t < row.moved, exact_slots(head, pinned + t, slots)
-        worth = tl.load(exact.scores + places, live, other=0.0)
+            worth += tl.load(field(head.paged, slots, shape, PAGED, "bonus"), live, other=0.0)
+        if has(shape, PAGED, "expiry"):
+            expiry = tl.load(field(head.paged, slots, shape, PAGED, "expiry"), live, other=0)
+        tl.store(ranks + i, _ranks(worth, positions, expiry, row), live)
+    for at in range(0, row.moved, N):
+        t = at + n
+        live = t < row.moved
+        slots = _in_window(head, t, live, shape)
+        worth = tl.load(field(head.exact, slots, shape, EXACT, "scores"), live, other=0.0)
+        expiry = tl.load(field(head.exact, slots, shape, EXACT, "expiry"), live, other=0)
         if rules is not None:
-            worth += _bonuses(earned, rules, t, live, most, shape)
-        tl.store(
-            ranks + count + t, _ranks(worth, row.flushed + t, exact.expiry, places, live, row, spared), live
-        )
+            worth += _bonuses(earned, rules, row, t, live, most, shape)
+        tl.store(ranks + count + t, _ranks(worth, row.flushed + t, expiry, row), live)
     tl.debug_barrier()
 
     # Radix selection, five bits a pass: exactly the ranks to drop lie below `bar`.
     bar, left, shift = tl.zeros((), tl.int64), tl.where(kept > 0, total - kept, 0), 60
     while (left > 0) & (shift >= 0):
         digits = tl.zeros((32,), tl.int32)
-        for first in range(0, total, N):
-            live = first + n < total
-            leading = tl.load(ranks + first + n, live, other=0) >> shift
+        for at in range(0, total, N):
+            live = at + n < total
+            leading = tl.load(ranks + at + n, live, other=0) >> shift
             digits += tl.histogram(leading.to(tl.int32) & 31, 32, live & (leading >> 5 == bar >> shift >> 5))
         below = tl.cumsum(digits, 0) <= left
         bar += tl.sum(below.to(tl.int64)) << shift
         left -= tl.sum(tl.where(below, digits, 0))
         shift -= 5
 
-    counts, victims, holes, movers = _lists(lists, most, shape)
+    counts, victims, holes, movers = _lists(lists, most)
     dropped, opened, moving = 0, 0, 0
-    for first in range(0, total, N):
-        i = first + n
+    for at in range(0, total, N):
+        i = at + n
         goes = (i < total) & ((tl.load(ranks + i, i < total, other=0) < bar) | (kept == 0))
         dropped = _append(victims, dropped, i, goes, most)
         opened = _append(holes, opened, i, (i < kept) & (goes | (i >= count)), most)
@@ -250,20 +263,22 @@ def _append(
 
 @triton.jit
 def _copy(
-    to: tl.tensor,
-    targets: tl.tensor,
-    source: tl.tensor,
-    slots: tl.tensor,
+    head: Head,
+    targets: tl.tuple,
+    source: Pages,
+    slots: tl.tuple,
     live: tl.tensor,
-    SIZE: tl.constexpr,
+    shape: tl.constexpr,
+    TIER: tl.constexpr,
+    NAME: tl.constexpr,
 ) -> None:
-    """A field with `SIZE` numbers in a slot."""
-    if to is not None:
+    """A field, if pages have it."""
+    if has(shape, PAGED, NAME):
+        SIZE: tl.constexpr = numbers_in(shape, PAGED, NAME, "slot")
         i = tl.arange(0, _padded(SIZE))[None, :]
         wanted = live[:, None] & (i < SIZE)
-        tl.store(
-            to + targets[:, None] * SIZE + i, tl.load(source + slots[:, None] * SIZE + i, wanted), wanted
-        )
+        held = tl.load(field(source, slots, shape, TIER, NAME)[:, None] + i, wanted)
+        tl.store(field(head.paged, targets, shape, PAGED, NAME)[:, None] + i, held, wanted)
 
 
 @triton.constexpr_function
@@ -273,141 +288,118 @@ def _padded(size: int) -> int:
 
 @triton.jit(do_not_specialize=_VARYING)
 def move(
-    exact: Exact,
-    paged: Paged,
-    fit: Fit,
-    bonus: tl.tensor,
     rules: tl.tensor,
     earned: tl.tensor,
-    exact_notes: tl.tensor,
-    paged_notes: tl.tensor,
     lists: tl.tensor,
     sums: tl.tensor,
-    table: tl.tensor,
-    pinned: int,
-    slots: int,
+    plan: tl.tensor,
+    first: int,
     most: int,
-    shape: Shape,
-    NOTES: tl.constexpr,
+    shape: tl.constexpr,
+    NOTE: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
     """Adds up a tile of victims, if there is a summary, and then fills a tile of holes.
 
     The lists are in order, so a hole that a victim leaves has the same number: no other program reads it.
     """
-    row, head = _eviction(table, shape)
-    counts, victims, holes, movers = _lists(lists, most, shape)
-    count, first, c = tl.load(paged.counts + head), tl.program_id(0) * N, channels(shape, shape.width)
-    k, dropped, moves = first + tl.arange(0, N), tl.load(counts), tl.load(counts + 1)
+    row = _eviction(plan, first + tl.program_id(0))
+    head = head_of(plan, row.head, shape)
+    counts, victims, holes, movers = _lists(lists, most)
+    at, c = tl.program_id(1) * N, channels(shape, shape.width)
+    k, dropped, moves = at + tl.arange(0, N), tl.load(counts), tl.load(counts + 1)
     if sums is not None:  # noqa: SIM102
-        if first < dropped:
-            found = _found(paged, row, head, victims + k, k < dropped, count, pinned, slots, shape)
-            in_pages, _held, places, in_window, window, positions = found
-            total = _own(sums, tl.cdiv(most, N) * 2 * shape.width, shape) + tl.program_id(0) * 2 * shape.width
-            for half in range(2):
-                vectors = load_paged(paged, fit, head, places, positions, row.shift, in_pages, shape, half)
-                vectors += load_floats(exact, window, in_window, c, shape, half, tl.float32)
-                tl.store(total + half * shape.width + c, tl.sum(vectors, 0))
-    tl.debug_barrier()
-    if first < moves:
-        live = k < moves
-        found = _found(paged, row, head, movers + k, live, count, pinned, slots, shape)
-        in_pages, held, places, in_window, window, positions = found
-        to = paged_slots(paged, head, tl.load(holes + k, live, other=0))
-        targets = physical(paged, to, live, shape)
-        tl.store(paged.positions + to, positions, live)
-        for half in range(2):
-            vectors = load_floats(exact, window, in_window, c, shape, half, tl.float32)
-            store_paged(paged, fit, head, targets, positions, row.shift, in_window, vectors, shape, half)
-        _copy(paged.scores, to, exact.scores, window, in_window, 1)
-        _copy(paged.expiry, to, exact.expiry, window, in_window, 1)
-        _copy(paged_notes, to, exact_notes, window, in_window, NOTES)
-        if rules is not None:
-            tl.store(
-                bonus + to,
-                _bonuses(earned, rules, positions - row.flushed, in_window, most, shape),
-                in_window,
+        if at < dropped:
+            _add_up(
+                _own(sums, tl.cdiv(most, N) * 2 * shape.width), head, row, victims + k, k < dropped, shape
             )
+    tl.debug_barrier()
+    if at < moves:
+        live = k < moves
+        in_pages, held, in_window, window, positions = _found(head, row, movers + k, live, shape)
+        to = slots_of(head.paged, tl.load(holes + k, live, other=0), live, shape, PAGED)
+        tl.store(field(head.paged, to, shape, PAGED, "positions"), positions, live)
+        for half in range(2):
+            vectors = load_floats(head.exact, window, in_window, c, shape, EXACT, half, tl.float32)
+            store_paged(head, to, positions, row.shift, in_window, vectors, shape, half)
+        _copy(head, to, head.exact, window, in_window, shape, EXACT, "scores")
+        _copy(head, to, head.exact, window, in_window, shape, EXACT, "expiry")
+        _copy(head, to, head.exact, window, in_window, shape, EXACT, NOTE)
+        if rules is not None:
+            bonuses = _bonuses(earned, rules, row, positions - row.flushed, in_window, most, shape)
+            tl.store(field(head.paged, to, shape, PAGED, "bonus"), bonuses, in_window)
         # A head that shrinks has paged tokens to move too.
-        _copy(
-            paged.vectors,
-            targets,
-            paged.vectors,
-            places,
-            in_pages,
-            shape.dim if shape.bits == 4 else 2 * shape.dim,
-        )
-        _copy(paged.scales, targets, paged.scales, places, in_pages, 2)
-        _copy(paged.scores, to, paged.scores, held, in_pages, 1)
-        _copy(paged.expiry, to, paged.expiry, held, in_pages, 1)
-        _copy(paged_notes, to, paged_notes, held, in_pages, NOTES)
-        _copy(bonus, to, bonus, held, in_pages, 1)
+        _copy(head, to, head.paged, held, in_pages, shape, PAGED, "vectors")
+        _copy(head, to, head.paged, held, in_pages, shape, PAGED, "scales")
+        _copy(head, to, head.paged, held, in_pages, shape, PAGED, "scores")
+        _copy(head, to, head.paged, held, in_pages, shape, PAGED, "expiry")
+        _copy(head, to, head.paged, held, in_pages, shape, PAGED, "bonus")
+        _copy(head, to, head.paged, held, in_pages, shape, PAGED, NOTE)
 
 
 @triton.jit
-def _found(
-    paged: Paged,
-    row: Eviction,
-    head: tl.tensor,
-    listed: tl.tensor,
-    live: tl.tensor,
-    count: tl.tensor,
-    pinned: tl.tensor,
-    slots: tl.tensor,
-    shape: Shape,
-) -> tuple:
-    """Of listed candidates: those in pages, their slots and physical ones; the others, theirs; positions."""
-    i = tl.load(listed, live, other=0)
-    in_pages, held = live & (i < count), paged_slots(paged, head, i)
-    positions = tl.where(
-        in_pages, tl.load(paged.positions + held, in_pages, other=0), row.flushed + i - count
-    )
-    window = exact_slots(head, pinned + i - count, slots)
-    return in_pages, held, physical(paged, held, in_pages, shape), live & (i >= count), window, positions
+def _add_up(
+    sums: tl.tensor, head: Head, row: Eviction, listed: tl.tensor, live: tl.tensor, shape: tl.constexpr
+) -> None:
+    in_pages, held, in_window, window, positions = _found(head, row, listed, live, shape)
+    c = channels(shape, shape.width)
+    for half in range(2):
+        vectors = load_paged(head, held, positions, row.shift, in_pages, shape, half)
+        vectors += load_floats(head.exact, window, in_window, c, shape, EXACT, half, tl.float32)
+        tl.store(sums + (2 * tl.program_id(1) + half) * shape.width + c, tl.sum(vectors, 0))
+
+
+@triton.jit
+def _found(head: Head, row: Eviction, listed: tl.tensor, live: tl.tensor, shape: tl.constexpr) -> tuple:
+    """Of listed candidates: those in pages and their slots; the others and theirs; and their positions."""
+    i, count = tl.load(listed, live, other=0), head.paged.count
+    in_pages, in_window = live & (i < count), live & (i >= count)
+    held = slots_of(head.paged, i, in_pages, shape, PAGED)
+    positions = tl.load(field(head.paged, held, shape, PAGED, "positions"), in_pages, other=0)
+    window = _in_window(head, i - count, in_window, shape)
+    return in_pages, held, in_window, window, tl.where(in_pages, positions, row.flushed + i - count)
 
 
 @triton.jit(do_not_specialize=_VARYING)
 def close(
-    exact: Exact,
-    paged: Paged,
-    summary: tl.tensor,
     rules: tl.tensor,
     lists: tl.tensor,
     sums: tl.tensor,
-    table: tl.tensor,
-    pinned: int,
-    slots: int,
+    plan: tl.tensor,
+    first: int,
     most: int,
-    shape: Shape,
+    shape: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
-    """Updates the summary as `AutoScorer.evicting` does, from `move`'s tiles of `N`. Clears the window."""
-    row, head = _eviction(table, shape)
+    """Updates the summary as `AutoScorer.evicting` does, from `move`'s tiles of `N`. Sets the count."""
+    row = _eviction(plan, first + tl.program_id(0))
+    head = head_of(plan, row.head, shape)
+    dropped = tl.load(_lists(lists, most)[0])
     if sums is not None:
-        dropped = tl.load(_lists(lists, most, shape)[0])
-        evicted = row.before + dropped - tl.load(paged.counts + head)
+        evicted = row.before + dropped - head.paged.count
         if evicted > 0:
-            counted, c = tl.minimum(evicted, _SUMMARY_SPAN), tl.arange(0, shape.width)
-            rate, mass = 1.0 / tl.maximum(counted, dropped), counted * tl.load(_rule(rules, shape) + _WEIGHT)
-            tl.store(exact.prior + head, tl.where(mass > 0, tl.log(tl.maximum(mass, 1e-37)), HIDDEN))
+            counted, c, one = tl.minimum(evicted, _SUMMARY_SPAN), tl.arange(0, shape.width), tl.arange(0, 1)
+            rate, mass = (
+                1.0 / tl.maximum(counted, dropped),
+                counted * tl.load(_rule(rules, row, shape) + _WEIGHT),
+            )
+            prior = tl.where((mass > 0) & (evicted > row.pinned), tl.log(tl.maximum(mass, 1e-37)), HIDDEN)
+            tl.store(state_of(head, shape, "prior"), prior)
             sums, slot = (
-                _own(sums, tl.cdiv(most, N) * 2 * shape.width, shape),
-                exact_slots(head, tl.arange(0, 1), slots),
+                _own(sums, tl.cdiv(most, N) * 2 * shape.width),
+                _in_window(head, one - shape.fixed, one == 0, shape),
             )
             for half in range(2):
-                at = summary + (2 * head + half) * shape.dim + c
-                means = tl.load(at, c < shape.dim, other=0.0) * (1 - rate * dropped)
-                for first in range(0, tl.cdiv(dropped, N), 16):
-                    tiles = first + tl.arange(0, 16)[:, None]
+                summary = state_of(head, shape, "summary") + half * shape.dim + c
+                means = tl.load(summary, c < shape.dim, other=0.0) * (1 - rate * dropped)
+                for at in range(0, tl.cdiv(dropped, N), 16):
+                    tiles = at + tl.arange(0, 16)[:, None]
                     own = tl.load(
                         sums + (2 * tiles + half) * shape.width + c[None, :], tiles * N < dropped, other=0.0
                     )
                     means += tl.sum(own, 0) * rate
                 tl.debug_barrier()  # several threads may load the number that one of them stores
-                tl.store(at, means, c < shape.dim)
-                store_floats(exact, slot, slot >= 0, c, means[None, :], shape, half)
-    for first in range(0, tl.where(row.moved > 0, slots, 0), 512):
-        n = first + tl.arange(0, 512)
-        tl.store(exact.scores + exact_slots(head, n, slots), 0.0, n < slots)
-        if paged.expiry is not None:
-            tl.store(exact.expiry + exact_slots(head, n, slots), UNLIMITED, (n >= pinned) & (n < slots))
+                tl.store(summary, means, c < shape.dim)
+                store_floats(head.exact, slot, one == 0, c, means[None, :], shape, EXACT, half)
+    tl.debug_barrier()
+    tl.store(counts_of(plan, PAGED) + row.head, head.paged.count + row.moved - dropped)

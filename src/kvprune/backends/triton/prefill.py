@@ -4,78 +4,118 @@ from the last queries alone. No logit is stored.
 Each grid is tiles, the heads of a sequence, and the table's sequences.
 """
 
+from typing import Any, NamedTuple
+
 import triton
 import triton.language as tl
 
-from kvprune.backends.triton.arguments import Exact, Fit, Paged, Row, Shape, Unpacked
+from kvprune.backends.triton.arguments import Row
 from kvprune.backends.triton.arithmetic import HIDDEN, LOG2E, UNLIMITED, capped, dot, narrowed
 from kvprune.backends.triton.codec import KEY, channels, load_floats, load_paged, observe, store_floats
 from kvprune.backends.triton.slots import (
-    exact_positions,
-    exact_slots,
+    EXACT,
+    PAGED,
+    STATE,
+    Head,
+    counts_of,
+    field,
     first_new,
     first_row,
+    has,
+    head_of,
     load_queries,
-    paged_slots,
-    physical,
     read_row,
+    slots_of,
+    start_tokens,
+    state_of,
 )
 
-_VARYING = "table", "pinned", "slots", "room"  # no kernel is compiled anew for these
+_VARYING = "first_sequence", "first_head", "room"  # no kernel is compiled anew for these
+
+
+class Unpacked(NamedTuple):
+    """What a block attends to. A head has a row for each paged token, and then for each exact slot."""
+
+    key: Any
+    value: Any
+    since: Any  # its position
+    until: Any  # the first position that no longer sees it
 
 
 @triton.jit(do_not_specialize=[*_VARYING, "stores"])
 def unpack(
     new: tl.tensor,
-    exact: Exact,
-    paged: Paged,
-    fit: Fit,
-    unpacked: Unpacked,
-    table: tl.tensor,
-    pinned: int,
-    slots: int,
+    keys: tl.tensor,
+    values: tl.tensor,
+    since: tl.tensor,
+    until: tl.tensor,
+    plan: tl.tensor,
+    first_sequence: int,
+    first_head: int,
     room: int,
     stores: int,
-    shape: Shape,
+    shape: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
     """Also stores the block's tokens. A head's tiles are first of its pages, then of its exact tier."""
-    row, pins = read_row(table, tl.program_id(2), pinned)
-    head, tile, c = (
-        row.sequence * shape.heads + tl.program_id(1),
-        tl.program_id(0),
-        channels(shape, shape.width),
-    )
-    count, base, own = (
-        tl.load(paged.counts + head),
-        first_row(paged, head, room, slots, shape),
-        first_new(row, pinned),
-    )
+    row, unpacked = read_row(plan, first_sequence + tl.program_id(2)), Unpacked(keys, values, since, until)
+    first, tile, c = first_head + row.sequence * shape.heads, tl.program_id(0), channels(shape, shape.width)
+    head = head_of(plan, first + tl.program_id(1), shape)
+    count, base, own = head.paged.count, first_row(plan, head, first, room, shape), first_new(head, row)
     exact_tile = tile - tl.cdiv(count, N)
     if exact_tile < 0:
         n = tile * N + tl.arange(0, N)
-        live, held = n < count, paged_slots(paged, head, n)
-        places, positions = physical(paged, held, live, shape), tl.load(paged.positions + held, live, other=0)
-        _write_sight(unpacked, base + n, live, row, positions, paged.expiry, held)
-        for half in range(2):
-            vectors = load_paged(paged, fit, head, places, positions, row.shift, live, shape, half)
-            _write(unpacked, half, base + n, live, c, vectors, shape)
-    elif exact_tile * N < own + row.length:
-        n = exact_tile * N + tl.arange(0, N)
-        live, places = n < own + row.length, exact_slots(head, n, slots)
-        _write_sight(
-            unpacked, base + count + n, live, row, exact_positions(row, pins, n, pinned), exact.expiry, places
+        live = n < count
+        slots = slots_of(head.paged, n, live, shape, PAGED)
+        positions, expiry = (
+            tl.load(field(head.paged, slots, shape, PAGED, "positions"), live, other=0),
+            UNLIMITED,
         )
-        is_new = live & (n >= own) & (stores != 0)
-        given = new + ((row.token + n - own).to(tl.int64) * shape.heads + tl.program_id(1)) * 2 * shape.dim
+        if has(shape, PAGED, "expiry"):
+            expiry = tl.load(field(head.paged, slots, shape, PAGED, "expiry"), live, other=0)
+        _write_sight(unpacked, base + n, live, row, positions, expiry)
         for half in range(2):
-            wanted = is_new[:, None] & (c < shape.dim)[None, :]
-            vectors = tl.load(given[:, None] + half * shape.dim + c[None, :], wanted, other=0.0).to(
-                tl.float32
+            _write(
+                unpacked,
+                half,
+                base + n,
+                live,
+                c,
+                load_paged(head, slots, positions, row.shift, live, shape, half),
+                shape,
             )
-            vectors = store_floats(exact, places, is_new, c, vectors, shape, half)
-            vectors += load_floats(exact, places, live & ~is_new, c, shape, half, tl.float32)
-            _write(unpacked, half, base + count + n, live, c, vectors, shape)
+    elif exact_tile * N < own + row.length:
+        _unpack_exact(new, unpacked, head, row, exact_tile * N + tl.arange(0, N), base + count, stores, shape)
+
+
+@triton.jit
+def _unpack_exact(
+    new: tl.tensor,
+    unpacked: Unpacked,
+    head: Head,
+    row: Row,
+    n: tl.tensor,
+    base: tl.tensor,
+    stores: tl.tensor,
+    shape: tl.constexpr,
+) -> None:
+    own, c = first_new(head, row), channels(shape, shape.width)
+    live = n < own + row.length
+    slots, is_new = slots_of(head.exact, n, live, shape, EXACT), live & (n >= own) & (stores != 0)
+    positions = tl.load(field(head.exact, slots, shape, EXACT, "positions"), live & ~is_new, other=0)
+    positions = tl.where(is_new, row.first + n - own, positions)
+    expiry = tl.load(
+        field(head.exact, slots, shape, EXACT, "expiry"), live & ~(is_new & (stores == 1)), other=UNLIMITED
+    )
+    start_tokens(head, slots, positions, is_new, stores, shape)
+    _write_sight(unpacked, base + n, live, row, positions, expiry)
+    given = new + ((row.token + n - own).to(tl.int64) * shape.heads + tl.program_id(1)) * 2 * shape.dim
+    for half in range(2):
+        wanted = is_new[:, None] & (c < shape.dim)[None, :]
+        vectors = tl.load(given[:, None] + half * shape.dim + c[None, :], wanted, other=0.0).to(tl.float32)
+        vectors = store_floats(head.exact, slots, is_new, c, vectors, shape, EXACT, half)
+        vectors += load_floats(head.exact, slots, live & ~is_new, c, shape, EXACT, half, tl.float32)
+        _write(unpacked, half, base + n, live, c, vectors, shape)
 
 
 @triton.jit
@@ -86,7 +126,7 @@ def _write(
     live: tl.tensor,
     c: tl.tensor,
     vectors: tl.tensor,
-    shape: Shape,
+    shape: tl.constexpr,
 ) -> None:
     plane = tl.where(half == KEY, unpacked.key, unpacked.value)
     vectors = narrowed(vectors, unpacked.key.dtype.element_ty)
@@ -101,19 +141,16 @@ def _write_sight(
     row: Row,
     positions: tl.tensor,
     expiry: tl.tensor,
-    slots: tl.tensor,
 ) -> None:
     """Windows, chunks and expiry all come down to a last position that sees a token."""
     since = tl.maximum(positions, 0)
     until = since + tl.minimum(row.reach - row.chunked * (since % row.reach), -since + UNLIMITED)
-    if expiry is not None:
-        until = tl.minimum(until, tl.load(expiry + slots, live, other=0))
     tl.store(unpacked.since + rows, since, live)
-    tl.store(unpacked.until + rows, tl.where(positions < 0, 0, until), live)
+    tl.store(unpacked.until + rows, tl.where(positions < 0, 0, tl.minimum(until, expiry)), live)
 
 
 @triton.jit
-def _queries(call: tl.tuple, row: Row, own: tl.tensor, numbers: tl.tensor, shape: Shape) -> tuple:
+def _queries(call: tl.tuple, row: Row, own: tl.tensor, numbers: tl.tensor, shape: tl.constexpr) -> tuple:
     """These queries of a sequence's head `own`; and each one's position, and the last that it sees."""
     query, by_token, by_head, ends = call
     m = numbers // shape.group
@@ -124,24 +161,24 @@ def _queries(call: tl.tuple, row: Row, own: tl.tensor, numbers: tl.tensor, shape
 
 
 @triton.jit
-def _sums_of(sums: tl.tensor, own: tl.tensor, longest: tl.tensor, shape: Shape) -> tl.tensor:
+def _sums_of(sums: tl.tensor, own: tl.tensor, longest: tl.tensor, shape: tl.constexpr) -> tl.tensor:
     """The logarithms of the denominators of a head's queries."""
     return sums + (tl.program_id(2).to(tl.int64) * shape.heads + own) * longest * shape.group
 
 
 @triton.jit
-def _prior(exact: Exact, head: tl.tensor) -> tl.tensor:
+def _prior(head: Head, shape: tl.constexpr) -> tl.tensor:
     prior = 0.0
-    if exact.prior is not None:
-        prior = tl.load(exact.prior + head) * LOG2E
+    if has(shape, STATE, "prior"):
+        prior = tl.load(state_of(head, shape, "prior")) * LOG2E
     return prior
 
 
 @triton.jit
-def _longest_first(paged: Paged, row: Row, shape: Shape, HEADS: tl.constexpr) -> tl.tensor:
+def _longest_first(plan: tl.tensor, first: tl.tensor, shape: tl.constexpr, HEADS: tl.constexpr) -> tl.tensor:
     """This program's head of its sequence. The longest start first, or they would run alone in the end."""
     h = tl.arange(0, HEADS)
-    counts = tl.load(paged.counts + row.sequence * shape.heads + h, h < shape.heads, other=-1)
+    counts = tl.load(counts_of(plan, PAGED) + first + h, h < shape.heads, other=-1)
     tied = (counts[None, :] == counts[:, None]) & (h[None, :] < h[:, None])
     ranks = tl.sum(((counts[None, :] > counts[:, None]) | tied).to(tl.int32), 1)
     return tl.sum(tl.where(ranks == tl.program_id(1), h, 0))
@@ -149,51 +186,54 @@ def _longest_first(paged: Paged, row: Row, shape: Shape, HEADS: tl.constexpr) ->
 
 @triton.jit(do_not_specialize=[*_VARYING, "ends", "longest"])
 def flash(
+    output: tl.tensor,
+    sinks: tl.tensor,
     query: tl.tensor,
     by_token: tl.tensor,
     by_head: tl.tensor,
     ends: tl.tensor,
-    output: tl.tensor,
-    sinks: tl.tensor,
-    exact: Exact,
-    paged: Paged,
-    unpacked: Unpacked,
+    keys: tl.tensor,
+    values: tl.tensor,
+    sinces: tl.tensor,
+    untils: tl.tensor,
     sums: tl.tensor,
-    table: tl.tensor,
-    pinned: int,
-    slots: int,
+    plan: tl.tensor,
+    first_sequence: int,
+    first_head: int,
     room: int,
     longest: int,
     scaling: float,
     softcap: tl.tensor,
-    shape: Shape,
+    shape: tl.constexpr,
     HEADS: tl.constexpr,
     M: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
     """A tile has `M` queries. `HEADS` is a power of two that holds a sequence's heads."""
-    row, _ = read_row(table, tl.program_id(2), pinned)
+    row = read_row(plan, first_sequence + tl.program_id(2))
     start = (tl.num_programs(0) - 1 - tl.program_id(0)) * M
     if start < row.length * shape.group:
-        own, numbers, c = (
-            _longest_first(paged, row, shape, HEADS),
+        first_own, numbers, c = (
+            first_head + row.sequence * shape.heads,
             start + tl.arange(0, M),
             tl.arange(0, shape.width),
         )
-        head, heads = row.sequence * shape.heads + own, own * shape.group + numbers % shape.group
+        own = _longest_first(plan, first_own, shape, HEADS)
+        head, heads = head_of(plan, first_own + own, shape), own * shape.group + numbers % shape.group
         q, asking, last = _queries((query, by_token, by_head, ends), row, own, numbers, shape)
-        count, base = tl.load(paged.counts + head), first_row(paged, head, room, slots, shape)
-        keys, values = unpacked.key + base * shape.width, unpacked.value + base * shape.width
+        count, base = head.paged.count, first_row(plan, head, first_own, room, shape)
+        keys, values = keys + base * shape.width, values + base * shape.width
         top = tl.load(sinks + heads).to(tl.float32) * LOG2E
         total, out = tl.full((M,), 1.0, tl.float32), tl.zeros((M, shape.width), tl.float32)
 
-        # Masks are needed from `front` to `back`, where the pinned slots are, and again from `diagonal`.
-        new, tile = count + first_new(row, pinned), tl.arange(0, N)[:, None] * shape.width + c[None, :]
+        # Masks are needed from `front` to `back`, where the lasting slots are, and again from `diagonal`.
+        new, tile = count + first_new(head, row), tl.arange(0, N)[:, None] * shape.width + c[None, :]
         end = new + tl.minimum(tl.max(last) - row.first + 1, row.length)
-        back, shared = tl.cdiv(count + pinned, N) * N, new + start // shape.group + 1
-        if (
-            shape.windowed or paged.expiry is not None
-        ):  # all need masks, and those before `diagonal` are out of reach
+        back = tl.cdiv(tl.where(row.hides != 0, end, count + head.exact.count), N) * N
+        shared, summary = new + start // shape.group + 1, count + head.exact.count - shape.fixed
+        if shape.windowed or has(
+            shape, PAGED, "expiry"
+        ):  # all need masks; those before `diagonal` are out of reach
             front, diagonal = 0, tl.maximum(back, tl.maximum(shared - row.reach, 0) // N * N)
         else:
             front, diagonal = count // N * N, tl.maximum(back, shared // N * N)
@@ -207,18 +247,18 @@ def flash(
                     top, total, out = _softmax(z, scaling, v, top, total, out, shape)
                 else:
                     top, total, out = _softmax(capped(z * scaling, softcap), 1.0, v, top, total, out, shape)
-        prior = _prior(exact, head)
+        prior = _prior(head, shape)
         for at in range(front, end - (diagonal - back), N):
             first = at + tl.where(at < back, 0, diagonal - back)
             n = first + tl.arange(0, N)
             live = n < end
             k = tl.load(keys + first * shape.width + tile, live[:, None], other=0.0)
             v = tl.load(values + first * shape.width + tile, live[:, None], other=0.0)
-            since = tl.load(unpacked.since + base + n, live, other=0)
-            until = tl.load(unpacked.until + base + n, live, other=0)
+            since = tl.load(sinces + base + n, live, other=0)
+            until = tl.load(untils + base + n, live, other=0)
             z = (
                 capped(dot(q, tl.trans(k), None, shape) * scaling, softcap)
-                + tl.where(n == count, prior, 0.0)[None, :]
+                + tl.where(n == summary, prior, 0.0)[None, :]
             )
             z = tl.where((since[None, :] <= last[:, None]) & (asking[:, None] < until[None, :]), z, HIDDEN)
             top, total, out = _softmax(z, 1.0, v, top, total, out, shape)
@@ -227,7 +267,7 @@ def flash(
         starts = (tokens * shape.heads * shape.group + heads) * shape.dim
         tl.store(
             output + starts[:, None] + c[None, :],
-            out / total[:, None],
+            narrowed(out / total[:, None], output.dtype.element_ty),
             real[:, None] & (c < shape.dim)[None, :],
         )
         tl.store(_sums_of(sums, own, longest, shape) + numbers, top + tl.log2(total), real)
@@ -241,7 +281,7 @@ def _softmax(
     top: tl.tensor,
     total: tl.tensor,
     out: tl.tensor,
-    shape: Shape,
+    shape: tl.constexpr,
 ) -> tuple:
     """One more tile of keys."""
     higher = tl.maximum(top, tl.max(z, 1) * scaling)
@@ -251,45 +291,48 @@ def _softmax(
 
 @triton.jit(do_not_specialize=[*_VARYING, "ends", "longest", "stores"])
 def score(
+    stores: int,
     query: tl.tensor,
     by_token: tl.tensor,
     by_head: tl.tensor,
     ends: tl.tensor,
-    exact: Exact,
-    paged: Paged,
-    decay: tl.tensor,
-    statistics: tl.tensor,
-    unpacked: Unpacked,
+    keys: tl.tensor,
+    values: tl.tensor,
+    sinces: tl.tensor,
+    untils: tl.tensor,
     sums: tl.tensor,
-    table: tl.tensor,
-    pinned: int,
-    slots: int,
+    plan: tl.tensor,
+    first_sequence: int,
+    first_head: int,
     room: int,
     longest: int,
-    stores: int,
     scaling: float,
     softcap: tl.tensor,
-    shape: Shape,
+    shape: tl.constexpr,
     M: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
     """A tile has `N` keys. A query is left out if its weight is below the precision of its own type."""
-    BITS: tl.constexpr = 24 if query.dtype.element_ty == tl.float32 else 8
-    row, _ = read_row(table, tl.program_id(2), pinned)
-    own, first = tl.program_id(1), tl.program_id(0) * N
-    head = row.sequence * shape.heads + own
-    count = tl.load(paged.counts + head)
-    new = count + first_new(row, pinned)
+    BITS: tl.constexpr = query.dtype.element_ty.fp_mantissa_width + 1
+    row, own, first = (
+        read_row(plan, first_sequence + tl.program_id(2)),
+        tl.program_id(1),
+        tl.program_id(0) * N,
+    )
+    first_own = first_head + row.sequence * shape.heads
+    head = head_of(plan, first_own + own, shape)
+    count = head.paged.count
+    new = count + first_new(head, row)
     if first < new + row.length:
         n, c = first + tl.arange(0, N), tl.arange(0, shape.width)
-        live, rows = n < new + row.length, first_row(paged, head, room, slots, shape) + n
-        k = tl.load(unpacked.key + rows[:, None] * shape.width + c[None, :], live[:, None], other=0.0)
+        live, rows = n < new + row.length, first_row(plan, head, first_own, room, shape) + n
+        k = tl.load(keys + rows[:, None] * shape.width + c[None, :], live[:, None], other=0.0)
         since, until = (
-            tl.load(unpacked.since + rows, live, other=0),
-            tl.load(unpacked.until + rows, live, other=0),
+            tl.load(sinces + rows, live, other=0),
+            tl.load(untils + rows, live, other=0),
         )
-        bias = tl.where(n == count, _prior(exact, head), 0.0)
-        fall = tl.log2(tl.maximum(tl.load(decay + head), 1e-30))
+        bias = tl.where(n == count + head.exact.count - shape.fixed, _prior(head, shape), 0.0)
+        fall = tl.log2(tl.maximum(tl.load(state_of(head, shape, "decay")), 1e-30))
         heard = tl.minimum(row.length, 1 + BITS / tl.maximum(-fall, 1e-9)).to(tl.int32)
         begin = tl.maximum(row.length - heard, tl.where(row.two_way != 0, 0, first - new))
         end = tl.minimum(row.length, tl.max(until) - row.first)
@@ -303,12 +346,16 @@ def score(
             seen = (since[:, None] <= last[None, :]) & (asking[None, :] < until[:, None])
             gained += tl.where(seen, tl.exp2(z), 0.0)
         in_pages, in_exact = n < count, live & (n >= count)
-        paged_scores = paged.scores + paged_slots(paged, head, n)
-        exact_scores = exact.scores + exact_slots(head, n - count, slots)
+        paged_scores = field(
+            head.paged, slots_of(head.paged, n, in_pages, shape, PAGED), shape, PAGED, "scores"
+        )
+        exact_scores = field(
+            head.exact, slots_of(head.exact, n - count, in_exact, shape, EXACT), shape, EXACT, "scores"
+        )
         old = tl.load(paged_scores, in_pages, other=0.0) + tl.load(exact_scores, in_exact, other=0.0)
         scores = tl.sum(gained, 1) + old * tl.exp2(fall * (stores * row.length))
         tl.debug_barrier()  # several threads may load the score that one of them stores
         tl.store(paged_scores, scores, in_pages)
         tl.store(exact_scores, scores, in_exact)
     if (first == 0) & (stores != 0):
-        observe(statistics, query, by_token, by_head, row, head, shape)
+        observe(head, query, by_token, by_head, row, own, shape)

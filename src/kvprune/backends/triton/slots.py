@@ -1,68 +1,180 @@
-"""Where a head's tokens lie. No other kernel code reads a page table.
+"""Where a head's tokens lie. No other kernel code reads an address, a table or a page's layout.
 
-A paged token's slot numbers its score, position and expiry. Its physical slot holds its key and value.
+Slots are a pair: their pages, and their numbers in those.
 """
+
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 
-from kvprune.backends.triton.arguments import Paged, Row, Shape
+from kvprune.backends.triton import arguments
+from kvprune.backends.triton.arguments import Row, Shape
 
-_FIELDS = tl.constexpr(len(Row._fields))
+PAGED, EXACT, STATE = map(tl.constexpr, range(3))
+HEADER, _FIELDS = tl.constexpr(arguments.HEADER), tl.constexpr(len(Row._fields))
+_ROPE, _PARTS = (tl.constexpr(arguments.ADDRESSES.index(each)) for each in ("rope", "parts"))
+
+
+class Pages(NamedTuple):
+    """A head's part of a tier."""
+
+    memory: Any
+    table: Any
+    start: Any  # its first page's place among those of all heads
+    count: Any
+
+
+class Head(NamedTuple):
+    paged: Pages
+    exact: Pages
+    state: Any
+    rope: Any  # by channel: the signed frequencies, the other channel of each pair, and `Rope.rates`
+
+
+@triton.constexpr_function
+def has(shape: Shape, tier: int, name: str) -> bool:
+    return name in shape.layouts[tier].offsets
+
+
+@triton.constexpr_function
+def page_slots(shape: Shape, tier: int) -> int:
+    return shape.layouts[tier].slots
+
+
+@triton.constexpr_function
+def type_of(shape: Shape, tier: int, name: str) -> tl.dtype:
+    return getattr(tl, str(shape.layouts[tier].field(name).dtype).removeprefix("torch."))
+
+
+@triton.constexpr_function
+def numbers_in(shape: Shape, tier: int, name: str, what: str) -> int:
+    """Of a field's type: in a "page", "before" the field, or in a "slot" of it."""
+    layout = shape.layouts[tier]
+    own = layout.field(name)
+    return {"page": layout.nbytes, "before": layout.offsets[name], "slot": own.nbytes}[
+        what
+    ] // own.dtype.itemsize
 
 
 @triton.jit
-def paged_slots(paged: Paged, head: tl.tensor, numbers: tl.tensor) -> tl.tensor:
-    """Of a head's tokens."""
-    return tl.load(paged.starts + head) + numbers
+def _address(plan: tl.tensor, NUMBER: tl.constexpr, DTYPE: tl.constexpr) -> tl.tensor:
+    address = tl.load(plan.to(tl.pointer_type(tl.int64)) + NUMBER)
+    return tl.multiple_of(address.to(tl.pointer_type(DTYPE)), 16)
 
 
 @triton.jit
-def physical(paged: Paged, slots: tl.tensor, live: tl.tensor, shape: Shape) -> tl.tensor:
-    page = tl.load(paged.table + slots // shape.page, live, other=0)
-    return page.to(tl.int64) * shape.page + slots % shape.page
+def counts_of(plan: tl.tensor, TIER: tl.constexpr) -> tl.tensor:
+    return _address(plan, 4 * TIER + 3, tl.int32)
 
 
 @triton.jit
-def paged_tile(
-    paged: Paged, start: tl.tensor, first: tl.tensor, end: tl.tensor, shape: Shape, N: tl.constexpr
+def parts_of(plan: tl.tensor) -> tl.tensor:
+    return _address(plan, _PARTS, tl.int32)
+
+
+@triton.jit
+def _start(plan: tl.tensor, head: tl.tensor, TIER: tl.constexpr) -> tl.tensor:
+    return tl.load(_address(plan, 4 * TIER + 2, tl.int32) + head)
+
+
+@triton.jit
+def _pages(plan: tl.tensor, head: tl.tensor, TIER: tl.constexpr) -> Pages:
+    start, table = _start(plan, head, TIER), _address(plan, 4 * TIER + 1, tl.int32)
+    return Pages(
+        _address(plan, 4 * TIER, tl.uint8), table + start, start, tl.load(counts_of(plan, TIER) + head)
+    )
+
+
+@triton.jit
+def head_of(plan: tl.tensor, number: tl.tensor, shape: tl.constexpr) -> Head:
+    """The compiler drops what is not used."""
+    page = tl.load(_address(plan, 4 * STATE + 1, tl.int32) + number).to(tl.int64)
+    state = _address(plan, 4 * STATE, tl.float32) + page * numbers_in(shape, STATE, "decay", "page")
+    return Head(
+        _pages(plan, number, PAGED), _pages(plan, number, EXACT), state, _address(plan, _ROPE, tl.int32)
+    )
+
+
+@triton.jit
+def state_of(head: Head, shape: tl.constexpr, NAME: tl.constexpr) -> tl.tensor:
+    return head.state + numbers_in(shape, STATE, NAME, "before")
+
+
+@triton.jit
+def slots_of(
+    pages: Pages, numbers: tl.tensor, live: tl.tensor, shape: tl.constexpr, TIER: tl.constexpr
 ) -> tuple:
-    """Slots and physical slots of `N` tokens from a multiple of `N`, in the head whose first slot is `start`.
+    page = tl.load(pages.table + numbers // page_slots(shape, TIER), live, other=0)
+    return page.to(tl.int64), numbers % page_slots(shape, TIER)
 
-    They can be read with no mask: those from `end` on are the head's own too, and hold finite numbers.
+
+@triton.jit
+def paged_tile(pages: Pages, first: tl.tensor, end: tl.tensor, shape: tl.constexpr, N: tl.constexpr) -> tuple:
+    """`N` slots from a multiple of `N`. They can be read with no mask: those from `end` on are the head's own
+    too, and hold finite numbers.
     """
-    if shape.page >= N:
-        begin = tl.multiple_of(start + first, N)
-        page = tl.load(paged.table + begin // shape.page).to(tl.int64)
-        slots = begin + tl.arange(0, N)
-        places = page * shape.page + tl.multiple_of(begin % shape.page, N) + tl.arange(0, N)
+    PAGE: tl.constexpr = page_slots(shape, PAGED)
+    if PAGE >= N:
+        page, numbers = (
+            tl.load(pages.table + first // PAGE),
+            tl.multiple_of(first % PAGE, N) + tl.arange(0, N),
+        )
     else:
-        slots = start + tl.minimum(first + tl.arange(0, N), end - 1)
-        places = tl.load(paged.table + slots // shape.page).to(tl.int64) * shape.page + slots % shape.page
-    return slots, places
+        last = (end - 1) // PAGE
+        page = tl.load(pages.table + tl.minimum((first + tl.arange(0, N)) // PAGE, last))
+        numbers = tl.arange(0, N) % PAGE
+    return page.to(tl.int64), numbers
 
 
 @triton.jit
-def exact_slots(head: tl.tensor, numbers: tl.tensor, slots: tl.tensor) -> tl.tensor:
-    """Each head has `slots`."""
-    return head.to(tl.int64) * slots + numbers
+def field(
+    pages: Pages, slots: tl.tuple, shape: tl.constexpr, TIER: tl.constexpr, NAME: tl.constexpr
+) -> tl.tensor:
+    """The address of each slot's first number."""
+    memory = pages.memory.to(tl.pointer_type(type_of(shape, TIER, NAME))) + numbers_in(
+        shape, TIER, NAME, "before"
+    )
+    return (
+        memory
+        + slots[0] * numbers_in(shape, TIER, NAME, "page")
+        + slots[1] * numbers_in(shape, TIER, NAME, "slot")
+    )
 
 
 @triton.jit
-def first_row(paged: Paged, head: tl.tensor, room: tl.tensor, more: tl.tensor, shape: Shape) -> tl.tensor:
-    """In scratch memory with a row for each of a head's paged slots, and `more`. The grid's last axis is
-    sequences, which have `room` rows each.
+def words_of(pages: Pages, slots: tl.tuple, shape: tl.constexpr) -> tl.tensor:
+    """The same for keys and values of four bits, as 16-bit words."""
+    memory = pages.memory.to(tl.pointer_type(tl.uint16))
+    return (
+        memory
+        + slots[0] * (numbers_in(shape, PAGED, "vectors", "page") // 2)
+        + slots[1] * (numbers_in(shape, PAGED, "vectors", "slot") // 2)
+    )
+
+
+@triton.jit
+def first_row(
+    plan: tl.tensor, head: Head, first: tl.tensor, room: tl.tensor, shape: tl.constexpr
+) -> tl.tensor:
+    """In scratch memory with a row for each slot of a head. The grid's last axis is sequences, which have
+    `room` rows each, and `first` is this one's first head.
     """
-    own = head % shape.heads
-    earlier = tl.load(paged.starts + head) - tl.load(paged.starts + head - own)
-    return tl.program_id(2).to(tl.int64) * room + earlier + own * more
+    paged, exact = (
+        head.paged.start - _start(plan, first, PAGED),
+        head.exact.start - _start(plan, first, EXACT),
+    )
+    return (
+        tl.program_id(2).to(tl.int64) * room
+        + paged * page_slots(shape, PAGED)
+        + exact * page_slots(shape, EXACT)
+    )
 
 
 @triton.jit
-def read_row(table: tl.tensor, number: tl.tensor, pinned: tl.tensor) -> tuple:
-    """A `Row`, and the address of its pinned slots' positions. The compiler drops unused loads."""
-    at = table + number * (pinned + _FIELDS)
-    row = Row(
+def read_row(plan: tl.tensor, number: tl.tensor) -> Row:
+    at = plan + HEADER + number * _FIELDS
+    return Row(
         tl.load(at),
         tl.load(at + 1),
         tl.load(at + 2),
@@ -74,20 +186,24 @@ def read_row(table: tl.tensor, number: tl.tensor, pinned: tl.tensor) -> tuple:
         tl.load(at + 8),
         tl.load(at + 9),
         tl.load(at + 10),
+        tl.load(at + 11),
     )
-    return row, at + _FIELDS
 
 
 @triton.jit
-def first_new(row: Row, pinned: tl.tensor) -> tl.tensor:
+def first_new(head: Head, row: Row) -> tl.tensor:
     """The number of the exact slot that takes a step's first token."""
-    return pinned + (row.first - row.residual)
+    return head.exact.count + (row.first - row.residual)
 
 
 @triton.jit
-def exact_positions(row: Row, pins: tl.tensor, numbers: tl.tensor, pinned: tl.tensor) -> tl.tensor:
-    own = tl.load(pins + numbers, numbers < pinned, other=0)
-    return tl.where(numbers < pinned, own, row.residual + (numbers - pinned))
+def start_tokens(
+    head: Head, slots: tl.tuple, positions: tl.tensor, live: tl.tensor, stores: tl.tensor, shape: tl.constexpr
+) -> None:
+    """`stores` is 2 if their notes have given them an expiry."""
+    tl.store(field(head.exact, slots, shape, EXACT, "scores"), 0.0, live)
+    tl.store(field(head.exact, slots, shape, EXACT, "positions"), positions, live)
+    tl.store(field(head.exact, slots, shape, EXACT, "expiry"), 2**31 - 1, live & (stores == 1))
 
 
 @triton.jit
@@ -99,12 +215,10 @@ def load_queries(
     own: tl.tensor,
     numbers: tl.tensor,
     real: tl.tensor,
-    shape: Shape,
+    shape: tl.constexpr,
 ) -> tl.tensor:
     """Of a sequence's head `own`. They are numbered token by token, and within a token through the group."""
     tokens, heads = row.token + numbers // shape.group, own * shape.group + numbers % shape.group
-    starts, c = (
-        tokens.to(tl.int64) * by_token + heads.to(tl.int64) * by_head,
-        tl.arange(0, shape.width)[None, :],
-    )
+    starts = tokens.to(tl.int64) * by_token + heads.to(tl.int64) * by_head
+    c = tl.arange(0, shape.width)[None, :]
     return tl.load(query + starts[:, None] + c, real[:, None] & (c < shape.dim), other=0.0)

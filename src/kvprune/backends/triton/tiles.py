@@ -1,7 +1,7 @@
 """Tile sizes. Those for 16-bit heads of 128 channels were timed on an H100, and the others are cut to fit."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -32,10 +32,6 @@ def nvidia(capability: tuple[int, int]) -> Target:
     return Target(True, _SHARED_KB.get(capability, _OTHER_NVIDIA_KB))
 
 
-def pieces(size: Any, piece: int) -> Any:
-    return -(-size // piece)
-
-
 def power_above(size: int) -> int:
     return 1 << max(0, size - 1).bit_length()
 
@@ -45,13 +41,12 @@ def width_of(dim: int) -> int:
     return max(16, power_above(dim))
 
 
-def cut(paged: int, exact: int) -> tuple[int, int]:
-    """The slots in a part of a step, and a head's exact parts, for so many slots of a layer and of a head.
+def span_for(slots: int) -> int:
+    """The slots in a part of a step, for so many in a layer.
 
     A small batch needs short parts to fill the GPU, and a large one long parts, as each writes an output.
     """
-    span = min(LONGEST_SPAN, max(SHORTEST_SPAN, power_above(paged // PARTS)))
-    return span, pieces(exact, span // 2)
+    return min(LONGEST_SPAN, max(SHORTEST_SPAN, power_above(slots // PARTS)))
 
 
 class Tiles(NamedTuple):

@@ -1,84 +1,117 @@
-"""A decode step as the operator `kvprune::triton_step`, which torch.compile and CUDA graphs can capture.
+"""A decode step as the operator `kvprune::triton_step`, which torch.compile and CUDA graphs can hold.
 
-What it launches depends only on its arguments' addresses and sizes, and what changes from step to step is in
-one small table. So a recorded step is right for as long as the layer keeps its tensors.
+What it launches depends only on a few sizes. All else is in the plan, so a recorded step serves any cache.
 """
 
-from itertools import islice
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from kvprune.backends.torch.logits import output_for
-from kvprune.backends.triton import layout
-from kvprune.backends.triton.arguments import Exact, Fit, Held, Paged, Parts
-from kvprune.core.layer import LayerCache
+from kvprune.backends.triton.arguments import HEADER, Shape
+from kvprune.backends.triton.layout import Attention
+from kvprune.core.device import ordinary
+from kvprune.core.limits import rounded_up
 from kvprune.core.parts import Tokens
-from kvprune.core.schedule import Step
 
-_GROUPS: tuple[Any, ...] = Parts, Exact, Paged, Fit  # their fields are the operator's arguments
-_NAMES = [f"{group.__name__.lower()}_{name}" for group in _GROUPS for name in group._fields]
-_WRITTEN = "exact_vectors", "exact_scales", "exact_scores", "paged_scores", "fit_statistics"
-_LENGTHS = "parts_owners", *(f"paged_{name}" for name in Paged._fields if name not in ("starts", "counts"))
-# The dimensions that differ between prompts and budgets.
-_DYNAMIC = dict.fromkeys(_LENGTHS, 0) | {f"exact_{name}": 1 for name in Exact._fields if name != "prior"}
+_FEWEST = 512  # parts of a recorded step. Those that have no work cost next to nothing.
+_shapes: list[Shape] = []  # an operator takes no object, so it gets a number
 
 
 class Operands(NamedTuple):
-    """What a compiled graph reads of one layer."""
+    """What a graph reads for one layer."""
 
-    table: Tensor
+    plan: Tensor
+    # Empty. Its first two sizes are a step's parts and their span, or a block's extent: unlike an int, a size
+    # can vary in a compiled graph.
+    extent: Tensor
     decodes: bool  # or else the step is a block of one token
-    held: tuple[Any, ...]
+    shape: int
+    layer: int
+    layers: int
 
     @classmethod
-    def of(cls, layer: LayerCache, step: Step) -> "Operands":
-        tables = layout.tables_for(layer, step, False, together=True)
-        table = tables.block if tables.step is None else tables.step
-        assert table is not None
-        torch._dynamo.maybe_mark_dynamic(table, 1)
-        return cls(table, tables.step is not None, layer.pages.memo.recall(_marked, layer))
+    def of(cls, shape: Shape, attention: Attention, layers: int) -> "list[Operands]":
+        if shape not in _shapes:
+            _shapes.append(shape)
+        if (own := attention.decoded) is not None:
+            sizes = [
+                (rounded_up(each), attention.parts.span) for each in attention.parts.counts
+            ]  # to change rarely
+        else:
+            own, sizes = attention.block, list(zip(attention.widest, attention.room, strict=True))
+        assert own is not None
+        plan, kind = attention.uploaded(own), (own is attention.decoded, _shapes.index(shape))
+        torch._dynamo.maybe_mark_dynamic(plan, 0)
+        return [
+            cls(plan, _extent(each, plan.device, layer), *kind, layer, layers)
+            for layer, each in enumerate(sizes)
+        ]
+
+    @property
+    def kind(self) -> tuple[int, ...]:
+        return self.shape, self.decodes, self.decodes and self.extent.shape[1]
+
+    def idle_plan(self) -> Tensor:
+        return torch.cat((self.plan[:HEADER], torch.zeros_like(self.plan[HEADER:])))
+
+    def for_graph(self, plan: Tensor, former: "Operands") -> "Operands":
+        first, second = (
+            max(own + own // 4, other, _FEWEST)
+            for own, other in zip(self.extent.shape[:2], former.extent.shape, strict=False)
+        )
+        sizes = first, self.extent.shape[1] if self.decodes else second
+        return self._replace(plan=plan, extent=plan.new_empty((*sizes, 0)))
+
+    def holds(self, other: "Operands") -> bool:
+        ours, theirs = self.extent.shape, other.extent.shape
+        return ours[0] >= theirs[0] and ours[1] >= theirs[1]
 
     def attend(self, tokens: Tokens) -> Tensor:
-        return torch.ops.kvprune.triton_step(*tokens[:5], self.table, self.decodes, *self.held)
+        given = tokens.query, tokens.vectors, tokens.scaling, tokens.softcap, tokens.sinks
+        return torch.ops.kvprune.triton_step(*given, *self)
 
 
-def _marked(layer: LayerCache) -> tuple[Any, ...]:
-    held = layout.held_by(layer)
-    tensors = *layout.parts_of(layer), *held.exact, *held.paged, *held.fit
-    for name, tensor in zip((*_NAMES, "decay", "extent"), (*tensors, held.decay, held.extent), strict=True):
-        if tensor is not None:
-            torch._dynamo.mark_static_address(tensor, guard=False)  # or CUDA graphs would work on a copy
-            if name in _DYNAMIC:
-                torch._dynamo.maybe_mark_dynamic(tensor, _DYNAMIC[name])
-    torch._dynamo.maybe_mark_dynamic(held.extent, (0, 1))
-    return *tensors, *held[3:]
+@lru_cache(maxsize=4096)
+@ordinary
+def _extent(sizes: tuple[int, int], device: torch.device, layer: int) -> Tensor:
+    """Each layer has its own, or a graph would insist that those which were one stay so."""
+    extent = torch.empty((*(max(2, each) for each in sizes), 0), device=device)
+    torch._dynamo.maybe_mark_dynamic(extent, (0, 1))
+    return extent
 
 
-def _step(*arguments: Any) -> Tensor:
+def _step(
+    query: Tensor,
+    new: Tensor | None,
+    scaling: float,
+    softcap: float | None,
+    sinks: Tensor | None,
+    *rest: object,
+) -> Tensor:
     from kvprune.backends.triton import launch
 
-    tokens, (table, decodes), rest = Tokens(*arguments[:5]), arguments[5:7], iter(arguments[7:])
-    groups = [group._make(islice(rest, len(group._fields))) for group in _GROUPS]
-    parts, held, output = groups[0], Held._make((*groups[1:], *rest)), output_for(tokens, None)
-    with torch.cuda.device_of(table):  # Triton launches on the current device
-        if decodes:
-            launch.step(held, parts, table, tokens, output)
+    own, tokens, rows = Operands._make(rest), Tokens(query, new, scaling, softcap, sinks), len(query)
+    shape, sizes, output = (
+        _shapes[own.shape],
+        (own.extent.shape[0], own.extent.shape[1]),
+        query.new_empty(query.shape),
+    )
+    with torch.cuda.device_of(query):  # Triton launches on the current device
+        if own.decodes:
+            launch.step(shape, own.plan, own.layer, own.layers, rows, *sizes, tokens, output)
         else:
-            launch.block(held, table, None, 1, tokens, output)
+            launch.block(
+                shape, own.plan, None, own.layer * rows * shape.heads, rows, (1, *sizes), tokens, output
+            )
     return output
 
 
-_DECLARED = ", ".join(
-    f"Tensor({name}!)? {name}" if name in _WRITTEN else f"Tensor? {name}" for name in _NAMES
-)
 torch.library.define(
     "kvprune::triton_step",
-    "(Tensor query, Tensor? new, float scaling, float? softcap, Tensor? sinks, Tensor table, bool decodes, "
-    f"{_DECLARED}, Tensor decay, Tensor extent, int heads, int bits, bool windowed) -> Tensor",
+    "(Tensor query, Tensor? new, float scaling, float? softcap, Tensor? sinks, Tensor plan, Tensor extent, "
+    "bool decodes, int shape, int layer, int layers) -> Tensor",
 )
 torch.library.impl("kvprune::triton_step", "default", _step)
-torch.library.register_fake(
-    "kvprune::triton_step", lambda query, *_: query.new_empty(query.shape, dtype=torch.float32)
-)
+torch.library.register_fake("kvprune::triton_step", lambda query, *_: query.new_empty(query.shape))

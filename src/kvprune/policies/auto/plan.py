@@ -12,9 +12,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kvprune.core.fields import UNLIMITED, Place
 from kvprune.core.limits import LONG_BLOCKS, SHORT_BLOCK, Size, Stage
 from kvprune.core.plan import Plan
-from kvprune.core.schema import UNLIMITED
 from kvprune.errors import KVPruneError
 from kvprune.policies.auto.curves import FEWEST_SLOTS
 from kvprune.policies.auto.profile import Profile, Setting
@@ -132,7 +132,7 @@ class AutoPlan(Plan):
         closed = size.every + self.first_exact
         mean, caps = size.slots - closed, -(-np.minimum(self._caps, 2**30) // unit) * unit
         prices = np.repeat(
-            [self.schemas[-1][layer].nbytes[0] for layer in self.spec.layers], self.profile.heads
+            [self.schemas[layer].slot_bytes(Place.PAGES) for layer in self.spec.layers], self.profile.heads
         )
         # A query finds the residual window half full, on average.
         extra = (size.every + 1) // 2 + self.first_exact

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.core.device import Memo, ordinary, upload
+from kvprune.core.device import Memo, upload
 from kvprune.core.entering import Entering
-from kvprune.core.evict import Candidates, Verdict
+from kvprune.core.evict import Candidates, Heads, Verdict
+from kvprune.core.fields import HIDDEN, PRIOR, Field, Place, Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.parts import MOMENTS_SPAN, SUMMARY_SPAN, Scorer
 from kvprune.core.schedule import FLUSHED, Schedule
-from kvprune.core.schema import HIDDEN, PRIOR, Field, Place, Tensors
 from kvprune.core.spec import ModelSpec, rotate
 from kvprune.policies.auto.profile import Setting
 
@@ -33,7 +33,7 @@ class AutoScorer(Scorer):
         self._rules = [
             np.array([_rule(own, layer.dim) for own in heads], np.float32) for layer, heads in pairs
         ]
-        self._on_device = Memo()
+        self._memo = Memo()
 
     def fields(self, dim: int) -> tuple[Field, ...]:
         return (
@@ -43,58 +43,61 @@ class AutoScorer(Scorer):
             PRIOR,
         )
 
-    def kernel_rule(self, layer: int) -> np.ndarray:
-        return self._rules[layer]
+    def kernel_rule(self, layers: tuple[int, ...]) -> np.ndarray:
+        return self._memo.recall(np.concatenate, [self._rules[each] for each in layers], by=layers)
 
     def worth(self, candidates: Candidates) -> Tensor:
         return candidates.field("scores").add_(candidates.field("bonus"))
 
     def entering(self, layer: LayerCache, schedule: Schedule, offered: Entering) -> Tensors:
         """The bonuses. Their keys then count in each head's moments."""
-        heads, keys = offered.places.heads, offered.vectors.select(2, 0)
-        weights = schedule.memo.recall(_weights, layer, schedule, by=(layer.spec.heads, layer.device))
-        moments = heads.of(layer.heads.moments)
+        heads, keys = offered.heads, offered.vectors.select(2, 0)
+        by = layer.spec.heads, len(layer.numbers), layer.device
+        weights, moments = schedule.memo.recall(_weights, layer, schedule, by=by), heads.get("moments")
         parts = zip(keys.split(_AT_ONCE, 1) if len(weights) > 1 else [keys], weights, strict=True)
         distances, *more = (_distances(moments, part, *own) for part, own in parts)
         distances = torch.cat((distances, *more), 1) if more else distances
-        if heads.index is not None:
-            heads.set(layer.heads.moments, moments)
-        rules = self._on_device.recall(
-            _uploaded, self._rules[layer.index], layer.device, by=(layer.index, layer.device)
-        )
-        if (count := len(heads.sequences)) > 1:
-            rules = tuple(each.repeat(count, *[1] * (each.ndim - 1)) for each in rules)
-        novelty, salience, offset, probe = rules
-        plain = rotate(keys.clone(), offered.places.back, layer.spec.rope)
-        predicted = plain.mul_(probe).sum(2).add_(offset)
-        return offered.for_all_heads(
-            Tensors(bonus=distances.mul_(novelty).addcmul_(predicted.clamp_(0, 1), salience))
-        )
+        heads.set("moments", moments)
+        rules = upload(self.kernel_rule(layer.indices)[layer.in_model(heads.numbers)], layer.device)
+        _, novelty, salience, offset, probe = rules.split((1, 1, 1, 1, layer.spec.dim), 1)
+        plain = rotate(keys.clone(), offered.back, layer.spec.rope)
+        predicted = plain.mul_(probe.unsqueeze(1)).sum(2).add_(offset)
+        return Tensors(bonus=distances.mul_(novelty).addcmul_(predicted.clamp_(0, 1), salience))
 
     def evicting(self, candidates: Candidates, verdict: Verdict) -> None:
         """Adds the victims to the summary, which is attended to in place of them all."""
         layer, heads, (kept, dropped, victims, leaving) = candidates.layer, candidates.heads, verdict
-        evicted = heads.residual - layer.schema.first_exact - kept
+        evicted = heads.residual - layer.schema.codec.first_exact - kept
         if layer.spec.reach or not evicted.any():  # it would outlive a window
             return
         counted = np.minimum(evicted, SUMMARY_SPAN)
         rate = 1 / np.maximum(np.maximum(counted, dropped), 1)
-        mass = (counted.reshape(-1, layer.spec.heads) * self._rules[layer.index][:, 0]).ravel()
+        # Until more than pinned tokens' copies have gone, nothing is missing.
+        mass = (
+            counted
+            * self.kernel_rule(layer.indices)[layer.in_model(heads.numbers), 0]
+            * (evicted > heads.pinned)
+        )
         prior = np.log(mass, out=np.full(len(mass), HIDDEN), where=mass > 0)
         numbers = np.array((rate, 1 - rate * dropped, prior), np.float32)
         each, rest, bias = upload(numbers[..., None, None], layer.device).unbind()
-        means = heads.of(layer.heads.summary)
+        means = heads.get("summary")
         if victims is not None and leaving is not None:
             means.mul_(rest).addcmul_(_sum(candidates, victims, leaving), each)
-        if heads.index is not None:
-            heads.set(layer.heads.summary, means)
-        heads.set(layer.heads.prior, bias.view(-1))
-        layer.store((slice(None) if heads.index is None else heads.index, 0), means)
+        heads.set("prior", bias.view(-1))
+        _store(heads, means)
 
-    def shift(self, layer: LayerCache, steps: Tensor) -> None:
-        for means in (layer.heads.summary, layer.heads.moments):
-            rotate(means[:, 0], steps, layer.spec.rope)
-        layer.store((slice(None), 0), layer.heads.summary)
+    def shift(self, heads: Heads, steps: Tensor) -> None:
+        summary, moments = heads.get("summary"), heads.get("moments")
+        for means in (summary, moments):
+            rotate(means[:, 0], steps, heads.layer.spec.rope)
+        heads.set("moments", moments)
+        _store(heads, summary)
+
+
+def _store(heads: Heads, summary: Tensor) -> None:
+    heads.set("summary", summary)
+    heads.layer.store(heads.layer.window_slots(heads.numbers) - heads.layer.schema.fixed, summary)
 
 
 def _rule(setting: Setting, dim: int) -> tuple[float, ...]:
@@ -107,20 +110,14 @@ def _rule(setting: Setting, dim: int) -> tuple[float, ...]:
     return setting.summary, novelty / dim, salience, *(setting.probe or [0.0] * (1 + dim))
 
 
-@ordinary
-def _uploaded(rules: np.ndarray, device: torch.device) -> tuple[Tensor, ...]:
-    """For a sequence's heads: the two bonuses, the probe's offset, and its weights."""
-    _, novelty, salience, offset, probe = upload(rules, device).split((1, 1, 1, 1, rules.shape[1] - 4), 1)
-    return novelty, salience, offset, probe.unsqueeze(1)
-
-
 def _sum(candidates: Candidates, victims: Tensor, leaving: Tensor) -> Tensor:
     """[heads, 2, dim]."""
     width = candidates.width
     paged = candidates.paged_vectors(candidates.slots.gather(1, victims.clamp(max=width - 1)))
     counted = torch.cat((victims < width, leaving.narrow(1, width, candidates.length)), 1)
-    vectors = torch.cat((paged, candidates.residual_vectors), 1).flatten(2)
-    return torch.bmm(counted.float().unsqueeze(1), vectors).view(len(victims), 2, -1)
+    return (
+        torch.cat((paged, candidates.residual_vectors), 1).masked_fill_(~counted[..., None, None], 0).sum(1)
+    )
 
 
 def _distances(moments: Tensor, keys: Tensor, weights: Tensor, totals: Tensor) -> Tensor:
@@ -141,7 +138,7 @@ def _distances(moments: Tensor, keys: Tensor, weights: Tensor, totals: Tensor) -
 def _weights(layer: LayerCache, schedule: Schedule) -> list[tuple[Tensor, ...]]:
     """Of the entering keys in the running moments, and their running totals, for each part of them."""
     counts, weights = schedule.evictions.offered[:, None], []
-    before = schedule.table[0, schedule.evictions.sequences, FLUSHED, None] - layer.schema.first_exact
+    before = schedule.table[0, schedule.evictions.among, FLUSHED, None] - layer.schema.codec.first_exact
     for first in range(0, longest := max(1, counts.max()), _AT_ONCE):
         taken = before + np.minimum(np.arange(first, min(first + _AT_ONCE, longest) + 1), counts)
         # The first span of keys weigh the same. After that each takes the same share of the total.
@@ -150,5 +147,5 @@ def _weights(layer: LayerCache, schedule: Schedule) -> list[tuple[Tensor, ...]]:
             beyond - beyond[:, :1]
         )
         both = np.array((np.diff(totals, prepend=0), np.where(totals > 0, totals, 1)), np.float32)
-        weights.append(upload(both.repeat(layer.spec.heads, 1)[..., None], layer.device).unbind())
+        weights.append(upload(layer.by_head(both, 1)[..., None], layer.device).unbind())
     return weights

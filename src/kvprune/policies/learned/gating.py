@@ -4,19 +4,20 @@ A drop does not depend on attention, so it is worked out for a whole chunk befor
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.core.device import computing, upload
+from kvprune.core.device import computing, runs, upload
 from kvprune.core.evict import Candidates, Heads, evict
+from kvprune.core.fields import EXPIRY, UNLIMITED, Field, Place, Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.limits import Stage
 from kvprune.core.parts import Backend, Scorer, Tokens
 from kvprune.core.plan import Plan
-from kvprune.core.schedule import FIRST, FLUSHED, LENGTH, RESIDUAL, TOKEN, Entry, Schedule
-from kvprune.core.schema import EXPIRY, UNLIMITED, Field, Place, Tensors
+from kvprune.core.schedule import FIRST, LENGTH, RESIDUAL, TOKEN, Entry, Schedule
 from kvprune.policies.learned.gates import Gates
 
 _EVERY, _PAGE, _SLACK = 8, 8, 16
@@ -26,6 +27,8 @@ _SWEEP_EVERY = 32  # tokens, or as many as there are layers, so that a step wait
 @dataclass(frozen=True, eq=False)
 class GatedPlan(Plan):
     """Gated heads hover around a size of their own, so their pages are small."""
+
+    predictable: ClassVar[bool] = False
 
     def _page(self, slots: int) -> int:
         return min(super()._page(slots), _PAGE)
@@ -70,36 +73,43 @@ class GatedScorer(Scorer):
         output = backend.run(layer, schedule, tokens._replace(notes=notes), output)
         first, length = schedule.table[0, :, FIRST], schedule.table[..., LENGTH].sum(0)
         every, longest = max(_SWEEP_EVERY, len(self.gates.bias)), (first * (length > 0)).argmax()
-        if first[longest] % every + length.max() >= every and layer.pages.counts.any():
-            _sweep(layer, schedule)
+        if (
+            first[longest] % every + length.max() >= every
+            and layer.paged.counts[layer.heads_of(schedule.sequences)].any()
+        ):
+            _sweep(layer, schedule, self)
         return output
 
     def _apply(self, layer: LayerCache, schedule: Schedule, hidden: Tensor) -> Tensors:
         """Lets the schedule's tokens drop the stored ones and each other. Returns their fields."""
-        gates, pages, heads, device = self.gates, layer.pages, layer.spec.heads, layer.device
+        gates, heads, device, count = self.gates, layer.spec.heads, layer.device, len(schedule.sequences)
         index, asking, real = schedule.memo.recall(
             _tokens, schedule, len(hidden), heads, device, by=(heads, device)
         )
         weight, bias = gates.on_device(layer.index, device)
         both = (hidden.float() @ weight).unflatten(-1, (2, len(bias), -1)).expand(-1, -1, heads, -1)
-        own = both.unflatten(0, (len(schedule.known), -1)) if index is None else both[index]
+        own = both.unflatten(0, (count, -1)) if index is None else both[index]
         query, key = own.permute(2, 0, 3, 1, 4).flatten(1, 2).contiguous()
-        query, bias = query.mT, bias.expand(heads).repeat(len(schedule.known))[:, None, None]
+        query, bias = query.mT, bias.expand(heads).repeat(count)[:, None, None]
 
         def expiry(keys: Tensor, held: Tensor, query: Tensor, bias: Tensor, asking: Tensor) -> Tensor:
             spared = (torch.baddbmm(bias, keys, query) > 0) | (held[..., None] + gates.recent > asking)
             return asking.masked_fill(spared, UNLIMITED).amin(2).masked_fill_(held < gates.first, UNLIMITED)
 
-        if len(pages.table):
-            owner = upload(np.arange(len(pages.owned)).repeat(pages.owned), device)
-            slots = pages.slots.gate_keys, pages.slots.positions, pages.slots.expiry
-            keys, held, until = (each[:-1].unflatten(0, (-1, pages.size)) for each in slots)
-            until.clamp_(max=expiry(keys, held, query[owner], bias[owner], asking[owner]))
-        if layer.pinned + layer.columns:
-            positions = layer.exact_positions(schedule.before, schedule.table[0, :, FLUSHED])
-            positions[:, layer.lasting] = -1  # which no gate drops
-            held = upload(positions.repeat(heads, 0), device)
-            layer.exact.expiry.clamp_(max=expiry(layer.exact.gate_keys, held, query, bias, asking))
+        numbers = layer.heads_of(schedule.sequences)
+        lasting = (
+            layer.exact.counts[numbers] - layer.schema.fixed
+        ) // layer.exact.size  # which no gate drops
+        for tier, spared in ((layer.paged, 0), (layer.exact, lasting)):
+            if (owned := tier.owned[numbers] - spared).any():
+                places = (
+                    tier.table[runs(tier.starts[numbers] + spared, owned)],
+                    np.arange(len(owned)).repeat(owned),
+                )
+                pages, owner = upload(np.array(places, np.int64), device)
+                held = tier.gather(pages, ("gate_keys", "positions", "expiry"))
+                until = expiry(held.gate_keys, held.positions, query[owner], bias[owner], asking[owner])
+                tier.pool.fields.expiry.index_put_((pages,), until.clamp_(max=held.expiry))
         notes = Tensors(gate_keys=both[:, 1], expiry=asking.new_full((len(hidden), heads), UNLIMITED))
         if asking.shape[2] > gates.recent:
             until = expiry(key, asking[:, 0], query, bias, asking).unflatten(0, (-1, heads)).mT
@@ -121,19 +131,15 @@ def _tokens(
     return index, upload(positions, device), upload(np.array((tokens[real], *np.nonzero(real))), device)
 
 
-def _sweep(layer: LayerCache, schedule: Schedule) -> None:
+def _sweep(layer: LayerCache, schedule: Schedule, scorer: Scorer) -> None:
     """Frees the slots of tokens that gates have dropped. Only the device knows how many, so this waits."""
-    last, pages = schedule.table[-1], layer.pages
+    last = schedule.table[-1]
     entries = [
-        Entry(0, residual, seen - 1, 0, 0, seen, 0, residual, layer.columns, 0)
+        Entry(0, residual, seen - 1, 0, 0, seen, 0, residual)
         for residual, seen in zip(last[:, RESIDUAL], last[:, FIRST] + last[:, LENGTH], strict=True)
     ]
     unlimited = np.array([[UNLIMITED], [0], [0]], np.int32).repeat(layer.spec.heads, 1)
-    stage = Stage([unlimited] * (layer.index + 1), 1, 0, UNLIMITED, 0)
-    (step,) = Schedule(
-        schedule.phase, np.array([entries], np.int32), [stage], schedule.known, schedule.before
-    ).steps
+    stage = Stage([unlimited] * (max(layer.indices) + 1), 1, 0, UNLIMITED, 0)
+    (step,) = Schedule(schedule.sequences, np.array([entries], np.int32), [stage], schedule.pins).steps
     held = Candidates(layer, Heads.evicting(layer, step))
-    evict(layer, step, None, (held.visible()[:, : held.width] >= 0).sum(1).cpu().numpy())
-    if (-(-pages.counts // pages.size)).sum() < 0.95 * pages.owned.sum():  # once it is worth a copy
-        pages.resize(np.arange(len(pages.counts)), pages.counts)
+    evict(layer, step, scorer, None, (held.visible()[:, : held.width] >= 0).sum(1).cpu().numpy())

@@ -60,7 +60,7 @@ def answer_rows(service: Service, rows: Iterable[Row], defaults: Defaults) -> It
         alike = previous is not None and previous.scope == first.prompt.scope and engine.reuse
         shared = shared_length(previous.key, first.prompt.key) if previous and alike else 0
         previous = first.prompt
-        engine.scheduler.headroom = (first.reservation.alone + previous.key.nbytes) * (
+        engine.scheduler.headroom = (first.reservation.nbytes + previous.key.nbytes) * (
             shared >= WORTH_A_SNAPSHOT
         )
         engine.scheduler.submit(group)

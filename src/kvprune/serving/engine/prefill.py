@@ -2,7 +2,7 @@
 
 import copy
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from kvprune.api import PrunedCache
 from kvprune.core import pins
+from kvprune.core.arena import Arena
 from kvprune.core.limits import SHORT_BLOCK
 from kvprune.core.plan import Plan
 from kvprune.core.reread import CUE
-from kvprune.hf.cache import plan_of
+from kvprune.hf.cache import in_arenas, plan_of
 from kvprune.serving.engine.prefix_cache import PrefixCache, Snapshot, shared_length
 from kvprune.serving.engine.sequence import Prompt, Sequence
 
@@ -44,11 +45,19 @@ class Prefill:
     def _find(self) -> Snapshot | None:
         return None if self._prefixes is None else self._prefixes.find(self.sequence.prompt)
 
-    def start(self, others: Iterable[Prompt]) -> None:
+    def start(
+        self, others: Iterable[Prompt], arenas: dict[torch.device, Arena], make_room: Callable[[], None]
+    ) -> None:
         """Takes the best snapshot there is now. `others` are the prompts that came just before and after."""
         prompt = self.sequence.prompt
         found = self._find()
-        self.cache = copy.deepcopy(found.cache) if found else self.sequence.new_cache()
+        make_room()
+        if found is None:
+            self.cache = in_arenas(self.sequence.new_cache(), arenas)
+        else:  # one that has had to make way is not copied
+            self.cache = (
+                copy.deepcopy(found.cache) if self._prefixes and found in self._prefixes else found.cache
+            )
         self._done = 0
         if found:
             self._done = self.sequence.cached_tokens = found.length

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kvprune.api import PrunedCache, copy_of_row
 from kvprune.core import pins
+from kvprune.hf.cache import bytes_of_copy
 from kvprune.serving.engine.sequence import Prompt
 
 _MOST_SNAPSHOTS = 512  # bounds a search, and the objects that no byte count covers
@@ -41,6 +42,9 @@ class PrefixCache:
     def __len__(self) -> int:
         return len(self._snapshots)
 
+    def __contains__(self, snapshot: Snapshot) -> bool:
+        return snapshot in self._snapshots.values()
+
     def find(self, prompt: Prompt) -> Snapshot | None:
         """The longest snapshot that a prompt can start from."""
         wanted = prompt.key.tobytes()
@@ -68,14 +72,21 @@ class PrefixCache:
             self._snapshots[name] = known
             if logits is None or known.logits is not None:
                 return
-        if cache.nbytes > self.room * cache.batch_size:
-            return
-        kept = copy.deepcopy(cache) if row is None else copy_of_row(cache, row)
-        logits = None if logits is None else logits.clone()
-        nbytes = kept.nbytes + key.nbytes + len(scope) + (0 if logits is None else logits.nbytes)
+        nbytes = (
+            bytes_of_copy(cache, row or 0)
+            + key.nbytes
+            + len(scope)
+            + (0 if logits is None else logits.nbytes)
+        )
+        known, was_known = None, known is not None  # so that its pages are free once it has gone
         if nbytes <= self.room:
-            self._snapshots[name] = Snapshot(len(key), kept, logits, nbytes)
-            self._evict(nbytes - (known.nbytes if known else 0))
+            self.nbytes -= self._snapshots.pop(name).nbytes if was_known else 0
+            self._evict(nbytes)  # first, as the copy takes their pages
+            kept = copy.deepcopy(cache) if row is None else copy_of_row(cache, row)
+            self._snapshots[name] = Snapshot(
+                len(key), kept, None if logits is None else logits.clone(), nbytes
+            )
+            self.nbytes += nbytes
 
     def keep_only_prefixes_of(self, prompt: Prompt) -> None:
         """For a caller that takes its prompts in sorted order, so that the others will never serve."""
@@ -87,11 +98,11 @@ class PrefixCache:
         self.room = max(0, room)
         self._evict(0)
 
-    def _evict(self, added: int) -> None:
-        total = self.nbytes + added  # another thread reads `nbytes`, and must never see it above the room
-        while total > self.room or len(self._snapshots) > _MOST_SNAPSHOTS:
-            total -= self._snapshots.pop(next(iter(self._snapshots))).nbytes
-        self.nbytes = total
+    def _evict(self, coming: int) -> None:
+        while self._snapshots and (
+            self.nbytes + coming > self.room or len(self) + bool(coming) > _MOST_SNAPSHOTS
+        ):
+            self.nbytes -= self._snapshots.pop(next(iter(self._snapshots))).nbytes
 
 
 def shared_length(one: np.ndarray, other: np.ndarray) -> int:

@@ -4,6 +4,7 @@ import copy
 import logging
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ import torch
 from torch import Tensor
 
 from kvprune.api import PrunedCache
+from kvprune.core.arena import Arena
 from kvprune.core.plan import Plan
+from kvprune.hf.architecture import layer_devices
 from kvprune.hf.cache import plan_of
 from kvprune.serving.engine.prefill import WORTH_A_SNAPSHOT, Prefill
 from kvprune.serving.engine.prefix_cache import PrefixCache
@@ -42,7 +45,11 @@ class Engine:
         self.prefixes = PrefixCache()
         self.chunk = 256 if model.device.type == "cpu" else 2048
         self.cache_bytes = 0  # held by running sequences after the latest step
-        self._model, self.reuse = model, reuse
+        self._model, self.reuse, devices = model, reuse, layer_devices(model)
+        # All caches and snapshots lie in these, so a row that joins or leaves a batch copies nothing.
+        self._arenas = {
+            each: Arena(each, scheduler.memory * devices.count(each) // len(devices)) for each in set(devices)
+        }
         self._compiled: dict[Plan, Any] = {}  # the model, for the decode steps of a plan
         self._prefills: list[Prefill] = []
         self._batches: dict[tuple[int, ...], _Batch] = {}
@@ -88,19 +95,14 @@ class Engine:
     def _queue(self, sequences: list[Sequence]) -> None:
         self._prefills += [Prefill(each, self.prefixes if self.reuse else None) for each in sequences]
 
-    def _fit(self) -> None:
+    def _fit(self, starting: Prefill | None = None) -> None:
         """Leaves to the snapshots whatever the sequences that have started can never need."""
-        started, batches = [each for each in self._prefills if each.cache is not None], self._batches.values()
-        room = self.scheduler.memory - sum(each.sequence.reservation.alone for each in started)
-        if (
-            held := sum(each.cache.nbytes for each in batches)
-        ) > room:  # with the pages of rows that have left
-            for batch in batches:
-                batch.cache.trim()
-            held = sum(each.cache.nbytes for each in batches)
-        joined = self.scheduler.memory - most_bytes([*self._decoding, *(each.sequence for each in started)])
-        self.prefixes.resize(min(room - held, joined))
-        self.cache_bytes = held + sum(each.cache.nbytes for each in started if each.cache is not None)
+        started = [each for each in self._prefills if each.cache is not None or each is starting]
+        self.prefixes.resize(
+            self.scheduler.memory - most_bytes([*self._decoding, *(each.sequence for each in started)])
+        )
+        caches = *(each.cache for each in self._batches.values()), *(each.cache for each in started)
+        self.cache_bytes = sum(each.nbytes for each in caches if each is not None)
 
     def _prefill(self) -> list[Update]:
         """A chunk of the oldest prompt, and up to another chunk of whole short ones, which need not wait."""
@@ -117,10 +119,10 @@ class Engine:
         try:
             if prefill.cache is None:
                 coming = [each for each in self._prefills if each.cache is None and each is not prefill]
-                prefill.start([*self._started, *(each.sequence.prompt for each in coming)])
+                others = [*self._started, *(each.sequence.prompt for each in coming)]
+                prefill.start(others, self._arenas, partial(self._fit, prefill))
                 if self.reuse:
                     self._started.append(replace(prefill.sequence.prompt, media=None))
-                self._fit()
             if (logits := prefill.read(self._model, self.chunk)) is None:
                 return None
             assert prefill.cache is not None

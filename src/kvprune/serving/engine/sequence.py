@@ -1,6 +1,5 @@
 """One choice of a request, on its way through the engine."""
 
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -72,12 +71,7 @@ class Reservation(NamedTuple):
     """The most bytes that a sequence's row ever holds."""
 
     batch: tuple[int, ...]  # sequences decode together if this is equal
-    own: int
-    padded: tuple[int, ...]  # and these parts, each of which is as large in every row as in the largest
-
-    @property
-    def alone(self) -> int:
-        return self.own + sum(self.padded)
+    nbytes: int
 
 
 @dataclass(eq=False, repr=False)
@@ -175,11 +169,7 @@ class Sequence:
 
 def most_bytes(sequences: Collection[Sequence]) -> int:
     """That they ever hold together."""
-    batches = defaultdict(list)
-    for each in sequences:
-        batches[each.reservation.batch].append(each.reservation.padded)
-    padded = sum(len(rows) * sum(map(max, zip(*rows, strict=True))) for rows in batches.values())
-    return padded + sum(each.reservation.own for each in sequences)
+    return sum(each.reservation.nbytes for each in sequences)
 
 
 class Update(NamedTuple):

@@ -6,11 +6,13 @@ class Probe:
         batch, finish = self.batch, type(self.batch).finish
         self.peaks = peaks = dict.fromkeys(("requests", "bytes", "mixed_steps", "passages"), 0)
 
-        def noting(room):
+        def noting():
             lengths = () if batch._chunk is None else batch._chunk.lengths
-            finish(batch, room)
+            finish(batch)
             peaks["requests"] = max(peaks["requests"], len(batch.requests))
-            peaks["bytes"] = max(peaks["bytes"], batch.cache.nbytes)
+            peaks["bytes"] = max(
+                peaks["bytes"], batch.cache.nbytes, *(each.nbytes for each in batch.cache.arenas.values())
+            )
             peaks["mixed_steps"] += 1 in lengths and int(max(lengths) > 1)
             peaks["passages"] = max(peaks["passages"], int((batch.cache.sequences.passages >= 0).sum()))
 
