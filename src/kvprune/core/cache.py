@@ -232,6 +232,7 @@ class KVCache:
             with computing(stack.whole.device):
                 lasting.store_passages(stack, now, sequence, slot, positions, by_layer, twice_until)
         self.sequences = now._replace(passages=passages)
+        self.sizing.settle(self._outlook(now.seen))
 
     def held(self, index: int, sequence: int) -> np.ndarray:
         """[heads, any]: the positions that a layer holds of a sequence, and -1."""

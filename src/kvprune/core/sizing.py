@@ -58,10 +58,11 @@ class Sizing:
         """For `Arena.make_room`."""
 
         def grown(needed: int) -> int:
-            if len(outlook.arenas) == 1 and needed <= (most := outlook.bound(1)):
+            if needed <= (most := outlook.bound(1) if len(outlook.arenas) == 1 else 0):
                 return outlook.wanted(needed, most)
             self.trusted_for = 0
-            return _roomy(needed)
+            # The bound allows for more tables than there are, so a full budget may lie just above it.
+            return needed if needed <= most * 65 // 64 else _roomy(needed)
 
         return grown
 
