@@ -1,7 +1,7 @@
-"""The default cache through generate(), on Llama 3.1 8B's shape with random weights. It downloads nothing.
+"""generate() and the server's engine, on Llama 3.1 8B's shape with random weights. It downloads nothing.
 
-python benchmarks/gpu.py prompts steps compiled rows  # needs a GPU with 80 GB
-python benchmarks/gpu.py prompts steps rows --tiny  # a rehearsal, on any device
+python benchmarks/gpu.py prompts steps compiled rows papers engine jobs  # needs a GPU with 80 GB
+python benchmarks/gpu.py prompts steps rows papers engine jobs --tiny  # a rehearsal, on any device
 
 Beware of an easy baseline. On an H100 torch gives stock attention to cuDNN, which plans anew for each length,
 so stock's steps are timed without it and its prompts with it. The hardest baseline is one recorded CUDA graph
@@ -11,62 +11,38 @@ over a full cache with no spare room and no mask.
 import argparse
 import gc
 import statistics
-import time
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
-from importlib.resources import files
 from types import SimpleNamespace
 
 import numpy as np
 import torch
+from gpu_serving import Served
+from made_up import borrowed_profile, now, random_model
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from transformers import AttentionInterface, AutoModelForCausalLM, CompileConfig, LlamaConfig
+from transformers import AttentionInterface, CompileConfig
 
-from kvprune import Auto, Profile, PrunedCache
-from kvprune.hf.fingerprint import fingerprint_of
+from kvprune import A2SF, H2O, Auto, PrunedCache, Window
 
-SIZES = "vocab_size", "hidden_size", "intermediate_size", "num_hidden_layers", "num_attention_heads"
 LLAMA = SimpleNamespace(
     sizes=(128256, 4096, 14336, 32, 32),
     prompts=(8192, 32768, 131072),
     steps=256,  # enough to hold evictions
     rows=100,
     crowded=32768,  # tokens of each of those rows
+    memory=56e9,  # of the engine's cache
+    jobs=((8192, 64, 128), (128, 1024, 512)),  # tokens of a prompt and of its answer, and rows
 )
-TINY = SimpleNamespace(sizes=(256, 128, 128, 2, 8), prompts=(1024, 2048), steps=8, rows=3, crowded=1024)
+TINY = SimpleNamespace(
+    sizes=(256, 128, 128, 2, 8),
+    prompts=(1024, 2048),
+    steps=8,
+    rows=3,
+    crowded=1024,
+    memory=4e6,
+    jobs=((700, 4, 6), (16, 24, 12)),
+)
 STEP = "prepare", "attend", "join", "credit"
-KERNELS = *STEP, "unpack", "flash", "score", "earn", "choose", "move", "close"
-
-
-def random_model(sizes, device):
-    config = LlamaConfig(
-        **dict(zip(SIZES, sizes, strict=True)),
-        num_key_value_heads=sizes[-1] // 4,
-        max_position_embeddings=2**18,
-        rope_parameters={"rope_type": "default", "rope_theta": 5e5},
-        eos_token_id=None,
-        pad_token_id=0,
-    )
-    torch.manual_seed(0)
-    with device:
-        return AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16).eval()
-
-
-def borrowed_profile(model):
-    """Random weights would make all heads alike. So each takes after a head of a trained model."""
-    trained = Profile.load(files("kvprune") / "data" / "profiles" / "smollm2-1.7b-instruct.json")
-    heads = (model.config.num_key_value_heads,) * model.config.num_hidden_layers
-    chosen = np.linspace(0, len(trained.settings) - 1, sum(heads)).astype(int)
-    curves = replace(trained.curves, text=trained.curves.text[chosen], recall=trained.curves.recall[chosen])
-    probes = np.random.default_rng(0).normal(0, 0.05, (sum(heads), 1 + model.config.head_dim)).tolist()
-    settings = (replace(trained.settings[head], probe=tuple(probes[at])) for at, head in enumerate(chosen))
-    return Profile(fingerprint_of(model), curves, tuple(settings), heads)
-
-
-def now():
-    if torch.cuda.is_available():
-        torch.cuda.synchronize()
-    return time.perf_counter()
+KERNELS = *STEP, "unpack", "flash", "score", "earn", "choose", "move", "close", "walk"
 
 
 def seconds(work, times):
@@ -208,6 +184,29 @@ class Bench:
             ours = seconds(lambda: self.generate(ids, 20, past_key_values=self.cache()), 3)
         print(f"20 tokens after 200: {ours:.3f} s, stock {stock:.3f} s, ratio {ours / stock:.2f}")
 
+    def papers(self, tokens):
+        ids = self.ids(tokens)
+        stock = seconds(lambda: self.generate(ids, 1), 3)
+        for policy in (H2O(0.2), A2SF(0.2), Window(0.2)):
+
+            def read(policy=policy):
+                self.generate(ids, 1, past_key_values=PrunedCache(self.model, policy))
+
+            ours, step = seconds(read, 3), self.step_ms(ids, past_key_values=PrunedCache(self.model, policy))
+            print(
+                f"{type(policy).__name__}(0.2), a prompt of {tokens:,}: {ours:.3f} s, stock {stock:.3f} s, ",
+                end="",
+            )
+            print(f"ratio {ours / stock:.2f}; a step {step:.1f} ms; in ms: {listed(kernel_ms(read))}")
+
+    def engine(self, tokens):
+        served, spec = Served(self.model, self.policy, self.shape.memory), self.cache()._core.plan.spec
+        ours, none = (served.decoding(tokens, self.shape.steps, pruned) for pruned in (True, False))
+        rows = max(1, int(self.shape.memory // spec.stock_bytes(tokens)))
+        full = rows / self.graph_ms(rows, tokens) * 1e3
+        print(f"  {rows} full in one graph: {full:,.0f} tokens a second")
+        print(f"  The default has {ours / full:.1f} times that, and {ours / none:.1f} times --policy none's")
+
     def rows(self, rows):
         """Beside a full cache of the same bytes."""
         few = self._pruned_rows(rows)
@@ -246,7 +245,9 @@ def bytes_read(cache):
 @torch.no_grad()
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="+", choices=("prompts", "steps", "compiled", "rows"))
+    parser.add_argument(
+        "parts", nargs="+", choices=("prompts", "steps", "compiled", "rows", "papers", "engine", "jobs")
+    )
     parser.add_argument("--tiny", action="store_true", help="a tiny model and short texts")
     parser.add_argument("--lengths", type=int, nargs="+", help="of the prompts, and before the steps")
     parser.add_argument("--rows", type=int)
@@ -275,6 +276,14 @@ def main():
         bench.compiled((given.lengths or shape.prompts[1:])[0])
     if "rows" in given.parts:
         bench.rows(given.rows or shape.rows)
+    if "papers" in given.parts:
+        bench.papers((given.lengths or shape.prompts)[0])
+    if "engine" in given.parts:
+        for tokens in given.lengths or shape.prompts[1::-1]:
+            bench.engine(tokens)
+    if "jobs" in given.parts:
+        for job in shape.jobs:
+            Served(bench.model, bench.policy, shape.memory).job(*job)
 
 
 if __name__ == "__main__":

@@ -85,7 +85,11 @@ class Budgeting:
             return (self.every if self.every <= free else max(1, free // 2)), page
         block = max(slots // 11, min(slots // 8, 24)) if self.bits == 32 else slots // 16
         block = min(128, max(block, min(slots // 4, 16)), max(2, slots**2 // 4096))
-        return free - max(0, free - max(1, block - page // 2)) // page * page, page
+        least = max(1, block - page // 2)
+        if self.bits < 32:  # it is shortened to end with a page of the exact tier, if it can be
+            ends = (each for each in range(least, 0, -1) if (1 + self.first + each) % min(4, page // 4) == 0)
+            least = next(ends, least)
+        return free - max(0, free - least) // page * page, page
 
     def _size(self, position):
         """Mean slots, tokens between evictions, and slots in a page."""

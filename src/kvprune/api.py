@@ -1,7 +1,6 @@
 """PrunedCache, enable and disable."""
 
 import copy
-import warnings
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ from kvprune.calibration.library import find_profile, warn_if_faulty
 from kvprune.core import saving
 from kvprune.core.cache import KVCache
 from kvprune.core.reread import Passages, spans
-from kvprune.errors import EveryTokenWarning, KVPruneError, require_int
+from kvprune.errors import KVPruneError, require_int
 from kvprune.files import PathLike
 from kvprune.fingerprint import Fingerprint
 from kvprune.formats import Format
@@ -35,8 +34,6 @@ from kvprune.policies.learned import Learned
 from kvprune.policies.learned.gates import find_gates
 
 _FORMAT = Format("cache", 6, checked_from=3)
-
-_warned_devices: set[str] = set()
 
 Span = tuple[int, int]  # a start and a stop, as in a slice
 Pin = int | Sequence[Span] | None
@@ -148,7 +145,7 @@ class PrunedCache(CacheAdapter):
 
     @staticmethod
     def _came_back(found: Sequence[Passages | None]) -> list[Span] | list[list[Span]]:
-        rows = [[] if each is None else spans(each.positions[each.stored]) for each in found]
+        rows = [[] if each is None else each.spans for each in found]
         return rows[0] if len(rows) == 1 else rows
 
     def passages(self, row: int = 0) -> list[Span]:
@@ -290,21 +287,7 @@ def _blank(
         else None
     )
     plan = planning.make_plan(spec, policy, storage, profile or gates, *tiers)
-    if plan.every == 1 and not plan.scorer.token_by_token:
-        _warn_of_every_token(type(policy).__name__, {each.type for each in layer_devices(model)} - {"cpu"})
     return KVCache(plan, chooser)
-
-
-def _warn_of_every_token(policy: str, devices: set[str]) -> None:
-    """Once in a process. Only the CPU kernel has a fast path."""
-    if unwarned := devices - _warned_devices:
-        _warned_devices.update(unwarned)
-        warnings.warn(
-            f"{policy} evicts before every token. On {min(unwarned)} that is a loop over the tokens, so a "
-            "long prompt is very slow. Give the policy every=32, or a command --every 32.",
-            EveryTokenWarning,
-            stacklevel=4,
-        )
 
 
 def _try_out(model: Any) -> None:

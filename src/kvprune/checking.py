@@ -14,7 +14,7 @@ from torch import Tensor
 
 from kvprune.api import PrunedCache
 from kvprune.calibration.measure import calibrate
-from kvprune.errors import EveryTokenWarning, KVPruneError, KVPruneWarning
+from kvprune.errors import KVPruneError, KVPruneWarning
 from kvprune.hf import layers, trial
 from kvprune.hf.architecture import Architecture, describe
 from kvprune.policies.auto import Auto
@@ -103,7 +103,6 @@ def _compare(model: Any, case: _Case, policy: Policy, backend: str, expected: Te
         with trial.undisturbed(model), warnings.catch_warnings():
             # A kernel that does not compile warns and lets the torch path run, which would pass in its name.
             warnings.simplefilter("error", KVPruneWarning)
-            warnings.simplefilter("ignore", EveryTokenWarning)
             if expected is None:
                 expected = case.logits(model, PrunedCache(model, policy, backend="torch"))
             ours = case.logits(model, PrunedCache(model, policy, backend=backend))

@@ -15,10 +15,6 @@ class FewSlotsWarning(KVPruneWarning):
     """A share of a short prompt leaves too few slots."""
 
 
-class EveryTokenWarning(KVPruneWarning):
-    """An eviction before every token is slow on this device."""
-
-
 def require_int(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise KVPruneError(f"{name} must be a whole number, at least {least}; got {value!r}.")

@@ -1,7 +1,6 @@
 """All that the library does with a model that is not on the CPU, from before its first cache is made."""
 
 import copy
-import warnings
 from contextlib import nullcontext
 
 import pytest
@@ -29,20 +28,6 @@ def moved(model):
 
 def as_default(wanted):
     return DEVICE if wanted else nullcontext()
-
-
-def test_an_eviction_at_every_token_warns_once_and_not_on_a_cpu(monkeypatch):
-    monkeypatch.setattr(kvprune.api, "_warned_devices", set())
-    model = moved(host := tiny_model("llama"))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        PrunedCache(host, H2O(64))
-        PrunedCache(model, H2O(64, every=32))
-        PrunedCache(model, Auto("10x", varied_profile(host)))
-        assert not caught
-        kvprune.enable(model, H2O(64))
-        PrunedCache(model, kvprune.A2SF(64))
-    assert ["every=32" in str(each.message) for each in caught] == [True]
 
 
 def test_the_stand_in_has_the_limits_of_mps():

@@ -12,6 +12,7 @@ import triton
 import triton.language as tl
 from tests.backends.gpu_races import RaceError, watch
 from tests.backends.gpu_replay import Graphs
+from tests.backends.test_walk import run_case
 from tests.core.test_tensors import assert_passages_are_attended_to
 from tests.plugin.engine import mixed_run
 
@@ -19,11 +20,11 @@ import kvprune
 import reference
 from kvprune.backends import Chooser
 from kvprune.backends import triton as gpu
-from kvprune.backends.torch import TorchBackend
+from kvprune.backends.torch import TorchBackend, walk
 from kvprune.backends.triton import TritonBackend, check, launch, made_up, tiles
 from kvprune.core.cache import KVCache
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled
-from kvprune.core.fields import EXPIRY, PRIOR, UNLIMITED, Field, Place, Tensors
+from kvprune.core.fields import EXPIRY, HIDDEN, PRIOR, UNLIMITED, Field, Place, Tensors
 from kvprune.core.parts import Scorer, Tokens
 from kvprune.core.running import Backends
 from kvprune.core.schedule import Entry
@@ -399,6 +400,46 @@ def test_a_model_equals_the_reference(policy, rule, length):
     cache, logits = read_on_triton(model, policy, tokens, [length - 1, 1])
     assert_close(logits[0], expected)
     assert kept(cache) == positions
+
+
+@pytest.mark.parametrize("logits", [2**15, 128], ids=["in registers", "in tiles"])
+@pytest.mark.parametrize("group", [1, 3])
+def test_a_walk_equals_the_torch_paths(monkeypatch, logits, group):
+    """Heads with lasting keys, empty slots, expiry, a sink logit, fewer tokens, ties, and room to spare."""
+    monkeypatch.setattr(tiles, "WALKED_LOGITS", logits)
+    monkeypatch.setattr(check, "verdicts", {})
+
+    def block(device):
+        random, keys = torch.Generator().manual_seed(0), 37
+        positions = torch.cat(
+            (torch.tensor([3, 36]), torch.randperm(29, generator=random), 32 + torch.arange(6))
+        )
+        until, evicted = torch.full((2, 3, keys), UNLIMITED)
+        until[0, 5], until[0, 1], until[0, 33], evicted[0, 33], evicted[1, 9:14] = 34, 37, 0, 0, 0
+        drops, scores = torch.ones(3, 6), torch.rand(3, keys, generator=random)
+        drops[1, :3], drops[2, 4:], drops[0, 3], scores[2, 4:20] = 0, 0, 0, 0
+        rules = torch.tensor([[32, 6, 4, 2], [32, 6, 0, 0], [32, 4, 9, 1]])
+        whole = (each.int() for each in (positions.repeat(3, 1), until, evicted, drops, rules))
+        sinks = torch.tensor([[2.0], [HIDDEN], [HIDDEN]]).repeat(1, group)
+        noise = 2 * torch.randn(3, 6, group, keys, generator=random)
+        noise[2, :, :, 4:20] = -200
+        fields = noise, scores, *whole, torch.tensor([1.0, 0.2, 0.0]), sinks
+        return walk.Block(*(each.to(device) for each in fields), 2)
+
+    ours, theirs = block(DEVICE), block(CPU)
+    found, wanted = check.walked(ours).cpu(), walk.by_token(theirs)
+    assert all(check.verdicts.values()) and ours.evicted.tolist() == theirs.evicted.tolist()
+    assert_close(
+        (found[:2], found[2, :4], ours.scores.cpu()), (wanted[:2], wanted[2, :4], theirs.scores), 1e-5
+    )
+
+
+@pytest.mark.parametrize("name", ["h2o", "learned"])
+def test_a_prompt_that_evicts_before_every_token(name, tmp_path):
+    sizes = {"rows": 2, "length": 42, "num_hidden_layers": 1, "num_key_value_heads": 1}
+    ours, theirs = run_case(name, tmp_path, "triton", DEVICE, **sizes), run_case(name, tmp_path, **sizes)
+    assert_close(ours[0], theirs[0])
+    assert ours[1] == theirs[1]
 
 
 def test_auto_equals_the_reference():

@@ -8,8 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from kvprune.backends.triton import decode, prefill, traced
-from kvprune.hf import graphs
+from kvprune.backends.triton import decode, evict, gate, prefill, recorded, tiles, traced
+from kvprune.hf import recording
 
 
 def _is_static(tensor):
@@ -61,7 +61,8 @@ class Graphs:
         monkeypatch.setattr(
             traced, "rounded_up", lambda parts: -(-parts // 4) * 4
         )  # idle ones take time here
-        for module, names in ((decode, "prepare attend join credit"), (prefill, "unpack flash score")):
+        kernels = {decode: "prepare attend join credit", prefill: "unpack flash score"}
+        for module, names in (kernels | {evict: "choose move close", gate: "gate note"}).items():
             for name in names.split():
                 monkeypatch.setattr(module, name, _Kernel(getattr(module, name), self))
 
@@ -100,7 +101,7 @@ class Graphs:
 
 
 class Capturer:
-    """The same for `kvprune.hf.graphs`. Unlike a real capture, it also executes what it records."""
+    """The same for `kvprune.hf.recording`. Unlike a real capture, it also executes what it records."""
 
     is_current = True
 
@@ -110,8 +111,9 @@ class Capturer:
     @classmethod
     def patched(cls, monkeypatch):
         monkeypatch.setattr(cls, "kernels", Graphs(monkeypatch), raising=False)
-        monkeypatch.setattr(traced, "_FEWEST", 2)
-        monkeypatch.setattr(graphs, "_Capturer", cls)
+        monkeypatch.setattr(recorded, "_FEWEST", 2)
+        monkeypatch.setattr(tiles, "GATE_PROGRAMS", 2)
+        monkeypatch.setattr(recording, "_Capturer", cls)
         return cls
 
     @staticmethod

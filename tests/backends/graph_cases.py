@@ -8,9 +8,13 @@ from tests.backends.gpu_races import watch
 from tests.backends.gpu_replay import Capturer
 
 import kvprune
+from families import build
 from kvprune.backends import triton as gpu
-from kvprune.hf import graphs
-from support import assert_close, kept, random_tokens, tiny_model, varied_profile
+from kvprune.hf import packed, recording
+from kvprune.serving.config import Settings
+from kvprune.serving.service import Service
+from serving.tools import byte_tokenizer, copying, finish, submit
+from support import assert_close, kept, random_gates, random_tokens, tiny_model, varied_profile
 
 DEVICE = "cpu" if gpu.interpreting() else "cuda"
 STEPS = 4 if gpu.interpreting() else 150
@@ -23,7 +27,7 @@ def counts(monkeypatch):
     """Of recordings, and of replays."""
     found, kind = (
         {"recorded": 0, "replayed": 0},
-        Capturer.patched(monkeypatch) if gpu.interpreting() else graphs._Capturer,
+        Capturer.patched(monkeypatch) if gpu.interpreting() else recording._Capturer,
     )
     capture = kind.capture
     monkeypatch.setattr("kvprune.hf.forward.FEWEST_STEPS", 1)
@@ -81,6 +85,66 @@ def test_one_graph_serves_later_caches_through_evictions_and_rounding(counts):
 def test_beams(counts):
     assert_equals_eager(small(), 2, num_beams=2)
     assert counts["replayed"] == STEPS - 1
+
+
+def test_an_eviction_in_every_step_is_part_of_the_graph(counts, monkeypatch):
+    model = small(num_hidden_layers=2)
+    theirs = generate(model, 9, kvprune.A2SF(5), graphs=False)
+    evict, steps = gpu.TritonBackend.evict, []
+    monkeypatch.setattr(
+        gpu.TritonBackend, "evict", lambda *given: steps.append(given[2].asking[0]) or evict(*given)
+    )
+    ours = generate(model, 9, kvprune.A2SF(5))
+    assert_close(ours[0], theirs[0], 1e-5)
+    assert ours[1] == theirs[1] and counts == {"recorded": 1, "replayed": STEPS - 1} and max(steps) < 9
+
+
+@pytest.mark.parametrize("cap", [None, 6])
+def test_learned(counts, tmp_path, cap):
+    """Without a cap, one step moves the window to the pages, and one frees what was dropped."""
+    model = small(**{"num_attention_heads": 2, "num_key_value_heads": 2} if cap else {})
+    policy = kvprune.Learned(random_gates(model, tmp_path / "gates", 2 if cap else 1, bias=0.8), cap)
+    assert_equals_eager(model, 12 if cap else 30, policy)
+    assert counts["replayed"] == STEPS - 1
+
+
+@pytest.mark.parametrize("family", ["qwen3_5_text", "falcon_h1"])
+def test_a_hybrids_graph_serves_the_next_cache_too(counts, family):
+    model = build(family)[0].to(DEVICE)
+    for prompt in (2, 3):
+        assert_equals_eager(model, prompt, kvprune.H2O(8, every=8))
+    assert counts == {"recorded": 1, "replayed": 2 * (STEPS - 1)}
+
+
+def test_the_server_records_at_its_start_and_pads_its_batches(counts, monkeypatch):
+    """Rows come and go, one has a budget of its own, and one copies its prompt from passages."""
+    monkeypatch.setattr(packed, "PASSAGE_TOKENS", 40)
+    widths, replay = set(), packed.Packer._replay
+    monkeypatch.setattr(
+        packed.Packer, "_replay", lambda *given: widths.add(given[-1].shape[1]) or replay(*given)
+    )
+    monkeypatch.setattr(packed, "padded_rows", lambda rows: 4)
+    monkeypatch.setattr("kvprune.serving.engine.runner.padded_rows", lambda rows: 4)
+    model, text, answers = small(vocab_size=256, head_dim=32), random_tokens(44).tolist(), []
+    for graphs in (True, False):
+        settings = Settings(
+            "tiny", kvprune.H2O(40, every=8), None, "triton", cache_memory=10**6, reread=True, graphs=graphs
+        )
+        (service := Service(model, byte_tokenizer(), settings)).warm_up()
+        assert counts["recorded"] == (2 if graphs else 3)
+        service.engine.overlaps = graphs
+        bodies = [{"prompt": text, "max_tokens": 9}, {"prompt": [5], "max_tokens": 2}]
+        bodies.append({"prompt": [6, 7], "max_tokens": 3, "kv_budget": "none"})
+        sequences, logits = [submit(service, **each).sequences[0] for each in bodies], [[], [], []]
+        sequences[0].sampler = copying(text[4:])
+        for sequence, own in zip(sequences, logits, strict=True):
+            sequence.observers = (lambda each, own=own: own.append(each.clone()),)
+        finish(service)
+        answers.append([torch.stack(each) for each in logits])
+        assert sequences[0].passages
+        if graphs:
+            assert counts["recorded"] == 3 and counts["replayed"] >= 9 and widths == {4, 44}
+    assert_close(*answers, 1e-4)
 
 
 def test_a_changed_weight_or_setting_is_noticed(counts):

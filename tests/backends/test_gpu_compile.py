@@ -9,16 +9,18 @@ import pytest
 import torch
 
 from kvprune.backends import triton as gpu
+from kvprune.backends.torch.walk import Block
 from kvprune.backends.triton import TritonBackend, check, made_up, tiles
 from kvprune.core.codecs import Codec, Int4, Int8, Scaled
-from kvprune.core.fields import EXPIRY, PRIOR
-from kvprune.core.parts import Scorer
+from kvprune.core.fields import EXPIRY, PRIOR, Field, Place
+from kvprune.core.parts import Gating, Scorer
 from kvprune.core.spec import LayerSpec, ModelSpec, Rope
 from kvprune.policies.auto.profile import Setting
 from kvprune.policies.auto.scorer import AutoScorer
 from support import variant
 
 triton = pytest.importorskip("triton")
+launch = pytest.importorskip("kvprune.backends.triton.launch")
 pytestmark = pytest.mark.skipif(gpu.interpreting(), reason="the interpreter compiles nothing")
 
 SHARED_KB = {"sm_80": 163, "sm_89": 99, "sm_90": 227, "sm_120": 99, "gfx942": 64}
@@ -109,6 +111,27 @@ def test_the_default_compiles_once_and_its_step_spills_nothing(compiler, target,
         code = machine_code(attend, tmp_path)
         assert not [text for _, text in code if re.search(r"\b(LDL|STL)\b", text)]
         assert len(loop_with("MUFU.SIN", code)) < 32 * 27  # for a tile of 32 slots
+
+
+@pytest.mark.parametrize("target", SHARED_KB)
+def test_the_walks_and_the_gates_compile(compiler, target, tmp_path):
+    compiler.wanted = ["walk", "walk_in_tiles", "gate", "note"]
+    for keys in (2048, 9000):
+        numbers = (torch.zeros(1, size, dtype=torch.int32) for size in (keys, keys, keys, 2, 4))
+        floats = torch.zeros(1, 2, 4, keys), torch.zeros(1, keys)
+        gpu.walked(Block(*floats, *numbers, torch.ones(1), torch.zeros(1, 4), 0))
+    gated = EXPIRY, Field("gate_keys", Place.PAGES | Place.EXACT, shape=(64,))
+    layer = made_up.layer(variant(CPU, BRAIN_FLOATS, BRAIN_FLOATS, 4, 128, 8, 0, gated), [3, 3], [0], 1)
+    shape, gating = (
+        TritonBackend(layer, Scorer()).shape,
+        Gating(torch.zeros(1, 2, 2, 64), torch.zeros(2), 1, 8),
+    )
+    for kernel in (launch.gates, launch.gate_keys):
+        kernel(shape, torch.zeros(64, dtype=torch.int32), 0, 1, gating)
+    assert_each_fits(compiler, target)
+    if not target.startswith("gfx"):
+        (walk,) = (binary for binary in compiler.binaries.values() if binary.name == "walk")
+        assert not [text for _, text in machine_code(walk, tmp_path) if re.search(r"\b(LDL|STL)\b", text)]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import torch
 from tests.backends.test_launches import Operations, Reads
 from transformers import DynamicCache
 
-from kvprune import H2O, Auto, PrunedCache
+from kvprune import A2SF, H2O, Auto, PrunedCache, Window
 from kvprune.backends import triton as gpu
 from support import random_tokens, tiny_model, varied_profile
 
@@ -89,6 +89,12 @@ def test_one_eviction_serves_all_layers(kernels, make_cache, eviction):
     *_, (usual, few, _), (launched, more, waits) = asked(kernels, 4, make_cache, 1086, [1, 1, 1])
     assert usual == 4 * STEP and launched == [*eviction, "choose", "move", "close", *usual]
     assert len(launched) - len(usual) + more.total() - few.total() <= 10 and not waits
+
+
+@pytest.mark.parametrize(("policy", "walks"), [(H2O(1638), 2), (A2SF(1638), 2), (Window(1638), 0)])
+def test_an_eviction_before_every_token_takes_a_launch_for_each_block(kernels, policy, walks):
+    ((launched, ours),) = in_a_layer(kernels, lambda model: PrunedCache(model, policy), 1700, [512])
+    assert launched.count("walk") == walks and len(launched) + ours.total() < 250
 
 
 @pytest.mark.parametrize("reread", [False, True])

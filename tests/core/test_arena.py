@@ -1,6 +1,8 @@
 """The allocator by itself, and how rarely a cache's memory moves."""
 
 import copy
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,17 +11,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kvprune import H2O, Auto, PrunedCache
+from kvprune.core import tier as tiers
 from kvprune.core.arena import Arena
 from kvprune.core.fields import Field, Layout, Place, Tensors
+from kvprune.core.table import Table
 from kvprune.core.tier import Tier
+from kvprune.hf.cache import in_arenas
 from support import address_of, random_tokens, read, tiny_model, varied_profile
 
-CPU = torch.device("cpu")
+CPU, HEAD = torch.device("cpu"), np.zeros(1, int)
 LAYOUTS = [Layout((Field("tag", Place.PAGES, torch.int32, (width,)),), 1) for width in (4, 36, 12)]
 
 
 def tags_of(tier):
-    return tier.read(tier.index(np.arange(len(tier.table)))).tag
+    return tier.read(tier.leading(HEAD, tier.owned)).tag
 
 
 @given(
@@ -33,13 +38,13 @@ def test_pages_keep_what_they_hold_whoever_comes_and_goes(size, actions):
             held[name] = Tier.empty(arena.pool(LAYOUTS[name % 3]), 1), []
         if action <= 2:
             arena.make_room({held[name][0].pool: count})
-            held[name][0].grow(np.array([count]))
-            fresh = held[name][0].index(len(held[name][1]) + np.arange(count))
+            held[name][0].grow(HEAD, np.array([count]))
+            fresh = held[name][0].index(held[name][0].starts + len(held[name][1]) + np.arange(count))
             assert not held[name][0].read(fresh).tag.any()
             held[name][0].write(fresh, Tensors(tag=torch.tensor(tag + 1, dtype=torch.int32)))
             held[name][1].extend([tag + 1] * count)
         elif action == 3:
-            held[name][0].shrink(np.array([count]))
+            held[name][0].shrink(HEAD, np.array([count]))
             del held[name][1][count:]
         elif action == 4:
             del held[name]
@@ -54,7 +59,7 @@ def test_with_no_room_for_two_buffers_the_pages_wait_on_the_host(monkeypatch):
     arena, empty, calls = Arena(CPU), Arena._empty, []
     tier = Tier.empty(arena.pool(LAYOUTS[0]), 1)
     arena.make_room({tier.pool: 5})
-    tier.grow(np.array([5]))
+    tier.grow(HEAD, np.array([5]))
     tier.write(tier.index(np.arange(5)), Tensors(tag=torch.arange(5, dtype=torch.int32)[:, None]))
 
     def once_out_of_memory(arena, nbytes):
@@ -130,3 +135,54 @@ def test_a_row_pays_only_for_its_own_pins_and_passages():
     alone = [stack.nbytes_of(0) for cache in (plain, laden) for stack in cache._core.stacks]
     plain.extend(laden)
     assert [plain._core.stacks[0].nbytes_of(row) for row in (0, 1)] == alone and alone[1] > 1.2 * alone[0]
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 99), st.integers(0, 6)), max_size=25))
+def test_an_engines_heads_keep_their_pages_through_any_edit(actions):
+    """Its table has gaps, and on a device only what is new is uploaded."""
+    arena = Arena(CPU, 20_000)
+    tier, held = Tier.empty(pool := arena.pool(LAYOUTS[0]), 2), [[], []]
+    for tag, (action, head, count) in enumerate(actions, 1):
+        heads = np.array([head := head % len(held)])
+        arena.make_room({pool: count + len(held[head])})
+        if action == 0:
+            tier.grow(heads, np.array([count]), at := np.array([len(held[head]) // 2]))
+            slots = tier.index(tier.first_slots(heads) + at + np.arange(count))
+            tier.write(slots, Tensors(tag=torch.tensor(tag, dtype=torch.int32)))
+            held[head][at[0] : at[0]] = [tag] * count
+        elif action == 1:
+            tier.shrink(heads, np.array([count]))
+            del held[head][count:]
+        elif action == 2:
+            tier.absorb(tier.copy(heads, pool))
+            held.append(list(held[head]))
+        elif len(held) > 1:
+            tier.keep(order := np.delete(np.arange(len(held)), head)[::-1])
+            held = [held[each] for each in order]
+        with (
+            patch.object(tier, "device", SimpleNamespace(type="cuda")),
+            patch.object(tiers, "upload", copied),
+        ):
+            table, starts = tier.on_device.table, tier.on_device.starts
+        pages = [table[start : start + len(own)] for start, own in zip(starts, held, strict=True)]
+        assert [pool.fields.tag[own, 0, 0].tolist() for own in pages] == held
+        assert pool.used == len(pool.live()) == sum(map(len, held))
+
+
+def copied(array, _):
+    return torch.tensor(array)
+
+
+def test_a_step_of_an_engine_lays_out_no_table_of_its_batch(llama, monkeypatch):
+    """Not as a row grows, joins or leaves."""
+    blank = in_arenas(PrunedCache(llama, H2O(200, every=8)), [Arena(CPU, 10**7)] * 2)
+    batch, new = copy.deepcopy(blank), copy.deepcopy(blank)
+    read(llama, batch, random_tokens(40, 100))
+    read(llama, new, random_tokens(1, 9))
+    batch.extend(copy.deepcopy(new))  # its table now has room to spare
+    sizes, lay_out = [], Table.lay_out
+    monkeypatch.setattr(Table, "lay_out", lambda *given: sizes.append(len(given[1])) or lay_out(*given))
+    batch.extend(new)
+    batch.batch_select_indices(range(1, 42))
+    read(llama, batch, random_tokens(41, 8), 1)
+    assert not any(sizes)

@@ -105,6 +105,7 @@ def former_prices(monkeypatch):
         return total
 
     monkeypatch.setattr(Plan, "_bytes", nbytes)
+    monkeypatch.setattr("kvprune.policies.auto.plan.exact_slots", lambda page: 1)
     monkeypatch.setattr(
         Plan, "_exact_token_bytes", lambda plan, own: sum(x.heads * sizes(plan, x)[1] for x in own)
     )

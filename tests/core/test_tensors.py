@@ -57,7 +57,7 @@ def test_the_example_in_the_docs_runs_without_transformers():
 
 def state_of(cache):
     state = cache.stacks[0].whole.state
-    return state.read(state.index(np.arange(len(state.owned))))
+    return state.read(state.index(state.first_slots(np.arange(len(state.owned)))))
 
 
 def feed(cache, lengths, seed, device="cpu"):

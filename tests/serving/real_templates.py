@@ -6,13 +6,11 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-import torch
-
 from kvprune import H2O
 from kvprune.serving.config import Settings
 from kvprune.serving.protocol.request import parse_request
 from kvprune.serving.service import Service
-from serving.tools import byte_model, byte_tokenizer
+from serving.tools import byte_model, byte_tokenizer, favour
 
 FOLDER = Path(find_spec("trl").origin).parent / "chat_templates"
 NAMES = sorted(path.stem for path in FOLDER.glob("*.jinja") if "training" not in path.stem)
@@ -89,7 +87,7 @@ def written(name, text, tokenizer=None, **body):
     sequence, updates = group.sequences[0], []
     for token in tokenizer.encode(text + "</s>"):
         if not sequence.over:
-            updates.append(sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100)))
+            updates.append(favour(sequence, token))
     return sequence, updates, request, group
 
 

@@ -131,7 +131,7 @@ def test_batches_of_mixed_budgets_and_lengths_keep_their_reservations(model, tok
     while engine.busy:
         engine.step()
         assert engine.cache_bytes + engine.prefixes.nbytes <= memory
-        for batch in engine._batches.values():
+        for batch in engine.decoder.batches.values():
             batch.cache.trim()
             assert batch.cache.nbytes <= most_bytes(batch.rows)
             shared = max(shared, len(batch.rows))

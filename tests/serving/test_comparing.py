@@ -10,7 +10,7 @@ from kvprune import H2O, Auto, PrunedCache
 from kvprune.evaluation import sweep
 from kvprune.serving.batch import comparing
 from kvprune.serving.engine.prefill import Prefill
-from kvprune.serving.engine.sampling import Sampler
+from kvprune.serving.engine.sampling import Sampler, Wish
 from serving.real_templates import QUESTION, model_for, tokenizer_for
 from serving.tools import byte_model, read_records, write_rows
 from support import ROOT, random_tokens, varied_profile
@@ -79,14 +79,10 @@ def test_a_chosen_budget_carries_over_to_a_batch_job(compare, command, folder, t
 
 @pytest.mark.parametrize("options", [("-b", "8x"), ("-p", "h2o", "-b", "20%")])
 def test_a_shared_prefix_is_read_once(compare, monkeypatch, options):
-    counts, read = [], Prefill.read
-
-    def counted(prefill, *arguments):
-        before, logits = prefill.left, read(prefill, *arguments)
-        counts.append(before - prefill.left)
-        return logits
-
-    monkeypatch.setattr(Prefill, "read", counted)
+    counts, has_read = [], Prefill.has_read
+    monkeypatch.setattr(
+        Prefill, "has_read", lambda own, *given: counts.append(len(own.tokens)) or has_read(own, *given)
+    )
     documents = [random_tokens(1000, seed=seed).tolist() for seed in (1, 2)]
     rows = [
         {"prompt": documents[each % 2] + random_tokens(5 + 7 * each, seed=each + 3).tolist()}
@@ -114,7 +110,9 @@ def thinker(compare, tmp_path, monkeypatch):
     for part in (tokenizer, model_for(tokenizer)):
         part.save_pretrained(folder)
     reply, written = tokenizer.encode(f"<think>{'hm' * 49}</think>It will rain</s>"), {}
-    monkeypatch.setattr(Sampler, "__call__", lambda own, _, __: next(written.setdefault(own, iter(reply))))
+    monkeypatch.setattr(
+        Sampler, "wish", lambda own, *_: Wish(forced=next(written.setdefault(own, iter(reply))))
+    )
     return lambda row, *options: compare(
         [row], "-m", folder, "-p", "h2o", "-b", "50x", "--tolerance", "5%", *options
     )
@@ -146,9 +144,9 @@ def test_an_answer_that_never_began_is_not_the_same(thinker, limit, options):
 
 def test_a_long_reply_keeps_few_predictions(monkeypatch):
     monkeypatch.setattr(comparing, "_MOST_PREDICTIONS", 4)
-    recording = comparing._Recording(lambda *_: 0)
+    recording = comparing._Recording()
     for _ in range(30):
-        recording(torch.zeros(2), [])
+        recording(torch.zeros(2))
     assert list(recording.predictions) == [0, 8, 16, 24]
 
 

@@ -5,7 +5,6 @@ import torch
 
 from kvprune import H2O, Auto, KVPruneError
 from kvprune.serving.config import Settings
-from kvprune.serving.engine.sequence import Sequence
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
 from serving import tools
@@ -24,6 +23,13 @@ def assert_as_alone(model, policy, sequences):
     for each in sequences:
         prompt, written = each.prompt.tokens, each.tokens[len(each.prompt.tokens) :]
         assert written == greedy(model, policy, prompt, each.max_tokens)
+
+
+def watched(sequence):
+    """A list that gets the logits of each of its tokens."""
+    found = []
+    sequence.observers += (lambda logits: found.append(logits.clone()),)
+    return found
 
 
 def come_and_go(service):
@@ -52,22 +58,14 @@ def test_without_a_policy_the_answers_are_the_stock_caches(family, tokenizer):
     assert_as_alone(model, None, come_and_go(Service(model, tokenizer, Settings("tiny", None))))
 
 
-def test_the_default_rounds_nothing_of_a_short_request_and_keeps_its_reservations(tokenizer, monkeypatch):
-    model, seen, advance = (
-        tiny_model("llama", head_dim=64, max_position_embeddings=8192),
-        {},
-        Sequence.advance,
-    )
-    monkeypatch.setattr(
-        Sequence,
-        "advance",
-        lambda self, logits: seen.setdefault(self, []).append(logits) or advance(self, logits),
-    )
+def test_the_default_rounds_nothing_of_a_short_request_and_keeps_its_reservations(tokenizer):
+    model = tiny_model("llama", head_dim=64, max_position_embeddings=8192)
     service = Service(model, tokenizer, Settings("tiny", Auto(profile=varied_profile(model)), reuse=False))
     sequences = [submit(service, length, 40, length) for length in (1200, 380, 9, 240, 30, 760)]
+    seen = {each: watched(each) for each in sequences}
     while service.engine.busy:
         service.engine.step()
-        for batch in service.engine._batches.values():
+        for batch in service.engine.decoder.batches.values():
             batch.cache.trim()
             assert batch.cache.nbytes <= sum(each.reservation.nbytes for each in batch.rows)
     for each in sequences[2:5]:

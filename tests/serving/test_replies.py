@@ -9,7 +9,6 @@ from itertools import product, takewhile
 
 import openai.types.responses
 import pytest
-import torch
 from trl.chat_template_utils import add_response_schema
 
 from kvprune.replies import parsing
@@ -30,7 +29,7 @@ from serving.real_templates import (
     tokenizer_for,
     written,
 )
-from serving.tools import answer, dictate
+from serving.tools import answer, dictate, favour
 
 PROPERTIES = {
     "city": {"type": "string", "description": "Where"},
@@ -382,11 +381,11 @@ def test_a_forced_call_is_read_after_any_thought(name):
     style = service.prompter.thinking.style
     is_open = service.prompter.thinking.is_open(sequence.prompt.ending)
     for token in tokenizer.encode(f"Hm.{style.closing}" if is_open else ""):
-        sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100))
+        favour(sequence, token)
     form = service.prompter.tools.forced
     for token in tokenizer.encode(form.head("now") + "{}" + form.closing):
         if not sequence.over:
-            sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100))
+            favour(sequence, token)
     assert (*message_of(sequence), sequence.finish_reason) == (
         "Hm." * is_open,
         "",

@@ -101,10 +101,8 @@ def test_a_run_of_tokens_without_text_is_not_decoded_again_and_again(monkeypatch
     tokenizer, lengths = tokenizer_for("qwen3"), []
     run = tokenizer.encode("<s>" if is_hidden else "é")[-1:] * 300
     tokens = [*tokenizer.encode("a"), *run, *tokenizer.encode("\U0001f600 b")]
-    decode = tokenizer.decode
-    monkeypatch.setattr(
-        tokenizer, "decode", lambda given, **options: lengths.append(len(given)) or decode(given, **options)
-    )
+    decode, own = tokenizer.decode, Detokenizer._decode
+    monkeypatch.setattr(Detokenizer, "_decode", lambda *given: lengths.append(len(given[1])) or own(*given))
     detokenizer = Detokenizer(tokenizer, ())
     text = "".join(map(detokenizer.add, tokens)) + detokenizer.flush()
     assert text == decode(tokens, skip_special_tokens=True) and max(lengths) < 20

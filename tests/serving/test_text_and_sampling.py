@@ -1,14 +1,17 @@
 import math
+import random
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from tests.backends.test_launches import Operations, Reads
 from tokenizers import Tokenizer, decoders, models
 from transformers import PreTrainedTokenizerFast
 
 from kvprune.replies.detokenizer import Detokenizer
-from kvprune.serving.engine.sampling import Sampler, SamplingParams
+from kvprune.serving.engine import sampling
+from kvprune.serving.engine.sampling import Sampler, SamplingParams, choose
 
 
 def streamed(tokenizer, tokens, stops=(), before=()):
@@ -43,6 +46,14 @@ def test_spaces_survive_a_tokenizer_that_strips_the_first():
     assert "".join(streamed(tokenizer, [1, 0])) == "two one"
 
 
+def written(sampler, logits, prompt, count):
+    tokens = list(prompt)
+    for _ in range(count):
+        tokens.append(int(choose(logits[None], [sampler.wish(tokens, len(logits))])[0]))
+        sampler.accept(tokens[-1])
+    return tokens[len(prompt) :]
+
+
 @pytest.mark.parametrize(
     ("params", "weights"),
     [
@@ -60,19 +71,69 @@ def test_spaces_survive_a_tokenizer_that_strips_the_first():
 )
 def test_samples_follow_the_distribution(params, weights):
     sampler, logits = Sampler(SamplingParams(seed=0, **params)), torch.tensor([0.1, 0.6, 0, 0.3]).log()
-    shares = torch.tensor([sampler(logits, [0]) for _ in range(1000)]).bincount(minlength=4) / 1000
+    shares = torch.tensor(written(sampler, logits, [0], 1000)).bincount(minlength=4) / 1000
     assert shares.tolist() == pytest.approx([weight / sum(weights) for weight in weights], rel=0.3)
 
 
 def test_a_wide_nucleus_is_not_cut_short():
     sampler, logits = Sampler(SamplingParams(top_p=0.5, seed=0)), -torch.arange(4000) * 1e-6
-    assert 1800 < max(sampler(logits, []) for _ in range(100)) <= 2000
+    assert 1800 < max(written(sampler, logits, [], 100)) <= 2000
 
 
 @pytest.mark.parametrize(
-    ("penalty", "written"),
+    ("penalty", "expected"),
     [({"presence_penalty": 1.0}, [0, 1, 0, 0, 0, 0]), ({"frequency_penalty": 0.4}, [0, 0, 1, 0, 1, 0])],
 )
-def test_openais_penalties_count_what_was_written_and_not_the_prompt(penalty, written):
+def test_openais_penalties_count_what_was_written_and_not_the_prompt(penalty, expected):
     sampler = Sampler(SamplingParams(temperature=0, **penalty))
-    assert [sampler(torch.tensor([2.0, 1.5, 0.0]), [0, 0, 0]) for _ in range(6)] == written
+    assert written(sampler, torch.tensor([2.0, 1.5, 0.0]), [0, 0, 0], 6) == expected
+
+
+def varied_wishes(count, vocabulary):
+    chance, wishes = random.Random(0), []
+    for seed in range(count):
+        params = SamplingParams(
+            chance.choice([0, 0.5, 1, 2]),
+            chance.choice([1, 0.9, 0.3]),
+            chance.choice([0, 5, 600, 10**6]),
+            chance.choice([0, 0.01]),
+            chance.choice([1, 1.5]),
+            chance.choice([0, 1.0]),
+            logit_bias=chance.choice([{}, {3: 4.0}]),
+            seed=seed,
+        )
+        sampler = Sampler(params)
+        sampler.wish([1, 2], vocabulary)
+        sampler.accept(7)
+        wishes.append(sampler.wish([1, 2, 7], vocabulary))
+    return wishes
+
+
+@pytest.mark.parametrize("is_cpu", [True, False], ids=["cpu", "as elsewhere"])
+def test_a_rows_token_is_the_same_in_any_batch(monkeypatch, is_cpu):
+    """In bfloat16 many logits are equal."""
+    logits = torch.randn(60, 1003, generator=torch.Generator().manual_seed(0)).bfloat16()
+    wishes = varied_wishes(*logits.shape)
+    alone = [int(choose(row[None], [wish])[0]) for row, wish in zip(logits, wishes, strict=True)]
+    monkeypatch.setattr(sampling, "_AT_ONCE", 25 * 1003)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", is_cpu)
+    assert choose(logits, wishes)[0].tolist() == alone != logits.argmax(1).tolist()
+
+
+def test_a_draw_never_waits_and_launches_no_more_for_more_rows(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    counts = []
+    for rows in (20, 20, 200):
+        logits, wishes = torch.randn(rows, 1003), varied_wishes(rows, 1003)
+        with Reads() as reads, Operations() as operations:
+            choose(logits, wishes)
+        counts.append(operations.called.total())
+        assert not reads.waits + operations.waits
+    assert counts[1] == counts[2]
+
+
+def test_logits_that_are_not_finite_are_told_and_give_a_token_that_can_be_read():
+    logits, wish = torch.zeros(3, 9), Sampler(SamplingParams(top_p=0.5)).wish([], 9)
+    logits[0, 4], logits[1] = torch.nan, -torch.inf
+    tokens, finite = choose(logits, [wish] * 3)
+    assert finite.tolist() == [False, False, True] and all(0 <= each < 9 for each in tokens.tolist())

@@ -4,7 +4,6 @@ import json
 from itertools import product
 
 import pytest
-import torch
 from trl.chat_template_utils import add_response_schema
 
 from kvprune.serving.batch.rows import Defaults, Row, request_of
@@ -23,6 +22,7 @@ from serving.real_templates import (
     written,
 )
 from serving.test_replies import CALLS, ONE, THINKERS, TOOLS
+from serving.tools import favour
 
 OFF = [{"enable_thinking": False}, {"thinking": False}, {"thinking": {"type": "disabled"}}]
 OFF += [{"reasoning": each} for each in (False, {"enabled": False}, {"effort": "none"})]
@@ -109,7 +109,7 @@ def thinking_forever(service, tokenizer, request, answer, word="a"):
     script = tokenizer.encode(("" if is_open else style.opening) + word * 40)
 
     def write(token):
-        sequence.advance(torch.zeros(340).index_fill(0, torch.tensor(token), 100))
+        favour(sequence, token)
 
     while not tokenizer.decode(sequence.tokens[start:]).endswith(style.closing):
         write(script.pop(0))

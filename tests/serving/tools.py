@@ -8,7 +8,9 @@ import sys
 import threading
 import time
 from contextlib import closing, contextmanager, suppress
+from types import SimpleNamespace
 
+import numpy as np
 import openai
 import psutil
 import torch
@@ -19,7 +21,8 @@ from transformers import PreTrainedTokenizerFast
 
 from kvprune import PrunedCache
 from kvprune.serving.config import Access
-from kvprune.serving.engine.sampling import Sampler
+from kvprune.serving.engine.draw import Draw
+from kvprune.serving.engine.sampling import Sampler, SamplingParams
 from kvprune.serving.http.app import make_app
 from kvprune.serving.http.listening import bind
 from kvprune.serving.http.worker import Worker
@@ -78,12 +81,29 @@ def count_reads(model):
 
 def dictate(monkeypatch, tokens):
     """Makes a random model favour these tokens, one after the other."""
-    script, choose = iter(tokens), Sampler.__call__
+    script, wish = iter(tokens), Sampler.wish
 
-    def favouring(sampler, logits, before):
-        return choose(sampler, logits.index_fill(0, torch.tensor(next(script)), 1000), before)
+    def favouring(*given):
+        if (own := wish(*given)).forced is not None:
+            return own
+        bias = dict(zip(*own.bias or ((), ()), strict=True)) | {next(script): 1000}
+        return own._replace(bias=(np.array(list(bias)), np.array(list(bias.values()), np.float32)))
 
-    monkeypatch.setattr(Sampler, "__call__", favouring)
+    monkeypatch.setattr(Sampler, "wish", favouring)
+
+
+def favour(sequence, token):
+    """It writes this token, if its sampler lets it."""
+    (update,) = Draw([sequence], torch.zeros(1, 340).index_fill(1, torch.tensor(token), 100)).updates()
+    assert sequence.error is None
+    return update
+
+
+def copying(tokens):
+    """A sampler that writes these."""
+    forcing, script = SimpleNamespace(forced=tokens[0]), iter(tokens[1:])
+    forcing.accept = lambda _: setattr(forcing, "forced", next(script, None))
+    return Sampler(SamplingParams(), forcing=forcing)
 
 
 def greedy(model, policy, tokens, count):

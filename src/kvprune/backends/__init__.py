@@ -30,15 +30,11 @@ class Chooser:
             return _compiled_cpu(layer, scorer)
         if name in ("auto", "triton") and triton.supports(layer.schema):
             if device == "cuda" and triton.is_recent(layer.device):  # "cuda" is also torch's name for ROCm
-                return (
-                    triton.TritonBackend(layer, scorer)
-                    if check.passes(layer, scorer)
-                    else TorchBackend(scorer)
-                )
+                if not check.passes(layer, scorer):
+                    return TorchBackend(scorer)
+                return triton.TritonBackend(layer, scorer, check.walked)
             if name == "triton" and device == "cpu" and triton.interpreting():
-                return triton.TritonBackend(
-                    layer, scorer
-                )  # unchecked: falling back would hide a fault from its test
+                return triton.TritonBackend(layer, scorer)  # a fallback would hide a fault from its test
         if name in ("auto", "torch"):
             return TorchBackend(scorer)
         if name == "triton" and not triton.installed():

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from kvprune.cli import options as o
-from kvprune.serving.config import MOST_PIXELS, Settings, parse_memory
+from kvprune.serving.config import MOST_PIXELS, MOST_RUNNING, Settings, parse_memory
 
 
 def capacity_option(*names: str, help: str, min: int | None = None) -> Any:
@@ -43,6 +43,9 @@ class ContextPruningOptions(o.PruningOptions):
 class CapacityOptions:
     cache_memory: CacheMemory = None
     max_context: MaxContext = None
+    max_running: Annotated[int, capacity_option(min=1, help="The most answers that are written at once.")] = (
+        MOST_RUNNING
+    )
     reuse: Annotated[
         bool, capacity_option(help="Keep snapshots, so that a prompt's known beginning is not read again.")
     ] = True
@@ -59,6 +62,7 @@ class CapacityOptions:
         ),
     ] = None
     compiled: o.Compile = False
+    graphs: o.Graphs = True
 
     @property
     def on_ray(self) -> bool:
@@ -79,6 +83,8 @@ class CapacityOptions:
             reuse=self.reuse,
             max_pixels=self.max_pixels,
             replicas=self.replicas or 1,
+            max_running=self.max_running,
             compiled=self.compiled,
+            graphs=self.graphs,
             **others,
         )

@@ -5,7 +5,7 @@ Each kind has a region of the buffer and a free list. When one runs short, the b
 
 import gc
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -14,21 +14,23 @@ from torch import Tensor
 
 from kvprune.core.device import ordinary, upload
 from kvprune.core.fields import WORD, Layout, pieces
+from kvprune.core.table import Table
 
 _AT_ONCE = 2**26  # bytes that a copy holds aside
+_Contents = Iterable[tuple[np.ndarray, Tensor]]  # pages, and what they are to hold
+Growth = Callable[[int], int]  # the bytes that an arena takes, from those that it needs
 
 
 class Holder(Protocol):
-    table: np.ndarray  # its pages
-
-    def renumber(self, table: np.ndarray) -> None: ...
+    def moved(self) -> None: ...
 
 
 class Pool:
     """The pages of one layout. They are numbered from the buffer's start; page 0 takes what is discarded."""
 
-    def __init__(self, layout: Layout, buffer: Tensor) -> None:
-        self.layout, self.holders = layout, weakref.WeakSet[Holder]()
+    def __init__(self, layout: Layout, buffer: Tensor, is_shared: bool = False) -> None:
+        self.layout, self.is_shared = layout, is_shared
+        self._tables: dict[Table, weakref.ref[Holder]] = {}
         self.blank = upload(layout.blank.numpy(), buffer.device)
         self.bind(buffer)
         self.assign(range(0))
@@ -43,11 +45,22 @@ class Pool:
         """The free list is what has come back, and then all outside `_touched`, which may cost no memory."""
         live = self.live()
         self.region, self._touched = region, range(live[0], live[-1] + 1) if len(live) else region[:0]
-        self._returned = _others(self._touched, live)
+        self._returned = [_others(self._touched, live)]
+
+    def table_for(self, holder: Holder, owned: np.ndarray, pages: np.ndarray) -> Table:
+        """Its pages come back once the holder has gone."""
+        self._tables[table := Table(owned, pages, self.is_shared)] = weakref.ref(holder)
+        return table
+
+    def _held(self) -> Iterable[Table]:
+        for table in [each for each, holder in self._tables.items() if holder() is None]:
+            del self._tables[table]
+            self.give_back(table.pages())
+        return self._tables
 
     def live(self) -> np.ndarray:
         """In order."""
-        tables = [each.table for each in self.holders if len(each.table)]
+        tables = [each.pages() for each in self._held() if each.count]
         first = min((int(each.min()) for each in tables), default=0)
         taken = np.zeros(max((int(each.max()) + 1 for each in tables), default=0) - first, bool)
         for each in tables:
@@ -56,43 +69,41 @@ class Pool:
 
     @property
     def used(self) -> int:
-        return sum(len(each.table) for each in self.holders)
+        return sum(each.count for each in self._held())
 
     def take(self, count: int) -> np.ndarray:
         """Call `Arena.make_room` first."""
-        if len(self._returned) < count and self.used + len(self._returned) != len(self._touched):
-            self.assign(self.region)  # a holder has gone, with its pages
-        old, self._returned, touched = self._returned[:count], self._returned[count:], self._touched
-        above = range(touched.stop, self.region.stop)[: count - len(old)]
-        below = range(touched.start - (count - len(old) - len(above)), touched.start)
+        old, touched = [], self._touched
+        while count and self._returned:
+            old.append((latest := self._returned.pop())[:count])
+            self.give_back(latest[count:])
+            count -= len(old[-1])
+        above = range(touched.stop, self.region.stop)[:count]
+        below = range(touched.start - (count - len(above)), touched.start)
         if below and below.start < self.region.start:
             raise RuntimeError("The arena has run out of pages. This is a fault in kvprune.")
         self._touched = range(below.start, touched.stop + len(above))
-        return np.concatenate(
-            (old, *(np.arange(each.start, each.stop) for each in (above, below))), dtype=np.int32
-        )
+        fresh = (np.arange(each.start, each.stop) for each in (above, below))
+        return np.concatenate((*old, *fresh), dtype=np.int32)
 
-    def move(
-        self,
-        buffer: Tensor,
-        sources: np.ndarray,
-        targets: np.ndarray,
-        held: Iterable[tuple[np.ndarray, Tensor]],
-    ) -> None:
-        """Its holders follow."""
+    def move(self, buffer: Tensor, sources: np.ndarray, targets: np.ndarray, held: _Contents) -> None:
+        """Its tables follow."""
         self.bind(buffer)
         for each in held:
             self.write(*each)
         first, last = (int(sources[0]), int(sources[-1])) if len(sources) else (0, -1)
         numbers = np.arange(first, last + 1, dtype=np.int32)
         numbers[sources - first] = targets
-        for holder in self.holders:
-            moves, table = (holder.table >= first) & (holder.table <= last), holder.table.copy()
-            table[moves] = numbers[table[moves] - first]
-            holder.renumber(table)
+        for table, reference in self._tables.items():
+            pages = table.pages()
+            moves = (pages >= first) & (pages <= last)
+            pages[moves] = numbers[pages[moves] - first]
+            table.lay_out(table.owned, pages)
+            if (holder := reference()) is not None:
+                holder.moved()
 
     def give_back(self, pages: np.ndarray) -> None:
-        self._returned = np.concatenate((pages, self._returned))
+        self._returned += [pages] * bool(len(pages))
 
     def copy(self, targets: np.ndarray, source: Tensor, sources: np.ndarray) -> None:
         """From the pages of any pool with this layout."""
@@ -110,7 +121,7 @@ def _others(pages: range, taken: np.ndarray) -> np.ndarray:
     return np.flatnonzero(is_free).astype(np.int32) + pages.start
 
 
-def _read(targets: np.ndarray, source: Tensor, sources: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor]]:
+def _read(targets: np.ndarray, source: Tensor, sources: np.ndarray) -> _Contents:
     most = max(1, _AT_ONCE // WORD.itemsize // source.shape[1])
     for at in range(0, len(sources), most):
         yield targets[at : at + most], source.index_select(0, upload(sources[at : at + most], source.device))
@@ -132,7 +143,7 @@ class Arena:
 
     def pool(self, layout: Layout) -> Pool:
         if layout not in self._pools:
-            self._pools[layout] = Pool(layout, self.buffer)
+            self._pools[layout] = Pool(layout, self.buffer, self.is_shared)
             if any(pool.region for pool in self._pools.values()):  # its page 0 may be the largest
                 self._divide({}, max(self.nbytes, self.needed()))
         return self._pools[layout]
@@ -147,8 +158,8 @@ class Arena:
         """The fewest bytes that hold its pages."""
         return sum(self._sizes({}))
 
-    def make_room(self, more: Mapping[Pool, int], growth: Callable[[int], int] | None = int) -> bool:
-        """For so many more pages. If it is too small, it takes `growth(bytes needed)`, or returns false."""
+    def make_room(self, more: Mapping[Pool, int], growth: Growth | None = int) -> bool:
+        """For so many more pages. If it is too small and has no `growth`, it returns false."""
         if all(pool.used + count <= len(pool.region) for pool, count in more.items()):
             return True
         if growth is not None and self.is_shared and sum(self._sizes(more)) > self.nbytes:

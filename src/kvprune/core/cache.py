@@ -1,7 +1,7 @@
 """All layers of a cache, and where its sequences stand."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from kvprune.core import lasting, pins
-from kvprune.core.arena import Arena
+from kvprune.core.arena import Arena, Growth
 from kvprune.core.chunk import Chunk
 from kvprune.core.device import computing
 from kvprune.core.limits import Reserve
@@ -44,11 +44,8 @@ class KVCache:
     @property
     def nbytes(self) -> int:
         """In an engine's arena, only its own pages count."""
-        tiers = [(stack.arena.is_shared, tier) for stack in self.stacks for tier in stack.tiers.values()]
         own = sum(each.nbytes for each in self.arenas.values() if not each.is_shared)
-        return own + sum(
-            each.table_bytes + shared * len(each.table) * each.pool.layout.nbytes for shared, each in tiers
-        )
+        return own + sum(tier.nbytes for stack in self.stacks for tier in stack.tiers.values())
 
     def nbytes_of(self, sequence: int) -> int:
         """What one sequence uses. Empty pages do not count."""
@@ -102,7 +99,7 @@ class KVCache:
         own = [each for each in self.arenas.values() if self.sizing.decides and not each.is_shared]
         return Outlook(int(totals.max(initial=0)), own, bound, self.plan.predictable)
 
-    def _growth(self, totals: np.ndarray) -> Callable[[int], int]:
+    def _growth(self, totals: np.ndarray) -> Growth:
         return self.sizing.growth(self._outlook(totals))
 
     def trim(self, spare: int = 0) -> None:
@@ -128,12 +125,14 @@ class KVCache:
         known: np.ndarray | None = None,
         ends: np.ndarray | None = None,
         long_blocks: bool = False,
+        leads: bool = True,
     ) -> Chunk:
         """For this many tokens of each sequence, end to end. No token is changed yet.
 
         `known` is the length that each is sure to reach, if more chunks follow. `ends` is the last position
         that each token sees, where those of an image see each other. An engine that allows `long_blocks`
-        ends its chunks where `Plan.pause` says, since a block ends where its chunk does.
+        ends its chunks where `Plan.pause` says, since a block ends where its chunk does. Unless it `leads`,
+        what is due is evicted within the pass.
         """
         lengths, prompts = np.asarray(lengths), self.sequences.prompt
         if lengths.shape != prompts.shape or (lengths < 0).any() or lengths[prompts == 0].any():
@@ -148,7 +147,7 @@ class KVCache:
         chunk = Chunk(self.plan, self.sequences, lengths, known, ends, long_blocks)
         # A scorer that reads the attention's input evicts by the new token itself.
         chunk.divide(
-            leads=len(self.backends.groups) >= len(self.stacks) and not self.plan.scorer.needs_hidden
+            leads and len(self.backends.groups) >= len(self.stacks) and not self.plan.scorer.needs_hidden
         )
         return chunk
 
@@ -175,7 +174,7 @@ class KVCache:
         self.prepare(chunk).finish()
         self._pass, self.sequences = None, (chunk.afterwards or chunk.work).after
         self.sizing.trusted_for -= chunk.longest
-        if not chunk.is_plain or chunk.ahead or self.sizing.trusted_for == 0:
+        if chunk.unusual or chunk.ahead or self.sizing.trusted_for == 0:
             self.sizing.settle(self._outlook(chunk.known))
 
     def pin(self, start: int, stop: int) -> None:
@@ -211,13 +210,19 @@ class KVCache:
         return range(oldest, plan.surely_held(prompt, seen, residual))
 
     def bring_back(
-        self, sequence: int, slot: int, positions: np.ndarray, vectors: Sequence[Tensor], twice_until: int = 0
+        self,
+        sequence: int,
+        slot: int,
+        positions: np.ndarray,
+        vectors: Sequence[Tensor],
+        twice_until: int = 0,
+        chosen: np.ndarray | None = None,
     ) -> None:
         """Puts tokens in the place of a sequence's passages from `slot` on.
 
         For each of `Plan.passage_layers`, `vectors` is [tokens, key-value heads, 2, dim], with RoPE applied
-        for where the model now takes those positions to be. A head that still holds one of the tokens sees
-        both copies before the position `twice_until`, and from there on only its own.
+        for where the model now takes those positions to be; of all of them, or only the `chosen`. A head that
+        still holds one of them sees both copies before the position `twice_until`, and then only its own.
         """
         now, end = self.sequences, slot + len(positions)
         if not self.plan.reread:
@@ -230,7 +235,7 @@ class KVCache:
         for stack in self.stacks:
             lasting.make_room_for_passages(stack, now, sequence, room, self._growth(now.seen))
             with computing(stack.whole.device):
-                lasting.store_passages(stack, now, sequence, slot, positions, by_layer, twice_until)
+                lasting.store_passages(stack, now, sequence, slot, positions, by_layer, twice_until, chosen)
         self.sequences = now._replace(passages=passages)
         self.sizing.settle(self._outlook(now.seen))
 
@@ -293,26 +298,21 @@ class KVCache:
                 self.sizing.reserve(self._outlook(self.sequences.seen), spare=0)
             copies = [each.copy(among[repeats], each.arena) for each in self.stacks]
             among[repeats] = len(staying) + np.arange(len(repeats))
-            self.stacks = [
-                one.beside(other).part(among) for one, other in zip(self.stacks, copies, strict=True)
-            ]
+            pairs = zip(self.stacks, copies, strict=True)
+            self.stacks = [one.beside(other).part(among) for one, other in pairs]
 
     def split(self, groups: Sequence[np.ndarray]) -> list["KVCache"]:
         """Gives these groups of sequences a cache each, in its arenas. It is left empty, until `rejoin`."""
         twins = [self._of(each, self.arenas, Sizing(decides=False)) for each in groups]
-        for twin, rows in zip(twins, groups, strict=True):
-            twin.stacks = [each.part(rows) for each in self.stacks]
-        self.stacks = []
+        while self.stacks:
+            for twin, part in zip(twins, self.stacks.pop(0).split(groups), strict=True):
+                twin.stacks.append(part)
         return twins
 
     def rejoin(self, whole: "KVCache") -> None:
         """Takes back the sequences that were `split` off, once they are one cache again."""
-        self.sequences, self.unpinned, self.stacks, whole.stacks = (
-            whole.sequences,
-            whole.unpinned,
-            whole.stacks,
-            [],
-        )
+        self.sequences, self.unpinned = whole.sequences, whole.unpinned
+        self.stacks, whole.stacks = whole.stacks, []
         self.sizing.trusted_for = 0
         self.sizing.settle(self._outlook(self.sequences.seen))
 

@@ -9,7 +9,21 @@ import numpy as np
 
 from kvprune.core.limits import SLIDE, Stage, anchor, rounded_up
 from kvprune.core.plan import FIRST_TOKENS, Plan
-from kvprune.core.schedule import Entry, Schedule, Sequences
+from kvprune.core.schedule import (
+    ANCHOR,
+    ASKING,
+    FIRST,
+    FITTING,
+    FLUSHED,
+    LENGTH,
+    RESIDUAL,
+    SHIFT,
+    STAGE,
+    TOKEN,
+    Entry,
+    Schedule,
+    Sequences,
+)
 from kvprune.errors import KVPruneError
 
 # While nothing can be dropped, evictions are skipped for blocks of this many tokens, at least and at most.
@@ -31,8 +45,11 @@ class Changing(NamedTuple):
     wide: bool
 
 
+Action = Schedule | Changing
+
+
 class Work(NamedTuple):
-    actions: list[Schedule | Changing]
+    actions: list[Action]
     after: Sequences
     known: np.ndarray  # see `Cursor`
 
@@ -220,6 +237,7 @@ class Chunk:
         self._offsets = lengths.cumsum() - self._reached
         self.ahead: Work | None = None
         self.afterwards: Work | None = None
+        self.unusual: Work | None = None  # the part of `work` that may need pages
 
     def one_block(self, most: np.ndarray) -> np.ndarray:
         """How many tokens of each sequence its first block has, up to so many."""
@@ -237,59 +255,63 @@ class Chunk:
                 cursor.lead()
             self.ahead = self._work(now, cursors)
             now = self.ahead.after
-        self.is_plain = self._is_plain(now)
-        if self.is_plain:
-            self.work = self._plain(now)
-        else:
-            for cursor in (cursors := self._cursors(now, np.flatnonzero(self.lengths))).values():
+        plain = self._are_plain(now)
+        if cursors := self._cursors(now, np.flatnonzero(self.lengths * ~plain)):
+            for cursor in cursors.values():
                 cursor.walk()
             last = self._put_off(cursors) if self.decodes or self.plan.spec.shares_keys else {}
-            self.work = self._work(now, cursors)
+            self.unusual = self._work(now, cursors)
             for row, entries in last.items():
                 cursors[row].entries = entries
             if any(last.values()):
-                self.afterwards = self._work(self.work.after, cursors)
+                self.afterwards = self._work(self.unusual.after._replace(seen=self._reached), cursors)
+        actions, after, _ = self.unusual or ([], now, None)
+        for wide in (False, True) if plain.any() else ():
+            if len(rows := np.flatnonzero(plain & (self.plan.is_wide(now.rounded) == wide))):
+                actions = self._with_plain(actions, now, rows, wide)
+        self.work = Work(actions, after._replace(seen=self._reached), self.known)
 
     def _cursors(self, now: Sequences, rows: np.ndarray) -> dict[int, Cursor]:
+        if not len(rows):
+            return {}
         numbers = np.array((*now[:6], self._reached, self.known, self._offsets, self.shifts[1]))[:, rows]
         stages: dict[Stage, int] = {}
         pairs = zip(rows.tolist(), numbers.T.tolist(), strict=True)
         return {row: Cursor(self.plan, self.ends, self._long_blocks, stages, *own) for row, own in pairs}
 
-    def _is_plain(self, now: Sequences) -> bool:
+    def _are_plain(self, now: Sequences) -> np.ndarray:
         """Whether each sequence only adds a token to its residual window. Most steps need no `Cursor`."""
-        plan = self.plan
-        if not self.decodes or plan.observed or (self.known != self._reached).any():
-            return False
-        plain = (now.seen < np.minimum(now.due, now.residual + now.window)) & (now.seen >= now.prompt)
-        early = (now.seen % SLIDE == 0) | plan.is_wide(now.rounded)
-        return bool((plain & (self.lengths == 1) & ~(early & (now.rounded < plan.rounds))).all())
+        if not self.decodes or self.plan.observed:
+            return np.zeros(len(self.lengths), bool)
+        fits = now.seen < np.minimum(now.due, now.residual + now.window)
+        if self.plan.dense_prefill:
+            fits &= now.seen >= now.prompt
+        slides = (now.seen % SLIDE == 0) & (now.rounded < self.plan.rounds)
+        return fits & ~slides & (self.lengths == 1) & (self.known == self._reached)
 
-    def _plain(self, now: Sequences) -> Work:
-        seen, rows, early = now.seen, np.arange(len(now.seen)), now.rounded < self.plan.rounds
-        fitting, anchors = early & (seen < FIRST_TOKENS[1]), anchor(seen) * early
-        table = np.empty((1, len(rows), len(Entry._fields)), np.int32)
-        for column, own in enumerate(
-            Entry._make(
-                (
-                    -1,
-                    now.residual,
-                    seen,
-                    0,
-                    rows,
-                    seen,
-                    1,
-                    now.residual,
-                    self.shifts[1],
-                    fitting,
-                    anchors,
-                    0,
-                    0,
-                )
-            )
-        ):
-            table[0, :, column] = own
-        return Work([Schedule(rows, table, [], now.pinned)], now._replace(seen=self._reached), self.known)
+    def _with_plain(
+        self, actions: list[Action], now: Sequences, rows: np.ndarray, wide: bool
+    ) -> list[Action]:
+        """They share the others' launches."""
+        seen, early = now.seen[rows], now.rounded[rows] < self.plan.rounds
+        table, stages = np.zeros((1, len(rows), len(Entry._fields)), np.int32), list[Stage]()
+        own = table[0].T
+        own[STAGE], own[LENGTH], own[TOKEN], own[SHIFT] = (
+            -1,
+            1,
+            seen + self._offsets[rows],
+            self.shifts[1, rows],
+        )
+        own[FLUSHED] = own[RESIDUAL] = now.residual[rows]
+        own[ASKING] = own[FIRST] = seen
+        own[FITTING], own[ANCHOR] = early & (seen < FIRST_TOKENS[1]), anchor(seen) * early
+        at = len(actions)
+        for number, other in enumerate(actions):
+            if isinstance(other, Schedule) and other.wide == wide:
+                order = np.argsort(rows := np.append(rows, other.sequences))
+                table = np.concatenate((table, other.table), 1).take(order, 1)
+                rows, stages, at = rows[order], other.stages, number
+        return [*actions[:at], Schedule(rows, table, stages, now.pinned[rows], wide), *actions[at + 1 :]]
 
     def _put_off(self, cursors: dict[int, Cursor]) -> dict[int, dict[int, list[Entry]]]:
         """Takes out what follows each sequence's tokens. Layers that borrow keys must find the slots as their
@@ -313,20 +335,14 @@ class Chunk:
         numbers[:, list(cursors)] = np.array([each.state for each in cursors.values()]).reshape(-1, 6).T
         return Work(list(self._actions(cursors)), Sequences._make((*numbers, *now[6:])), self.known)
 
-    def _actions(self, cursors: dict[int, Cursor]) -> Iterator[Schedule | Changing]:
+    def _actions(self, cursors: dict[int, Cursor]) -> Iterator[Action]:
         for stretch in sorted(
             {each for cursor in cursors.values() for each, own in cursor.entries.items() if own}
         ):
             walks = {row: own for row, cursor in cursors.items() if (own := cursor.entries.get(stretch))}
-            rows, steps, wide = (
-                np.array(list(walks)),
-                max(map(len, walks.values())),
-                stretch in (_WIDE, _LAST_WIDE_SLIDE),
-            )
-            padded = (
-                own if len(own) == steps else own + [_resting(own[-1])] * (steps - len(own))
-                for own in walks.values()
-            )
+            rows, steps = np.array(list(walks)), max(map(len, walks.values()))
+            padded = (own + [_resting(own[-1])] * (steps - len(own)) for own in walks.values())
+            wide = stretch in (_WIDE, _LAST_WIDE_SLIDE)
             table = np.array(list(zip(*padded, strict=True)), np.int32)
             if stretch in _CHANGES:
                 yield Changing(_CHANGES[stretch], rows, table[0], wide)

@@ -67,7 +67,7 @@ class Heads:
 
     @cached_property
     def _state(self) -> Index:
-        return self.layer.state.index(self.numbers)
+        return self.layer.state_index(self.numbers)
 
     def get(self, name: str) -> Tensor:
         """A copy of a field of each head as a whole."""

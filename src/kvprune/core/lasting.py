@@ -1,11 +1,12 @@
 """The exact slots that outlast an eviction: a sequence's pins, and then its passages, each in whole pages."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from kvprune.core.arena import Growth
 from kvprune.core.device import runs, upload
 from kvprune.core.evict import Candidates, Heads
 from kvprune.core.fields import UNLIMITED, Tensors, pieces
@@ -13,8 +14,6 @@ from kvprune.core.layer import LayerCache
 from kvprune.core.schedule import Sequences, widened
 from kvprune.core.schema import EXACT_PAGE
 from kvprune.core.stack import Stack
-
-Growth = Callable[[int], int]
 
 
 def slots_for(tokens: np.ndarray | int) -> np.ndarray:
@@ -25,9 +24,7 @@ def _insert(
     stack: Stack, layer: LayerCache, heads: np.ndarray, at: np.ndarray, slots: np.ndarray, growth: Growth
 ) -> None:
     tier = layer.exact
-    more, before = np.zeros((2, len(tier.owned)), np.int64)
-    more[heads], before[heads] = slots // tier.size, at // tier.size
-    stack.grow({tier: more}, growth, before)
+    stack.grow(heads, {tier: slots // tier.size}, growth, at // tier.size)
     tier.set_counts(heads, tier.counts[heads] + slots)
 
 
@@ -71,6 +68,7 @@ def store_passages(
     positions: np.ndarray,
     vectors: Mapping[int, Tensor],
     twice_until: int,
+    chosen: np.ndarray | None,
 ) -> None:
     """See `KVCache.bring_back`."""
     rows, pinned = np.array([sequence]), now.pinned[sequence]
@@ -85,7 +83,8 @@ def store_passages(
             widened(positions[None], room),
         )
         exact.write(exact.index(slots), Tensors(positions=upload(padded.astype(np.int32), layer.device)))
-        given = torch.cat([vectors[stack.indices[each]] for each in layer.numbers], 1).transpose(0, 1)
+        given = torch.cat([vectors[stack.indices[each]] for each in layer.numbers], 1)
+        given = (given if chosen is None else given[upload(chosen, layer.device)]).transpose(0, 1)
         fields = layer.schema.exact_codec.encode(given) | Tensors(
             expiry=expiry.clamp_(max=upload(latest, layer.device))
         )

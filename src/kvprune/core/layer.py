@@ -13,7 +13,7 @@ from kvprune.core.fields import UNLIMITED, Place
 from kvprune.core.schedule import COPIES, FLUSHED, RESIDUAL, STAGE, Schedule
 from kvprune.core.schema import Schema
 from kvprune.core.spec import LayerSpec
-from kvprune.core.tier import Tier
+from kvprune.core.tier import Index, Tier
 
 
 class Outcome(NamedTuple):
@@ -83,6 +83,9 @@ class LayerCache:
             pages = upload(tier.pages_of(self.heads_of(sequences)), self.device)
             tier.pool.fields.scores.index_put_((pages,), constant(0.0, torch.float32, self.device))
 
+    def state_index(self, heads: np.ndarray) -> Index:
+        return self.state.index(self.state.first_slots(heads))
+
     def window_slots(self, heads: np.ndarray) -> np.ndarray:
         """The first of each residual window."""
         return self.exact.first_slots(heads) + self.exact.counts[heads]
@@ -96,6 +99,5 @@ class LayerCache:
         offered, evicts = self.paged.counts[heads] + self.by_head(moved.sum(0)), stages >= 0
         kept = np.minimum(offered, np.where(evicts, limits + later, UNLIMITED).min(0))
         last = len(stages) - 1 - evicts[::-1].argmax(0)
-        return Outcome(
-            heads, kept, np.minimum(offered, (limits * evicts).max(0)), limits[last, np.arange(len(last))]
-        )
+        most = np.minimum(offered, (limits * evicts).max(0))
+        return Outcome(heads, kept, most, limits[last, np.arange(len(last))])

@@ -1,6 +1,6 @@
 """The two parts that a cache is given: a backend, which computes, and a policy's scorer."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -32,32 +32,54 @@ class Tokens(NamedTuple):
     hidden: Tensor | None = None  # [tokens, hidden]: the attention's input, if the scorer needs it
     notes: Tensors | None = None  # [tokens, key-value heads, ...]: a scorer's fields of the exact tier
 
-    def picked(self, index: Tensor) -> "Tokens":
+    def picked(self, index: Tensor | slice) -> "Tokens":
         vectors, hidden = (None if each is None else each[index] for each in (self.vectors, self.hidden))
         return self._replace(query=self.query[index], vectors=vectors, hidden=hidden)
 
 
+class Gating(NamedTuple):
+    """A token drops the stored ones whose gate key gives `query · key + bias <= 0`."""
+
+    vectors: (
+        Tensor  # [tokens, 2, sets, rank] float32: the query and the key. A set is a head's, or all of theirs.
+    )
+    bias: Tensor  # [sets]
+    first: int  # positions below this stay
+    recent: int  # and so do the tokens that are less far back
+
+
 class Traced(Protocol):
-    """One layer's attention in a decode step, as launches that a graph can hold."""
-
-    @property
-    def plan(self) -> Tensor:
-        """All that changes from step to step. Layers share it."""
-
-    @property
-    def kind(self) -> Hashable:
-        """Equal where the same kernels run."""
+    """One layer's attention in a decode step, as an operator that torch.compile can hold."""
 
     def attend(self, tokens: Tokens) -> Tensor: ...
 
-    def idle_plan(self) -> Tensor:
-        """A new one, under which the kernels change nothing."""
 
-    def for_graph(self, plan: Tensor, former: Any) -> "Traced":
-        """With this plan, and launches that are large enough for a while, and for a former graph's steps."""
+class Recorded(Protocol):
+    """A stack's decode step, as launches whose buffers stay where they are. Until `load`, they do nothing."""
 
-    def holds(self, other: Any) -> bool:
-        """Whether its launches are large enough for another step of its kind."""
+    def holds(self, planned: Any) -> bool:
+        """Whether they are large enough for this step of their kind."""
+
+    def load(self, planned: Any, first_token: int = 0) -> None:
+        """The next replay takes this step, with the pass's tokens from `first_token` on."""
+
+    def attend(self, number: int, tokens: Tokens, output: Tensor) -> None:
+        """For that layer of the stack."""
+
+
+class Planned(Protocol):
+    """A stack's decode step, ready for a graph."""
+
+    kind: Hashable  # equal where the same kernels run
+    pads: bool  # whether a graph may have more rows, and other caches' tokens
+
+    def traced(self) -> Sequence[Traced] | None: ...
+
+    def recorded(self, rows: int, former: Any, slots: Sequence[int] = ()) -> Recorded:
+        """Large enough for a while, for a former graph's steps, and for so many slots in each layer."""
+
+    def ran(self) -> None:
+        """A replay has taken it."""
 
 
 class Backend:
@@ -109,8 +131,8 @@ class Backend:
                 output = self.attend(layer, step, tokens, output)
         return output
 
-    def traced(self, layer: LayerCache, step: Step) -> list[Traced] | None:
-        """A decode step of each layer of this one's stack, in a form that a graph can hold."""
+    def planned(self, layer: LayerCache, step: Step) -> Planned | None:
+        """A decode step of all layers of this one's stack, if a graph can hold it."""
         return None
 
 
@@ -130,6 +152,13 @@ class Scorer(Ranking):
     ) -> Tensor | None:
         """The place for work before and after a layer's steps."""
         return backend.run(layer, schedule, tokens, output)
+
+    def gating(self, index: int, tokens: Tokens) -> Gating:
+        """If it `needs_hidden`: what `read` does in this layer, as numbers."""
+        raise NotImplementedError
+
+    def stepped(self, layers: Iterable[LayerCache], schedule: Schedule) -> None:
+        """After a decode step, outside any graph."""
 
     def entering(self, layer: LayerCache, schedule: Schedule, offered: Entering) -> Tensors | None:
         """[heads, any]: the fields that only pages have, for the tokens that the schedule offers them."""

@@ -2,17 +2,14 @@
 
 import warnings
 from bisect import bisect_left, bisect_right
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from kvprune.budget import Amount, share_of
-from kvprune.core.codecs import Storage
-from kvprune.core.fields import UNLIMITED, Place, pieces
+from kvprune.core.fields import UNLIMITED
 from kvprune.core.limits import (
     LONG_BLOCKS,
     SHORT_BLOCK,
@@ -26,9 +23,8 @@ from kvprune.core.limits import (
     rounded_up,
     text_bytes,
 )
-from kvprune.core.parts import Scorer
-from kvprune.core.schema import EXACT_PAGE, Schema
-from kvprune.core.spec import LayerSpec, ModelSpec
+from kvprune.core.prices import Prices
+from kvprune.core.spec import LayerSpec
 from kvprune.errors import FewSlotsWarning, KVPruneError
 
 FEW_SLOTS = 64
@@ -42,12 +38,9 @@ _GROWTH = 1.1  # a factor's bytes are raised each time a sequence has grown by t
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(Prices):
     """The same slots and rule for every head."""
 
-    spec: ModelSpec
-    storage: Storage
-    scorer: Scorer
     budget: Amount | None
     rule: Rule
     dense_prefill: bool = False
@@ -74,54 +67,9 @@ class Plan:
                 f"{self._bytes_at(self._sized(fewest, None)):,} bytes per sequence. Give at least that."
             )
 
-    @cached_property
-    def first_exact(self) -> int:
-        """First tokens that stay in the exact tier for good."""
-        return self.storage.paged.first_exact
-
     @property
     def fewest_slots(self) -> int:
         return max(self.rule.sinks, self.first_exact) + 1
-
-    @cached_property
-    def rounds(self) -> int:
-        """How often a sequence is rounded: perhaps to 16 bits, and then to a fitted codec's."""
-        return self.storage.paged.fitted + (self.storage.wide is not None)
-
-    def is_wide(self, rounded: Any) -> Any:
-        """Whether a sequence's exact tier still has over 16 bits, after so many roundings."""
-        return rounded < self.rounds - 1
-
-    @cached_property
-    def schemas(self) -> dict[LayerSpec, Schema]:
-        storage, scorer = self.storage, self.scorer
-        return {
-            each: Schema(
-                each,
-                replace(storage.paged, runs=each.runs),
-                replace(storage.exact, runs=each.runs),
-                scorer.fields(each.dim),
-                scorer.reserved,
-            )
-            for each in self.spec.layers
-        }
-
-    @cached_property
-    def wide_schemas(self) -> dict[LayerSpec, Schema]:
-        wide = self.storage.wide
-        return (
-            {
-                spec: replace(own, exact_codec=replace(wide, runs=spec.runs))
-                for spec, own in self.schemas.items()
-            }
-            if wide
-            else {}
-        )
-
-    @cached_property
-    def passage_layers(self) -> tuple[int, ...]:
-        """Those that hold passages. A layer with a window would hardly see any, unless all have one."""
-        return tuple(index for index, layer in enumerate(self.spec.layers) if layer.reach == self.spec.reach)
 
     def rules(self, layer: int) -> Sequence[Rule]:
         return [self.rule] * self.spec.layers[layer].heads
@@ -150,7 +98,7 @@ class Plan:
         """For the pages alone, with `spare` times that room ahead. It leaves the ids their part."""
         most = self._most_in_pages(prompt, max(tokens, _ahead(tokens) * spare), pinned)
         most = min(most, self._ceiling(prompt, tokens, pinned) - self._text_bytes(self._ids(prompt, tokens)))
-        smallest = self._smallest_page(self.size(prompt).page)
+        smallest = self._smallest_pages[self.size(prompt).page]
         return (most - self._head_bytes) * smallest // (smallest + 4)
 
     def _most_in_pages(self, prompt: int, tokens: int, pinned: int) -> int:
@@ -236,6 +184,13 @@ class Plan:
         self.stage(prompt, position, pruning=True)
         ends = self._known.get(prompt, ((0,),))[0]
         return ends[bisect_right(ends, position) - 1]
+
+    def layer_slots(self, tokens: int) -> list[int]:
+        """About the most that each layer holds, of a sequence with a prompt of this length."""
+        stage, first = self.stage(tokens, tokens - 1, pruning=True), min(tokens, self.lossless_until(tokens))
+        exact = stage.every + self.reserve(tokens, tokens).passages
+        limits = (np.minimum(each[0], room_ahead(tokens)) + exact for each in stage.limits)
+        return [max(int(each.sum()), len(each) * first) for each in limits]
 
     def pinnable(self, context: int) -> int:
         """The most tokens to pin unasked: those that take half the budget of a sequence of this length."""
@@ -398,13 +353,6 @@ class Plan:
     def _text_bytes(self, ids: int) -> int:
         return text_bytes(ids) if self.reread else 0
 
-    @cached_property
-    def _passage_bytes(self) -> int:
-        return self._exact_token_bytes([self.spec.layers[index] for index in self.passage_layers])
-
-    def _exact_token_bytes(self, layers: Sequence[LayerSpec]) -> int:
-        return sum(layer.heads * self.schemas[layer].slot_bytes(Place.EXACT) for layer in layers)
-
     def _wanted(self, tokens: int, page: int | None) -> int:
         most, (passages, ids) = self._allowed_slots(tokens), self._reserve(tokens)
         if self.allowed_bytes(tokens) is None and (not ids or most == UNLIMITED):
@@ -445,54 +393,6 @@ class Plan:
     def _bytes_at(self, size: Size, passages: int = 0) -> int:
         slots, every, page = size
         return self._bytes(slots - every - self.first_exact, every, page, self._waste(size), 0, passages)
-
-    def _bytes(
-        self,
-        paged: int,
-        window: int,
-        page: int,
-        waste: int = 0,
-        pinned: int = 0,
-        passages: int = 0,
-        rounded: int = UNLIMITED,
-    ) -> int:
-        """What one sequence holds with room for so many tokens in pages and in the residual window."""
-        total = largest = 0
-        for layer, count, with_passages in self._kinds:
-            schema = self.schemas[layer]
-            coded, exact, state = schema.layouts(page)
-            spare = coded.nbytes + exact.nbytes + state.nbytes  # see `Arena._sizes`
-            largest = max(largest, coded.nbytes, exact.nbytes, state.nbytes)
-            if self.wide_schemas:
-                largest = max(largest, (wide := self.wide_schemas[layer].layouts(page)[1]).nbytes)
-                exact = wide if self.is_wide(rounded) else exact
-            own = min(window, layer.reach + SLIDE) if layer.reach and rounded < self.rounds else window
-            lasting, more = (
-                pieces(each, EXACT_PAGE) * EXACT_PAGE // exact.slots for each in (pinned, passages)
-            )
-            pages = count * (lasting + pieces(schema.fixed + own, exact.slots)) + with_passages * more
-            held = (
-                pieces(min(paged, (layer.reach or paged + 1) - 1) + waste, page) * coded.nbytes + state.nbytes
-            )
-            total += layer.heads * (count * held + pages * exact.nbytes) + spare
-        # Tables count as if all pages were the smallest, so that an arena can change one kind for another.
-        return total + largest + pieces(4 * (total + largest), self._smallest_page(page)) + self._head_bytes
-
-    def _smallest_page(self, page: int) -> int:
-        layouts = (each for schema in self.schemas.values() for each in schema.layouts(page)[:2])
-        return self._remembered((int, page), lambda: min(each.nbytes for each in layouts))
-
-    @cached_property
-    def _head_bytes(self) -> int:
-        """What the tables take for each head, and an engine's digest of the tokens."""
-        tiers = 3 + bool(self.wide_schemas)
-        return 8 + sum((12 * tiers + 4) * layer.heads * count + 8 * tiers for layer, count, _ in self._kinds)
-
-    @cached_property
-    def _kinds(self) -> list[tuple[LayerSpec, int, int]]:
-        """Each kind of layer, how many there are, and how many of them hold passages."""
-        passages = Counter(self.spec.layers[index] for index in self.passage_layers)
-        return [(layer, count, passages[layer]) for layer, count in Counter(self.spec.layers).items()]
 
     def _remembered(self, key: Any, make: Callable[[], Any]) -> Any:
         if (found := self._known.get(key)) is None:

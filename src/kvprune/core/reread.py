@@ -12,7 +12,6 @@ from torch import Tensor
 
 from kvprune.core import search
 from kvprune.core.cache import KVCache
-from kvprune.core.device import upload
 from kvprune.core.search import BLOCK, LONGEST_MATCH
 from kvprune.core.spec import shifted
 
@@ -31,6 +30,8 @@ _BEHIND, _AHEAD = 8, 4  # tokens of a followed passage before the match's end, a
 _COPYING = 6  # matching tokens, with which an answer that reaches a passage's end is taken to go on
 _SURPRISE = 3.0  # of those that bring a new passage; see `search.surprise`
 _PAUSE = 12  # tokens after a followed passage, which bound the time that following can take
+
+Match = tuple[int, np.ndarray]
 
 
 class Text(NamedTuple):
@@ -61,6 +62,16 @@ class Passages(NamedTuple):
     positions: np.ndarray  # of the tokens, in order
     stored: np.ndarray  # which of the tokens are kept, the most wanted first
     twice_until: int  # see `KVCache.bring_back`
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        return spans(self.positions[self.stored])
+
+    def bring_back(self, cache: KVCache, vectors: Sequence[Tensor]) -> None:
+        """For each passage layer, `vectors` is [tokens, heads, 2, dim] of all its `tokens`."""
+        cache.bring_back(
+            self.sequence, self.slot, self.positions[self.stored], vectors, self.twice_until, self.stored
+        )
 
     def model_positions(self, shift: int, offset: int = 0) -> np.ndarray:
         """Tokens that an endless stream has pushed to its front line up there, so that they keep an order."""
@@ -94,23 +105,40 @@ def for_question(
     return _passages(cache, sequence, text, positions[first] + text.start, 0, room, twice)
 
 
-def for_answer(cache: KVCache, sequence: int, text: Text) -> tuple[Text, Passages | None]:
+def match_of(text: Text) -> Match:
+    """How many of its last tokens stand earlier in it, and the positions after the latest such runs."""
+    length, ends = search.longest_match(text.ids[:-1], text.ids)
+    return length, ends[-CUE:] + text.start
+
+
+def held_copy(cache: KVCache, sequence: int, text: Text, match: Match) -> np.ndarray:
+    """Tokens with which an answer may go on while `for_answer` finds nothing, as its passages hold them."""
+    (length, ends), passages = match, cache.sequences.passages[sequence]
+    if length < _COPYING or not len(ends := ends[_among(ends - 1, passages)]):
+        return text.ids[:0]
+    held = int(_among(ends[-1] + np.arange(len(passages) + 1), passages).argmin())
+    return text.ids[ends[-1] - text.start :][: max(0, held - _AHEAD)]
+
+
+def _among(positions: np.ndarray, passages: np.ndarray) -> np.ndarray:
+    return (positions[..., None] == passages).any(-1)  # for so few, `np.isin` takes many times as long
+
+
+def for_answer(
+    cache: KVCache, sequence: int, text: Text, match: Match | None = None
+) -> tuple[Text, Passages | None]:
     """Before each step. If the answer's last tokens stand earlier in the text, what comes next there."""
     text = text._replace(since=text.since if text.following == text.end else text.end, following=text.end + 1)
     if not (lost := cache.lost(sequence)):
         return text, None
-    length, ends = search.longest_match(text.ids[:-1], text.ids)
-    if length < 3 or not (room := cache.reserve(sequence).passages):
-        return text, None
-    ends, passages = ends[-CUE:] + text.start, cache.sequences.passages[sequence]
-    copied = np.isin(ends - 1, passages) & (length >= _COPYING)
+    (length, ends), passages = match or match_of(text), cache.sequences.passages[sequence]
     own = min(length, text.end - text.since)
-    if copied.any():
+    if length >= _COPYING and (copied := _among(ends - 1, passages)).any():
         ends = ends[copied]
-    elif own < 3 or search.surprise(text.ids, text.ids[-own:]) < _SURPRISE:
+    elif own <= _SURPRISE or search.surprise(text.ids, text.ids[-own:]) < _SURPRISE:  # no token counts 1
         return text, None
-    coming = ends[:, None] + np.arange(_AHEAD)
-    if not (_is_missing(text, coming, lost) & ~np.isin(coming, passages)).any(1).all():
+    coming, room = ends[:, None] + np.arange(_AHEAD), cache.reserve(sequence).passages
+    if not room or not (_is_missing(text, coming, lost) & ~_among(coming, passages)).any(1).all():
         return text, None
     # The better half of the question's passages stays, until the answer is plainly a copy.
     slot = 0 if length == LONGEST_MATCH else min(room // 2, int((passages >= 0).sum()))
@@ -136,9 +164,7 @@ def read(
     for first in range(0, len(found), at_once):
         vectors = vectors_of(group := found[first : first + at_once])
         for row, each in enumerate(group):
-            stored = {device: upload(each.stored, device) for device in {own.device for own in vectors}}
-            own = [layer[row, stored[layer.device]] for layer in vectors]
-            cache.bring_back(each.sequence, each.slot, each.positions[each.stored], own, each.twice_until)
+            each.bring_back(cache, [layer[row] for layer in vectors])
 
 
 def _is_missing(text: Text, positions: np.ndarray, lost: range) -> np.ndarray:

@@ -4,18 +4,16 @@ Some work needs more for a moment than the budget has: a long block, a prompt th
 heads that grow before others have shrunk. There each layer in turn is lent a tier outside the arena.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.core.arena import Pool
+from kvprune.core.arena import Growth, Pool
 from kvprune.core.chunk import Change, Changing, Work
 from kvprune.core.device import Memo, ordinary, runs, upload
 from kvprune.core.fields import pieces
 from kvprune.core.layer import LayerCache
-from kvprune.core.schedule import ANCHOR, FIRST, LENGTH, RESIDUAL
+from kvprune.core.schedule import ANCHOR, FIRST, LENGTH, RESIDUAL, Schedule
 from kvprune.core.stack import Stack
 from kvprune.core.tier import Tier
 
@@ -33,7 +31,7 @@ class _Loan:
         table = runs(*(each.transpose(0, 2, 1).ravel() for each in (firsts, both)))
         words = (int(flat.sum(1).max()) + 1) * real.pool.blank.shape[1]
         self.tier = Tier(Pool(real.pool.layout, real.pool.blank.new_empty(words)), wanted, table, real.counts)
-        pages = upload(real.table[runs(real.starts[:-1], owned)], real.device)
+        pages = upload(real.table[runs(real.starts, owned)], real.device)
         self._pages, self._sizes = pages.split(both[:, 0].sum(1).tolist()), flat.sum(1).tolist()
         self._surplus: list[tuple[np.ndarray, np.ndarray, np.ndarray, Tensor]] = []
 
@@ -55,73 +53,77 @@ class _Loan:
         """Once the real tier has the pages."""
         for heads, owned, more, held in self._surplus:
             self.real.pool.write(self.real.table[runs(self.real.starts[heads] + owned, more)], held)
-        self.real.renumber(
-            self.real.table
-        )  # a kernel has set the counts on the device in the lent tier alone
+        self.real.moved()  # a kernel has set the counts on the device in the lent tier alone
 
 
 class Room:
-    def __init__(self, stack: Stack, work: Work, growth: Callable[[int], int], lends: bool) -> None:
+    """Its arrays are of the heads that have work, so a step of a large batch costs little."""
+
+    def __init__(self, stack: Stack, work: Work, growth: Growth, lends: bool) -> None:
         """Unless it `lends`, an arena that is too small grows."""
-        self.stack, self._work, self._growth, self._memo = stack, work, growth, Memo()
-        tiers, self._limits = stack.tiers, np.full(len(stack.whole.paged.owned), -1)
-        self._peak = {name: np.zeros_like(each.owned) for name, each in tiers.items() if name != "state"}
-        self._needed, self._busy = tiers["paged"].counts.astype(np.int64), np.zeros(stack.whole.rows, bool)
-        self._measure()
-        self._loans: dict[str, _Loan] = {}
+        self.stack, self._growth, self._memo, self._loans = stack, growth, Memo(), dict[str, _Loan]()
+        rows = np.unique(np.concatenate([np.zeros(0, int), *(each.sequences for each in work.actions)]))
+        self._heads, self._after, self._known = (
+            stack.whole.heads_of(rows),
+            work.after.of(rows),
+            work.known[rows],
+        )
+        self._peak = {name: 0 * self._heads for name in stack.tiers if name != "state"}
+        self._limits, self._needed = 0 * self._heads - 1, stack.filled("paged", self._after, self._heads)
+        for action in work.actions:
+            self._measure(action)
         for name, peak in self._peak.items():
-            tier, more = tiers[name], self._at_rest(name) if lends else np.maximum(self._at_rest(name), peak)
-            if (more := (more - tier.owned).clip(0)).any():
-                stack.grow({tier: more}, None if lends else growth)
+            wanted = self._at_rest(name) if lends else np.maximum(self._at_rest(name), peak)
+            if (more := (wanted - self._owned(name)).clip(0)).any():
+                stack.grow(self._heads, {stack.tiers[name]: more}, None if lends else growth)
+
+    def _owned(self, name: str) -> np.ndarray:
+        return self.stack.tiers[name].owned[self._heads]
+
+    def _of_all(self, numbers: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(self.stack.whole.paged.owned), np.int64)
+        found[self._heads] = numbers
+        return found
 
     def lend(self) -> None:
         """What the arena had no room for, and what is needed only for a moment."""
-        stack, tiers = self.stack, self.stack.tiers
-        busy = stack.whole.by_head(self._busy)
         for name, peak in self._peak.items():
-            if (peak > tiers[name].owned).any():
-                self._loans[name] = _Loan(
-                    tiers[name], np.maximum(peak, tiers[name].owned) * busy, len(stack.indices)
-                )
+            if (peak > self._owned(name)).any():
+                wanted = self._of_all(np.maximum(peak, self._owned(name)))
+                self._loans[name] = _Loan(self.stack.tiers[name], wanted, len(self.stack.indices))
 
     @property
     def lends(self) -> bool:
         return bool(self._loans)
 
-    def _measure(self) -> None:
+    def _measure(self, action: Schedule | Changing) -> None:
         stack, whole = self.stack, self.stack.whole
-        for action in self._work.actions:
-            self._busy[action.sequences] = True
-            name, heads = "wide" if action.wide else "exact", whole.heads_of(action.sequences)
-            if isinstance(action, Changing):
-                if action.change is Change.NARROW:
-                    whole.exact.set_counts(heads, stack.tiers["wide"].counts[heads])
-                table = action.table[None]
-            else:
-                table = (own := action.of(stack.spec, stack.plan.first_exact)).table
-                if own.evicts:
-                    evicting, kept, most, limits = whole.outcome(own)
-                    self._limits[evicting] = limits
-                    self._peak["paged"][evicting], self._needed[evicting] = pieces(most, stack.page), kept
-            start = np.maximum(table[..., RESIDUAL], stack.spec.oldest_seen(table[..., ANCHOR]))
-            slots = whole.by_head((table[..., FIRST] + table[..., LENGTH] - start).max(0))
-            tier, peak = stack.tiers[name], self._peak[name]
-            peak[heads] = np.maximum(peak[heads], pieces(tier.counts[heads] + slots, tier.size))
+        name, heads = "wide" if action.wide else "exact", whole.heads_of(action.sequences)
+        if isinstance(action, Changing):
+            if action.change is Change.NARROW:
+                whole.exact.set_counts(heads, stack.tiers["wide"].counts[heads])
+            table = action.table[None]
+        else:
+            table = (own := action.of(stack.spec, stack.plan.first_exact)).table
+            if own.evicts:
+                evicting, kept, most, limits = whole.outcome(own)
+                at = self._heads.searchsorted(evicting)
+                self._limits[at], self._needed[at] = limits, kept
+                self._peak["paged"][at] = pieces(most, stack.page)
+        start = np.maximum(table[..., RESIDUAL], stack.spec.oldest_seen(table[..., ANCHOR]))
+        slots = whole.by_head((table[..., FIRST] + table[..., LENGTH] - start).max(0))
+        tier, peak, at = stack.tiers[name], self._peak[name], self._heads.searchsorted(heads)
+        peak[at] = np.maximum(peak[at], pieces(tier.counts[heads] + slots, tier.size))
 
     def _at_rest(self, name: str) -> np.ndarray:
         """Each head's pages afterwards."""
-        (_, now, known), plan, whole, tier = (
-            self._work,
-            self.stack.plan,
-            self.stack.whole,
-            self.stack.tiers[name],
-        )
-        if name == "paged":
-            needed, limits, room = self._needed, self._limits, tier.owned.astype(np.int64) * tier.size
-            wanted = np.minimum(plan.scorer.room(needed, whole.by_head(known)), limits)
-            settles = (limits >= 0) & ((room < needed) | (wanted == limits) | (room > limits))
-            return np.where(settles, pieces(np.maximum(wanted, needed), tier.size), tier.owned)
-        return self.stack.exact_pages(name, now)
+        stack, needed, limits = self.stack, self._needed, self._limits
+        if name != "paged":
+            return stack.exact_pages(name, self._after, self._heads)
+        room = self._owned(name).astype(np.int64) * stack.page
+        wanted = np.minimum(stack.plan.scorer.room(needed, stack.whole.by_head(self._known)), limits)
+        settles = (limits >= 0) & ((room < needed) | (wanted == limits) | (room > limits))
+        return np.where(settles, pieces(np.maximum(wanted, needed), stack.page), self._owned(name))
 
     def layer(self, number: int, wide: bool) -> LayerCache:
         """Between `enter` and `leave`."""
@@ -136,31 +138,27 @@ class Room:
 
     def leave(self, number: int) -> None:
         for name, loan in self._loans.items():
-            filled = (
-                pieces(loan.real.counts, loan.real.size)
-                if name == "paged"
-                else self._memo.recall(Room._at_rest, self, name, by=name)
-            )
-            loan.leave(number, filled)
+            if name == "paged":
+                loan.leave(number, pieces(loan.real.counts, loan.real.size))
+            else:
+                loan.leave(number, self._memo.recall(Room._all_at_rest, self, name, by=name))
+
+    def _all_at_rest(self, name: str) -> np.ndarray:
+        return self._of_all(self._at_rest(name))
 
     def release(self) -> None:
         """Call this in all stacks, and then `close`."""
-        paged = self.stack.tiers["paged"]
-        self._needed = paged.counts.astype(np.int64)
+        self._needed = self.stack.filled("paged", self._after, self._heads)
         self._rest = {name: self._at_rest(name) for name in self._peak}
-        filled = pieces(self._needed, paged.size)
+        filled = pieces(self._needed, self.stack.page)
         if not self.stack.plan.predictable and filled.sum() < 0.9 * self._rest["paged"].sum():
             self._rest["paged"] = filled
         for name, pages in self._rest.items():
-            self.stack.tiers[name].shrink(pages)
+            self.stack.tiers[name].shrink(self._heads, pages)
 
     def close(self) -> None:
-        tiers = self.stack.tiers
-        if more := {
-            tiers[name]: own - tiers[name].owned
-            for name, own in self._rest.items()
-            if (own > tiers[name].owned).any()
-        }:
-            self.stack.grow(more, self._growth)
+        more = {self.stack.tiers[name]: own - self._owned(name) for name, own in self._rest.items()}
+        if any(each.any() for each in more.values()):
+            self.stack.grow(self._heads, more, self._growth)
         for loan in self._loans.values():
             loan.repay()

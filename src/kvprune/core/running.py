@@ -1,13 +1,15 @@
 """One forward pass: first its plan, which does all that it can before the model runs, and then each layer."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 from torch import Tensor
 
 from kvprune.core import pins, rounding
+from kvprune.core.arena import Growth
 from kvprune.core.chunk import Changing, Chunk, Work
 from kvprune.core.layer import LayerCache
-from kvprune.core.parts import Backend, Scorer, Tokens, Traced
+from kvprune.core.parts import Backend, Planned, Scorer, Tokens
 from kvprune.core.room import Room
 from kvprune.core.schedule import Schedule
 from kvprune.core.stack import Stack
@@ -33,21 +35,11 @@ class Backends:
 
 class Pass:
     def __init__(
-        self,
-        chunk: Chunk,
-        stacks: Sequence[Stack],
-        backends: Backends,
-        choose: Choose,
-        growth: Callable[[int], int],
+        self, chunk: Chunk, stacks: Sequence[Stack], backends: Backends, choose: Choose, growth: Growth
     ) -> None:
         """Shifts and evicts for all layers at once, and gives out the chunk's pages."""
-        self.chunk, self._stacks, self._backends, self._choose, self._growth = (
-            chunk,
-            stacks,
-            backends,
-            choose,
-            growth,
-        )
+        self.chunk, self._stacks, self._growth = chunk, stacks, growth
+        self._backends, self._choose = backends, choose
         self._scorer, self._first_exact = chunk.plan.scorer, chunk.plan.first_exact
         if chunk.shifts.any() and (chunk.shifts[0] != chunk.shifts[1]).any():
             for stack in stacks:
@@ -55,16 +47,15 @@ class Pass:
         if chunk.ahead is not None:
             self._do(chunk.ahead)
         lends = not (chunk.decodes or chunk.plan.spec.shares_keys)
-        self._rooms = [] if chunk.is_plain else self._open(chunk.work, lends)
-        self._places = {
-            index: (at, n) for at, own in enumerate(stacks) for n, index in enumerate(own.indices)
-        }
+        self._rooms = self._open(chunk.unusual, lends) if chunk.unusual else []
+        # Of each layer: its stack, and its number there.
+        self.places = {index: (at, n) for at, own in enumerate(stacks) for n, index in enumerate(own.indices)}
 
     def _backend(self, layer: LayerCache) -> Backend:
         return self._backends.of(layer, self._choose, self._scorer)
 
     def attend(self, index: int, tokens: Tokens) -> Tensor:
-        at, number = self._places[index]
+        at, number = self.places[index]
         stack, room, output = self._stacks[at], self._rooms[at] if self._rooms else None, None
         if tokens.query.device != stack.whole.device:
             raise KVPruneError("The model has moved to another device than its cache's. Make a new cache.")
@@ -87,29 +78,27 @@ class Pass:
             room.leave(number)
         return tokens.query.float() if output is None else output
 
-    def traced(self) -> tuple[Traced, ...] | None:
-        """In place of `attend`: each layer's part of a decode step, if a graph can hold it."""
-        (schedule, *others), found = self.chunk.work.actions, dict[int, Traced]()
-        if (
-            others
-            or not isinstance(schedule, Schedule)
-            or schedule.evicts
-            or schedule.forgets
-            or self.chunk.pins
-        ):
+    def planned(self) -> list[Planned] | None:
+        """In place of `attend`: each stack's part of a decode step, if a graph can hold it."""
+        (schedule, *others), scorer, found = self.chunk.work.actions, self._scorer, []
+        if others or not isinstance(schedule, Schedule) or not self.chunk.decodes:
             return None
-        if self._scorer.needs_hidden or self._scorer.token_by_token:
+        if schedule.forgets or self.chunk.pins or scorer.token_by_token:
             return None
         for stack in self._stacks:
             layer, (step,) = stack.layer(0, schedule.wide), schedule.of(stack.spec, self._first_exact).steps
-            if stack.indices not in self._backends.groups or not (
-                own := self._backend(layer).traced(layer, step)
+            if not (
+                own := stack.indices in self._backends.groups and self._backend(layer).planned(layer, step)
             ):
                 return None
-            found |= zip(stack.indices, own, strict=True)
-        return tuple(found[index] for index in range(len(found)))
+            found.append(own)
+        return found
 
     def finish(self) -> None:
+        for action, stack in product(self.chunk.work.actions, self._stacks):
+            if self.chunk.decodes and isinstance(action, Schedule):
+                layers = stack.views(stack.whole.numbers, action.sequences, action.wide)
+                self._scorer.stepped(layers, action.of(stack.spec, self._first_exact))
         self._close(self._rooms)
         if self.chunk.afterwards is not None:
             self._do(self.chunk.afterwards)
@@ -141,9 +130,8 @@ class Pass:
                 continue
             for action in work.actions:
                 at_once = isinstance(action, Schedule) and self._backend(stack.whole).frugal
-                for layer in (
-                    [stack.whole] if at_once else stack.views(numbers, action.sequences, action.wide)
-                ):
+                layers = [stack.whole] if at_once else stack.views(numbers, action.sequences, action.wide)
+                for layer in layers:
                     self._act(action, layer)
         self._close(rooms)
 

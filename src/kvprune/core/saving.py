@@ -50,7 +50,7 @@ def restore(cache: KVCache, tensors: dict[str, Tensor], is_read: bool) -> None:
         cache.open(page)
         owned = [_read_counts(stack, now, tensors) for stack in cache.stacks]
         for stack, own in zip(cache.stacks, owned, strict=True):
-            stack.grow({stack.tiers[name]: each for name, each in own.items()})
+            stack.grow(stack.heads_by_layer.ravel(), {stack.tiers[name]: each for name, each in own.items()})
         cache.fit_arenas()
         for stack in cache.stacks:
             _fill(stack, now, tensors)

@@ -60,6 +60,9 @@ class Schema:
     def _layouts(self) -> dict[int, tuple[Layout, Layout, Layout]]:
         paged, exact, heads = self.at.values()
         own = Layout(heads, 1)
-        return {
-            n: (Layout(paged, n), Layout(exact, min(EXACT_PAGE, max(1, n // 4))), own) for n in PAGE_SIZES
-        }
+        return {page: (Layout(paged, page), Layout(exact, exact_slots(page)), own) for page in PAGE_SIZES}
+
+
+def exact_slots(page: int) -> int:
+    """In a page of the exact tier, if one of the paged tier has so many."""
+    return min(EXACT_PAGE, max(1, page // 4))

@@ -61,8 +61,7 @@ class Sizing:
             if needed <= (most := outlook.bound(1) if len(outlook.arenas) == 1 else 0):
                 return outlook.wanted(needed, most)
             self.trusted_for = 0
-            # A full budget may lie just above the bound, and rounding that up would overrun it.
-            return needed if needed <= most * 65 // 64 else _roomy(needed)
+            return needed if most and outlook.predictable else _roomy(needed)  # the budget has no spare room
 
         return grown
 

@@ -1,4 +1,4 @@
-"""Block tables: which pages of a pool each head has."""
+"""The slots that some heads have in a pool."""
 
 from collections.abc import Iterable
 
@@ -19,26 +19,24 @@ class Tier:
     Slots are numbered through the table. One more follows them, `discard`, whose content is anything.
     """
 
-    def __init__(self, pool: Pool, owned: np.ndarray, table: np.ndarray, counts: np.ndarray) -> None:
+    def __init__(self, pool: Pool, owned: np.ndarray, pages: np.ndarray, counts: np.ndarray) -> None:
         self.pool, self.size, self.device = pool, pool.layout.slots, pool.blank.device
         self.memo = Memo()  # cleared when a page moves. What is in it must not refer to the tier.
         self.counts, self.changes = counts.astype(np.int32, copy=False), 0
-        self._lay_out(owned, table)
-        pool.holders.add(self)
+        self._table = pool.table_for(self, owned, pages)
+        self._mirror: tuple[np.ndarray, Tensor, int] | None = None  # entries, and so many on the device
+        self.moved()
 
     @classmethod
     def empty(cls, pool: Pool, heads: int) -> "Tier":
         return cls(pool, np.zeros(heads), np.zeros(0), np.zeros(heads))
 
-    def _lay_out(self, owned: np.ndarray, table: np.ndarray) -> None:
-        self.owned, self.starts = owned.astype(np.int32), np.append(0, owned.cumsum()).astype(np.int32)
-        self._whole = np.concatenate((table, [0]), dtype=np.int32, casting="unsafe")
-        self.table, self.discard = self._whole[:-1], len(table) * self.size
+    def moved(self) -> None:
+        own = self._table
+        self.owned, self.starts, self.table = own.owned, own.starts, own.entries[:-1]
+        self.discard = len(self.table) * self.size
         self._on_device: Tensors | None = None
         self.memo.clear()
-
-    def renumber(self, table: np.ndarray) -> None:
-        self._lay_out(self.owned, table)
 
     @property
     def on_device(self) -> Tensors:
@@ -47,14 +45,23 @@ class Tier:
 
     @ordinary
     def _uploaded(self) -> Tensors:
-        table, starts, counts = (
-            upload(each, self.device) for each in (self._whole, self.starts, self.counts)
+        entries, end = self._table.entries, self._table.end
+        if self._mirror is None or self._mirror[0] is not entries or self.device.type == "cpu":
+            table = upload(entries, self.device)
+        else:
+            _, table, done = self._mirror
+            if done < end:
+                table[done:end] = upload(entries[done:end], self.device)
+        self._mirror = entries, table, end
+        return Tensors(
+            table=table, starts=upload(self.starts, self.device), counts=upload(self.counts, self.device)
         )
-        return Tensors(table=table, starts=starts, counts=counts)
 
     @property
-    def table_bytes(self) -> int:
-        return sum(each.nbytes for each in (self._whole, self.starts, self.owned, self.counts))
+    def nbytes(self) -> int:
+        """Of its table, without spare entries. In an engine's arena its pages count too."""
+        page = 4 + self.pool.is_shared * self.pool.layout.nbytes
+        return self._table.count * page + 12 * len(self.owned) + 8
 
     def set_counts(self, heads: np.ndarray, counts: np.ndarray, on_device: bool = True) -> None:
         self.counts[heads], self.changes = counts, self.changes + 1
@@ -66,26 +73,55 @@ class Tier:
         if (pieces(slots, self.size) > self.owned[heads]).any():
             raise RuntimeError("A head would hold more tokens than it has slots. This is a fault in kvprune.")
 
-    def grow(self, more: np.ndarray, at: np.ndarray | None = None) -> None:
-        """Gives each head so many blank pages, at its end or before its page `at`. Make room first."""
-        if count := int(more.sum()):
-            self.pool.write(new := self.pool.take(count), self.pool.blank)
-            before = (self.starts[1:] if at is None else self.starts[:-1] + at).repeat(more)
-            self._lay_out(self.owned + more, np.insert(self.table, before, new))
+    def _assign(self, heads: np.ndarray, owned: np.ndarray, pages: np.ndarray) -> None:
+        self._table.assign(heads, owned, pages)
+        self.moved()
 
-    def shrink(self, owned: np.ndarray) -> None:
-        """Of the heads that have more pages than this."""
-        if (fewer := np.maximum(self.owned - owned, 0)).any():
-            spare = runs(self.starts[1:] - fewer, fewer)
-            self.pool.give_back(self.table[spare])
-            self._lay_out(self.owned - fewer, np.delete(self.table, spare))
+    def grow(self, heads: np.ndarray, more: np.ndarray, at: np.ndarray | None = None) -> None:
+        """Gives each head so many blank pages, at its end or before its page `at`. Make room first."""
+        if len(own := np.flatnonzero(more)):
+            heads, more, owned = heads[own], more[own], self.owned[heads[own]]
+            self.pool.write(new := self.pool.take(int(more.sum())), self.pool.blank)
+            before = owned.cumsum() - (0 if at is None else owned - at[own])
+            self._assign(heads, owned + more, np.insert(self.pages_of(heads), before.repeat(more), new))
+
+    def shrink(self, heads: np.ndarray, owned: np.ndarray) -> None:
+        """Those of the heads that have more pages than this."""
+        if len(own := np.flatnonzero(self.owned[heads] > owned)):
+            heads, owned, starts = heads[own], owned[own], self.starts[heads[own]]
+            self.pool.give_back(self.table[runs(starts + owned, self.owned[heads] - owned)])
+            self._assign(heads, owned, self.table[runs(starts, owned)])
 
     def pages_of(self, heads: np.ndarray) -> np.ndarray:
-        return self.table[runs(self.starts[heads], self.owned[heads])]
+        return self._table.pages(heads)
 
-    def part(self, heads: np.ndarray) -> "Tier":
-        """Takes over these heads, with the same pages."""
-        return Tier(self.pool, self.owned[heads], self.pages_of(heads), self.counts[heads])
+    def keep(self, heads: np.ndarray) -> "Tier":
+        """Drops all but these heads, and puts them in this order."""
+        leaves = np.ones(len(self.owned), bool)
+        leaves[heads] = False
+        self.pool.give_back(self._table.pages(leaves))
+        self._table.keep(heads)
+        self.counts = self.counts[heads]
+        self.moved()
+        return self
+
+    def split(self, groups: Iterable[np.ndarray]) -> list["Tier"]:
+        """Hands all its heads over to new tiers."""
+        parts = [Tier(self.pool, self.owned[own], self.pages_of(own), self.counts[own]) for own in groups]
+        self._let_go()
+        return parts
+
+    def absorb(self, other: "Tier") -> "Tier":
+        """Takes over the heads of a tier in the same pool, behind its own."""
+        self._table.append(other.owned, other._table.pages())
+        self.counts = np.append(self.counts, other.counts)
+        other._let_go()
+        self.moved()
+        return self
+
+    def _let_go(self) -> None:
+        self._table.keep(np.zeros(0, int))
+        self.moved()
 
     def copy(self, heads: np.ndarray, pool: Pool) -> "Tier":
         """Make room first."""
@@ -93,20 +129,13 @@ class Tier:
         pool.copy(targets := pool.take(len(sources)), self.pool.pages, sources)
         return Tier(pool, self.owned[heads], targets, self.counts[heads])
 
-    def beside(self, other: "Tier", order: np.ndarray) -> "Tier":
-        """Takes over the heads of both, which share a pool, in this order."""
-        names = "owned", "table", "counts"
-        return Tier(
-            self.pool, *(np.append(getattr(self, name), getattr(other, name)) for name in names)
-        ).part(order)
-
     def first_slots(self, heads: np.ndarray) -> np.ndarray:
         return self.starts[heads].astype(np.int64) * self.size
 
     def index(self, slots: Tensor | np.ndarray) -> Index:
         if isinstance(slots, Tensor):
             return self.on_device.table[slots // self.size], slots % self.size
-        both = np.array((self._whole[slots // self.size], slots % self.size), np.int64)
+        both = np.array((self._table.entries[slots // self.size], slots % self.size), np.int64)
         return upload(both, self.device).unbind()  # type: ignore[return-value]
 
     def leading(self, heads: np.ndarray, lengths: np.ndarray) -> Index:

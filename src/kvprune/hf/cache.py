@@ -1,7 +1,7 @@
 """A state, dressed as the cache that transformers expects."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -157,13 +157,27 @@ def state_of(cache: CacheAdapter, owner: object) -> State:
     return cache._state
 
 
+def held_by(cache: CacheAdapter) -> State:
+    return cache._state
+
+
+def catch_up(cache: CacheAdapter, row: int, tokens: list[int]) -> int:
+    """Shows a row's transcript the tokens that packed passes have read. Returns how many the row has read."""
+    if (transcript := cache._state.transcript) is not None:
+        transcript.caught_up(cache._core, row, tokens)
+    return int(cache._core.sequences.seen[row])
+
+
 def plan_of(cache: CacheAdapter) -> Plan:
     return cache._core.plan
 
 
-def in_arenas(cache: _Cache, arenas: dict[torch.device, Arena]) -> _Cache:
-    """For one that has read nothing. Its copies will lie there too."""
-    cache._core.arenas = dict(arenas)
+def in_arenas(cache: _Cache, arenas: Sequence[Arena]) -> _Cache:
+    """Each layer's, for one that has read nothing. Its copies will lie there too."""
+    cache._core.arenas, cache._core.devices = (
+        {each.device: each for each in arenas},
+        [each.device for each in arenas],
+    )
     return cache
 
 

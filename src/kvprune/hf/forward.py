@@ -304,23 +304,25 @@ class Call:
         """One forward pass, which gives the last `logits` of these columns."""
         state, real, two_way, forward = self.state, self.real[:, start:end], self.two_way, target.forward
         ends = chunking.last_seen(state.core, self.real, two_way.ends, start, end) if two_way else None
+        request, is_step = state.request, self.real.shape[1] == 1
+        graphs = request.graphs if request and is_step and target.step is None else None
+        plan = state.core.plan  # an eviction by scores alone, in every step, is part of the graph
+        leads = not graphs or plan.every != 1 or plan.scorer.overrides("worth")
         # What is recorded can be taken back token by token, so it makes no long block.
-        chunk = state.core.schedule(real.sum(1), self.known, ends, self.long_blocks and not record)
+        chunk = state.core.schedule(real.sum(1), self.known, ends, self.long_blocks and not record, leads)
         given = arguments.get("position_ids")
         arguments = arguments | self._own_arguments(target, chunk, real, given, logits)
         reader = routing.Reader(
             state, target.architecture, chunk, real, two_way.layers if two_way else (), record
         )
-        output, request = None, state.request
-        if (
-            self.real.shape[1] == 1
-            and (target.step or (request and request.graphs))
-            and reader.prepare_step()
-        ):
-            if target.step is not None:
-                forward, arguments = target.step, compiling.with_plain_strides(arguments)
-            elif request is not None and reader.traced is not None:
-                output = request.graphs.step(forward, reader, arguments, request.later >= FEWEST_STEPS)
+        output = None
+        if graphs and reader.is_usual and (stacks := reader.work.planned()):
+            output = graphs.step(
+                forward, reader, stacks, arguments, bool(request and request.later >= FEWEST_STEPS)
+            )
+        elif is_step and target.step is not None and reader.is_usual:
+            reader.trace()
+            forward, arguments = target.step, compiling.with_plain_strides(arguments)
         if output is None:
             with routing.routed(reader):
                 output = forward(**arguments)

@@ -2,7 +2,8 @@
 
 import copy
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -66,6 +67,26 @@ class CacheLayers(list[Any]):
         for name, state in self.tensors().items():
             index, kind, number = name.split(".")
             getattr(self[int(index)], kind)[int(number)] = change(name, state)
+
+    def all_tensors(self) -> dict[str, Tensor]:
+        """Whatever a step may change in place, counters too."""
+        return {
+            f"{index}.{kind}.{key}": each
+            for index, layer in self.recurrent().items()
+            for kind, own in vars(layer).items()
+            for key, each in (own.items() if isinstance(own, dict) else [("", own)])
+            if isinstance(each, Tensor)
+        }
+
+    @contextmanager
+    def holding(self, tensors: dict[str, Tensor]) -> Iterator[None]:
+        """Meanwhile its layers are copies, with these in the place of `all_tensors`."""
+        layers, memo = list(self), {id(own): tensors[name] for name, own in self.all_tensors().items()}
+        self[:] = copy.deepcopy(layers, memo)
+        try:
+            yield
+        finally:
+            self[:] = layers
 
     def clone(self) -> "CacheLayers":
         self.replace(lambda _, state: state.detach())  # what autograd has tracked cannot be copied

@@ -117,15 +117,19 @@ def cues_of(given: Any, rows: int) -> list[np.ndarray]:
     return cues * (rows // len(cues))
 
 
-def ask(model: Any, state: State, cues: Sequence[np.ndarray]) -> list[Passages | None]:
-    """Brings back the passages that match each row's cue."""
+def search(state: State, cues: Sequence[np.ndarray]) -> list[Passages | None]:
+    """The passages that match each row's cue."""
     core, transcript = state.core, state.transcript
     assert transcript is not None
-    found = [
+    return [
         reread.for_question(core, row, text, transcript.known(cue), transcript.turn_ends)
         for row, (text, cue) in enumerate(zip(transcript.texts(core), cues, strict=True))
     ]
-    _read(model, state, found)
+
+
+def ask(model: Any, state: State, cues: Sequence[np.ndarray]) -> list[Passages | None]:
+    """Brings them back."""
+    read(model, state, found := search(state, cues))
     return found
 
 
@@ -138,12 +142,12 @@ def follow(model: Any, state: State, rows: np.ndarray | None = None) -> list[Pas
         for row, text in texts
     )
     moved, found = zip(*results, strict=True)
-    _read(model, state, found)
+    read(model, state, found)
     state.transcript = state.transcript.of(moved)
     return list(found)
 
 
-def _read(model: Any, state: State, wanted: Sequence[Passages | None]) -> None:
+def read(model: Any, state: State, wanted: Sequence[Passages | None]) -> None:
     if any(each is not None for each in wanted):
         state.forget_recording()  # a replay would lack the passages
         reread.read(state.core, wanted, partial(_vectors, model, state))

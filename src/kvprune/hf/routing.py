@@ -6,7 +6,7 @@ of its configuration that answers with our function's name only inside `routed()
 
 import functools
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from transformers import AttentionInterface
 from kvprune.core.chunk import Chunk
 from kvprune.core.device import upload
 from kvprune.core.journal import Journal
-from kvprune.core.parts import Tokens, Traced
+from kvprune.core.parts import Recorded, Tokens, Traced
 from kvprune.core.spec import LayerSpec
 from kvprune.errors import KVPruneError
 from kvprune.hf.architecture import Architecture, describe, unwrap
@@ -241,41 +241,53 @@ class Reader:
         # A graph reuses its buffers, which a recording would keep, and traces a backward pass ahead of need.
         self.compiles = not record and not torch.is_grad_enabled()
         self.traced: tuple[Traced, ...] | None = None
-        self.in_graph = self.told_length = False  # see `graphs.py`
-        self._recorded = None
+        self.recorded: Sequence[Recorded] = ()  # while `graphs.py` records the step
+        self.told_length = False
+        self._journal = None
         if record:
             state.journal = state.journal or Journal(state.core)
-            self._recorded = state.journal.record(chunk)
+            self._journal = state.journal.record(chunk)
             state.masks.append(real)
-        state.core.prepare(chunk)
+        self.work = state.core.prepare(chunk)
 
-    def prepare_step(self) -> bool:
-        """Whether this chunk of one column can run as a graph. Unusual ones are not worth it."""
-        core, chunk = self.state.core, self.chunk
-        if (
-            not (self.compiles and chunk.before.seen.all() and core.backends.groups and chunk.lengths.all())
-            or chunk.pins
-        ):
-            return False
-        self.traced = core.prepare(chunk).traced()
-        return True
+    @property
+    def is_usual(self) -> bool:
+        """Whether this chunk of one column is worth a graph."""
+        chunk = self.chunk
+        is_under_way = chunk.before.seen.all() and chunk.lengths.all() and self.state.core.backends.groups
+        return bool(self.compiles and is_under_way and not chunk.pins)
+
+    def trace(self) -> None:
+        """Lets torch.compile hold the kernels, if it can."""
+        stacks = [each.traced() for each in self.work.planned() or ()]
+        if len(found := [each for each in stacks if each is not None]) == len(self.state.core.stacks):
+            self.traced = tuple(found[at][number] for _, (at, number) in sorted(self.work.places.items()))
 
     def __call__(self, call: AttentionCall) -> Tensor:
-        if not (traced := self.traced if self.in_graph or torch.compiler.is_compiling() else None):
+        traced = self.traced if torch.compiler.is_compiling() else None
+        if not traced and not self.recorded:
             self._check(call)
         inputs = call.query, call.key, call.value, call.hidden
         tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
         query, key, value, hidden = [tensor.detach() for tensor in inputs] if tracked else inputs
-        settings, layer = (
-            (call.scaling, call.softcap, call.sinks, call.layer in self.two_way),
-            self._layers[call.layer],
+        layer, two_way = self._layers[call.layer], call.layer in self.two_way
+        settings = (
+            call.scaling,
+            call.softcap,
+            call.sinks,
+            two_way,
+            hidden.flatten(0, 1) if self.needs_hidden else None,
         )
         if (single := query.shape[2] == 1) and key.shape[3] == value.shape[3]:
             tokens = Tokens(query.squeeze(2), None if call.shared else torch.cat((key, value), 2), *settings)
         else:
             vectors = None if call.shared else side_by_side(layer, key, value).flatten(0, 1)
             tokens = Tokens(query.transpose(1, 2).flatten(0, 1), vectors, *settings)
-        output = traced[call.layer].attend(tokens) if traced else self._attend(call.layer, tokens, hidden)
+        if self.recorded:
+            at, number = self.work.places[call.layer]
+            self.recorded[at].attend(number, tokens, output := tokens.query.new_empty(tokens.query.shape))
+        else:
+            output = traced[call.layer].attend(tokens) if traced else self._attend(call.layer, tokens)
         output = output.unsqueeze(1) if single else output.unflatten(0, (len(query), -1))
         if key.shape[3] != value.shape[3]:
             output = layer.without_zeros(output, value.shape[3])
@@ -283,15 +295,13 @@ class Reader:
             output = output.to(value.dtype)
         return _NoGradient.apply(output, *inputs) if tracked else output
 
-    def _attend(self, layer: int, tokens: Tokens, hidden: Tensor) -> Tensor:
+    def _attend(self, layer: int, tokens: Tokens) -> Tensor:
         """Padding is left out, and gets zeros."""
         self.calls, shape = self.calls + 1, tokens.query.shape
-        if self.needs_hidden:
-            tokens = tokens._replace(hidden=hidden.flatten(0, 1))
         if self.padded:
             tokens = tokens.picked(index := upload(np.flatnonzero(self.real), tokens.query.device))
-        if self._recorded is not None:
-            self._recorded.append((layer, tokens))
+        if self._journal is not None:
+            self._journal.append((layer, tokens))
         output = self.state.core.attend(layer, self.chunk, tokens)
         return output.new_zeros(shape).index_copy_(0, index, output) if self.padded else output
 

@@ -65,6 +65,14 @@ class Transcript:
         )
         return self._texts
 
+    def caught_up(self, core: KVCache, row: int, tokens: list[int]) -> Text:
+        """For a row that has read the first of these tokens without a `note`."""
+        text, seen = (texts := self.texts(core))[row], core.sequences.seen[row]
+        if text.end < seen:
+            text = text.then(self.known(np.array(tokens[text.end : seen])), core.reserve(row).ids)
+            self._texts = (*texts[:row], text, *texts[row + 1 :])
+        return text
+
     def of(self, texts: tuple[Text, ...]) -> "Transcript":
         return replace(self, _texts=texts, _waiting=())
 

@@ -9,7 +9,8 @@ from kvprune.errors import KVPruneError
 from kvprune.policies.base import Policy
 
 # Bounds the logits and activations of a step, which --cache-memory does not cover.
-MOST_RUNNING = 256
+MOST_RUNNING = 1024
+MOST_CHOICES = 256  # of one request
 MOST_PIXELS = 4096 * 4096  # of one request's images
 
 
@@ -26,11 +27,13 @@ class Settings:
     max_context: int | None = None  # None is the model's
     max_new_tokens: int | None = None  # None is whatever the context leaves
     max_queue: int = 128
+    max_running: int = MOST_RUNNING
     replicas: int = 1
     reuse: bool = True
     generation_config: bool = False  # whether the model's sampling settings are the defaults
     max_pixels: int = MOST_PIXELS
     compiled: bool = False
+    graphs: bool = True
     reread: bool | None = False  # None leaves it to each budget; see `rereads`
     pin: bool = True  # a chat's leading system messages, and its tools
 

@@ -57,7 +57,8 @@ class Service:
                 f"One request of {self.max_context:,} tokens takes {format_bytes(one)} of cache, and there "
                 f"is {format_bytes(limit)}. Raise --cache-memory, or lower --max-context or --budget."
             )
-        self.engine = Engine(model, Scheduler(limit, settings.max_queue), settings.reuse)
+        scheduler = Scheduler(limit, settings.max_queue, settings.max_running)
+        self.engine = Engine(model, scheduler, settings.reuse, settings.graphs)
 
     @classmethod
     def load(cls, settings: Settings) -> "Service":
@@ -65,10 +66,7 @@ class Service:
         processor = processor_of(settings.model)
         loaded = load_model(settings.model, settings.device, settings.dtype, pack_for, processor is not None)
         service = cls(*loaded, settings, processor)
-        service._warm_up()
-        if settings.compiled:
-            with announced("Compiling the decode step, which takes a minute or more"):
-                service.engine.compile_step(service.budgets.default.new_cache(service.max_context))
+        service.warm_up(settings.compiled)
         # A share that a client asks for would warn once for each length of prompt.
         warnings.simplefilter("ignore", FewSlotsWarning)
         return service
@@ -156,12 +154,20 @@ class Service:
         while self.engine.busy:
             self.engine.step()
 
-    def _warm_up(self) -> None:
-        """Compiles the kernel and proves that the model runs, before anyone waits for an answer."""
+    def warm_up(self, compiled: bool = False) -> None:
+        """Proves that the model runs, and compiles or records its step, before anyone waits for an answer."""
         group = self.prepare(Request([[0]], max_tokens=2, ignore_eos=True), interactive=False)
         self.run(group)
         if group.error is not None:
             raise KVPruneError(f"{self.name} fails on a first test prompt. The cause is printed above.")
+        engine, budget, context = self.engine, self.budgets.default, self.max_context
+        if compiled:
+            with announced("Compiling the decode step, which takes a minute or more"):
+                engine.compile_step(budget.new_cache(context))
+        elif engine.packer and engine.packer.records:
+            most = min(engine.scheduler.most_running, engine.scheduler.memory // budget.bytes_for(2))
+            with announced("Recording the decode step's CUDA graphs"):
+                engine.record_steps(budget.new_cache(context), context, most)
 
 
 def _token_bytes(request: Request) -> int:

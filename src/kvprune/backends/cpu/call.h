@@ -116,7 +116,7 @@ INLINE Head head_of(Call *call, size step, size index) {
         index, number, index % layer->sequence_heads, layer->exact.counts[number],
         {&layer->paged, layer->paged.table + layer->paged.starts[number]},
         {&layer->exact, layer->exact.table + layer->exact.starts[number]},
-        layer->state.pages + layer->state.table[number] * layer->state.bytes,
+        layer->state.pages + layer->state.table[layer->state.starts[number]] * layer->state.bytes,
     };
 }
 

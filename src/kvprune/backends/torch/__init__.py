@@ -1,14 +1,14 @@
-"""Attention in plain torch, for any device. It never waits for the device, and loops over no head or token.
+"""Attention in plain torch, for any device. It never waits for the device, and loops over no head.
 
 `blocks.py` is the definition. `steps.py` gives the same for one token of each sequence, without unpacking the
-pages.
+pages, and `walk.py` for a prompt that evicts before every token.
 """
 
 from functools import partial
 
 from torch import Tensor
 
-from kvprune.backends.torch import blocks, exact, steps
+from kvprune.backends.torch import blocks, exact, steps, walk
 from kvprune.backends.torch.logits import output_for
 from kvprune.core import evict
 from kvprune.core.device import computing
@@ -36,6 +36,11 @@ class TorchBackend(Backend):
             return output_for(tokens, output)
 
     def run(
+        self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None, output: Tensor | None
+    ) -> Tensor | None:
+        return walk.run(self.scorer, walk.by_token, self._run, layer, schedule, tokens, output)
+
+    def _run(
         self, layer: LayerCache, schedule: Schedule, tokens: Tokens | None, output: Tensor | None
     ) -> Tensor | None:
         several = schedule.longest > 1 and schedule.table[..., LENGTH].any(1).sum() > 1

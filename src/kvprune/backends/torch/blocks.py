@@ -132,7 +132,7 @@ def decoded(layer: LayerCache, schedule: Schedule) -> Tensor:
     def frame() -> Frame:
         positions = layer.paged.gather(pages, ["positions"]).positions.unsqueeze(2)
         statistics = layer.state.gather(
-            upload(layer.state.table[heads].repeat(owned), device), ["statistics"]
+            upload(layer.state.pages_of(heads).repeat(owned), device), ["statistics"]
         )
         moved = upload(layer.by_head(shift).repeat(owned)[:, None, None], device) if shift.any() else None
         return Frame(positions, statistics.statistics.squeeze(1), layer.spec.rope, moved)

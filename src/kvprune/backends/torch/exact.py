@@ -26,7 +26,7 @@ class Rectangle:
         self.counts, self.slots = tier.counts[self.heads], len(rank) * tier.size
         self.kind = self.counts.tobytes(), self.slots, device, layer.spec.window, layer.spec.chunk
         self.has_more = bool((self.counts > layer.schema.fixed).any())  # pins or passages
-        self.state = upload(layer.state.table[self.heads].astype(np.int64), device)
+        self.state = upload(layer.state.pages_of(self.heads).astype(np.int64), device)
         self.decay = layer.state.gather(self.state, ["decay"]).decay
         self._flat, self._evictions = self._read.flatten(), -1
         self._prior: Tensor | None = None

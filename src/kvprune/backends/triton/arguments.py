@@ -1,6 +1,6 @@
 """What the kernels are told: a `Shape`, which is compiled in, and a plan, which is one int32 tensor.
 
-A plan starts with `ADDRESSES`, and goes on with a table of `Row` or of `Eviction`. So no kernel
+A plan starts with `ADDRESSES` and two sizes, and goes on with a table of `Row` or of `Eviction`. So no kernel
 has a cache's tensor for an argument, and a CUDA graph holds nothing of any cache.
 """
 
@@ -16,7 +16,8 @@ ADDRESSES = (
     "rope",
     "parts",
 )
-HEADER = 2 * len(ADDRESSES)  # words
+# Words: the number of the cache's sequences, the most slots in a part of a step, and the table's first.
+ROWS, SPAN, HEADER = (2 * len(ADDRESSES) + each for each in range(3))
 
 
 class Row(NamedTuple):
@@ -34,10 +35,11 @@ class Row(NamedTuple):
     chunked: Any
     two_way: Any  # whether `Schedule.ends` holds
     hides: Any  # see `Step`
+    flushed: Any  # see `Entry`
 
 
 class Eviction(NamedTuple):
-    """One head in an eviction."""
+    """One head in an eviction. With zeros throughout, it is none."""
 
     head: Any
     rule: Any  # see `LayerCache.in_model`

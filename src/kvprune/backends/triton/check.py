@@ -4,14 +4,15 @@ That also compiles them as the real one will need them.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kvprune.backends.torch import TorchBackend
+from kvprune.backends import triton
+from kvprune.backends.torch import TorchBackend, walk
 from kvprune.backends.triton import TritonBackend, made_up, tiles
 from kvprune.backends.triton.made_up import Variant
 from kvprune.core.device import computing, upload
@@ -25,30 +26,57 @@ _IN_FLOAT32 = 2e-4  # rounding stays well below this, and a single TF32 product 
 _IN_16_BITS = 0.2
 _ON_AVERAGE = 1 / 20  # of that
 _OLDEST_TRITON = (3, 5)  # torch brings its own Triton, whatever our extra asks for
+_WALKED = 8  # tokens
 _SHIFT, _CPU = 900, torch.device("cpu")
 
-verdicts: dict[Variant, bool] = {}
+verdicts: dict[Hashable, bool] = {}
 failures: list[str] = []  # why kernels have given way in this process
 
 
 def passes(layer: LayerCache, scorer: Scorer) -> bool:
     if (variant := Variant.of(layer)) not in verdicts:
-        verdicts[variant] = _passes(variant, scorer, layer.index)
+        kind = f"{variant.schema.codec.name} storage and head size {variant.schema.spec.dim}"
+        verdicts[variant] = _passes(
+            partial(_find_difference, variant, scorer, layer.index), variant.device, kind
+        )
     return verdicts[variant]
 
 
-def _passes(variant: Variant, scorer: Scorer, index: int) -> bool:
+def walked(block: walk.Block) -> Tensor:
+    """A `Walker`. Its kernel is compiled for each size, and checked on the first block's first tokens."""
+    _, _, group, keys = block.logits.shape
+    if (kind := (block.logits.device, group, tiles.power_above(keys))) not in verdicts:
+        verdicts[kind] = _passes(partial(_walks_otherwise, block), kind[0], "an eviction before every token")
+    return (triton.walked if verdicts[kind] else walk.by_token)(block)
+
+
+def _walks_otherwise(block: walk.Block) -> str | None:
+    rules = block.rules.clone()
+    rules[:, 1] = rules[:, 1].clamp(max=_WALKED)
+    start = block._replace(logits=block.logits[:, :_WALKED], drops=block.drops[:, :_WALKED], rules=rules)
+    ours, theirs = (
+        walk.Block._make(
+            (*(each.clone(memory_format=torch.contiguous_format) for each in start[:-1]), start[-1])
+        )
+        for _ in range(2)
+    )
+    real = (torch.arange(ours.drops.shape[1], device=rules.device) < rules[:, 1:2])[..., None, None]
+    errors = torch.where(real, triton.walked(ours) - walk.by_token(theirs), 0).abs().amax((1, 2, 3))
+    # Rounding may decide between two victims, in a few heads.
+    is_same = (errors <= _IN_FLOAT32) & (ours.evicted == theirs.evicted).all(1)
+    return None if is_same.float().mean() >= 0.75 else "their victims differ from the torch path's"
+
+
+def _passes(find_problem: Callable[[], str | None], device: torch.device, kind: str) -> bool:
     try:
-        with computing(variant.device), computing(_CPU):  # a caller's autocast would blur the torch path
-            problem = _outdated() or _find_difference(variant, scorer, index)
+        with computing(device), computing(_CPU):  # a caller's autocast would blur the torch path
+            problem = _outdated() or find_problem()
     except torch.OutOfMemoryError:
         raise  # no verdict on the kernels, so the next call tries again
     except Exception as error:  # Triton fails in many types: import, C compiler, assembler, driver
         problem = f"they failed to compile or run ({type(error).__name__}: {error})"
     if problem:
-        schema = variant.schema
-        kind = f"{variant.device} for {schema.codec.name} storage and head size {schema.spec.dim}"
-        failures.append(f"The Triton kernels are not used on {kind}: {problem}.")
+        failures.append(f"The Triton kernels are not used on {device} for {kind}: {problem}.")
         advice = 'The slower torch path runs instead; backend="torch" chooses it without this warning.'
         warnings.warn(f"{failures[-1]} {advice}", KVPruneWarning, stacklevel=3)
     return not problem

@@ -34,11 +34,13 @@ from kvprune.backends.triton.slots import (
     first_new,
     has,
     head_of,
+    heads_in_a_layer,
     load_queries,
     paged_tile,
     parts_of,
     read_row,
     slots_of,
+    span_of,
     start_tokens,
     state_of,
     words_of,
@@ -79,24 +81,25 @@ def _in_planes(c: tl.tensor, shape: tl.constexpr, HALF: tl.constexpr) -> tl.tens
     return c
 
 
-@triton.jit(do_not_specialize=["first", "stores"])
+@triton.jit(do_not_specialize=["layer", "stores"])
 def prepare(
     query: tl.tensor,
     by_token: tl.tensor,
     by_head: tl.tensor,
     new: tl.tensor,
     plan: tl.tensor,
-    first: int,
+    layer: int,
     asked: tl.tensor,
     stores: int,
     scaling: float,
     softcap: tl.tensor,
     shape: tl.constexpr,
 ) -> None:
-    """Stores the token, and moves decoding to the query. The grid is heads from `first`, and queries."""
-    number, g = tl.program_id(0), tl.program_id(1)
-    row, head = read_row(plan, number // shape.heads), head_of(plan, first + number, shape)
-    if row.length > 0:
+    """Stores the token, and moves decoding to the query. The grid is a layer's heads, and queries."""
+    number, g, heads = tl.program_id(0), tl.program_id(1), heads_in_a_layer(plan, shape)
+    row = read_row(plan, number // shape.heads)
+    if (number < heads) & (row.length > 0):
+        head = head_of(plan, layer * heads + number, shape)
         own, token, c = number % shape.heads, row.token.to(tl.int64), channels(shape, shape.width)
         query += token * by_token + (own * shape.group + g).to(tl.int64) * by_head
         q = tl.load(query + c, c < shape.dim, other=0.0).to(tl.float32) * scaling
@@ -157,19 +160,13 @@ def _mix_query(
 
 
 @triton.jit
-def _part(
-    plan: tl.tensor,
-    first: tl.tensor,
-    heads: tl.tensor,
-    all_heads: tl.tensor,
-    span: tl.tensor,
-    shape: tl.constexpr,
-) -> tuple:
-    """This program's head, its number from `first`, and its row; whether the part is exact; and its slots.
+def _part(plan: tl.tensor, layer: tl.tensor, layers: tl.tensor, shape: tl.constexpr) -> tuple:
+    """This program's head, its number in the layer, and its row; whether the part is exact; and its slots.
 
-    A head's exact parts share what that tier holds. The others have `span` slots, which may be empty.
+    A head's exact parts share what that tier holds. The others have a span of slots, which may be empty.
     """
-    firsts = parts_of(plan)
+    firsts, heads, span = parts_of(plan), heads_in_a_layer(plan, shape), span_of(plan)
+    first, all_heads = layer * heads, layers * heads
     part = tl.load(firsts + 2 * first) + tl.program_id(0)
     is_real = part < tl.load(firsts + 2 * (first + heads))
     half = tl.load(firsts + 2 * all_heads + 1 + part, is_real, other=2 * first)
@@ -181,20 +178,18 @@ def _part(
     return head, number, row, is_exact, own * length, tl.minimum(count, own * length + length)
 
 
-@triton.jit(do_not_specialize=["first", "heads", "all_heads"])
+@triton.jit(do_not_specialize=["layer", "layers"])
 def attend(
     query: tl.tensor,
     by_token: tl.tensor,
     by_head: tl.tensor,
     plan: tl.tensor,
-    first: int,
-    heads: int,
-    all_heads: int,
+    layer: int,
+    layers: int,
     asked: tl.tensor,
     logits: tl.tensor,
     outputs: tl.tensor,
     sums: tl.tensor,
-    span: tl.tensor,
     scaling: float,
     softcap: tl.tensor,
     shape: tl.constexpr,
@@ -204,10 +199,10 @@ def attend(
     part, g = tl.program_id(0).to(tl.int64), tl.arange(0, QUERIES)
     if shape.group > QUERIES:
         g += tl.program_id(1) * QUERIES
-    head, number, row, is_exact, begin, end = _part(plan, first, heads, all_heads, span, shape)
+    head, number, row, is_exact, begin, end = _part(plan, layer, layers, shape)
     total = tl.full((QUERIES,), HIDDEN, tl.float32)
     if begin < end:
-        kept = logits + (part * span - begin) * shape.group
+        kept = logits + (part * span_of(plan) - begin) * shape.group
         output = outputs + (part * shape.group + g[:, None]) * shape.width
         queries = query, by_token, by_head
         where = number, row, begin, end, g, asked, kept, output
@@ -454,7 +449,7 @@ def _merged(
     return top, tl.sum(mass), tl.sum(out, 0)
 
 
-@triton.jit(do_not_specialize=["first", "stores"])
+@triton.jit(do_not_specialize=["layer", "stores"])
 def join(
     query: tl.tensor,
     by_token: tl.tensor,
@@ -462,7 +457,7 @@ def join(
     output: tl.tensor,
     sinks: tl.tensor,
     plan: tl.tensor,
-    first: int,
+    layer: int,
     asked: tl.tensor,
     outputs: tl.tensor,
     sums: tl.tensor,
@@ -471,9 +466,10 @@ def join(
     TILE: tl.constexpr,
 ) -> None:
     """The grid is heads, and queries of a head."""
-    number, g = tl.program_id(0), tl.program_id(1)
-    row, head = read_row(plan, number // shape.heads), head_of(plan, first + number, shape)
-    if row.length > 0:
+    number, g, heads = tl.program_id(0), tl.program_id(1), heads_in_a_layer(plan, shape)
+    row, first = read_row(plan, number // shape.heads), layer * heads
+    if (number < heads) & (row.length > 0):
+        head = head_of(plan, first + number, shape)
         c, line = channels(shape, shape.width), _line(asked, number, g, shape)
         firsts, before, real = (
             parts_of(plan) + 2 * (first + number),
@@ -507,12 +503,11 @@ def join(
             observe(head, query, by_token, by_head, row, number % shape.heads, shape)
 
 
-@triton.jit(do_not_specialize=["first", "heads", "all_heads", "stores"])
+@triton.jit(do_not_specialize=["layer", "layers", "stores"])
 def credit(
     plan: tl.tensor,
-    first: int,
-    heads: int,
-    all_heads: int,
+    layer: int,
+    layers: int,
     asked: tl.tensor,
     logits: tl.tensor,
     stores: int,
@@ -520,12 +515,15 @@ def credit(
     SPAN: tl.constexpr,
     GROUP: tl.constexpr,
 ) -> None:
-    """score = decay * score + attention. The grid is a layer's parts. `GROUP` queries are read at once."""
-    head, number, _row, is_exact, begin, end = _part(plan, first, heads, all_heads, SPAN, shape)
+    """score = decay * score + attention. The grid is a layer's parts, of up to `SPAN` slots.
+
+    `GROUP` queries are read at once.
+    """
+    head, number, _row, is_exact, begin, end = _part(plan, layer, layers, shape)
     if begin < end:
         m = tl.arange(0, SPAN)
         live, gained = m < end - begin, tl.zeros((SPAN,), tl.float32)
-        logits += tl.program_id(0).to(tl.int64) * SPAN * shape.group
+        logits += tl.program_id(0).to(tl.int64) * span_of(plan) * shape.group
         for at in range(0, shape.group, GROUP):
             g = at + tl.arange(0, GROUP)[None, :]
             z = tl.load(

@@ -33,6 +33,7 @@ from kvprune.backends.triton.slots import (
     has,
     head_of,
     numbers_in,
+    padded,
     slots_of,
     state_of,
 )
@@ -109,6 +110,8 @@ def earn(
 ) -> None:
     """As `AutoScorer.entering`, for a tile of channels. Cumulative sums give the running moments."""
     row = _eviction(plan, first + tl.program_id(0))
+    if row.moved + row.asking == 0:
+        return
     head = head_of(plan, row.head, shape)
     c, n = tl.program_id(1) * CHANNELS + tl.arange(0, CHANNELS), tl.arange(0, N)
     real, out = c < shape.dim, _earned(earned, tl.program_id(1), most, shape)
@@ -200,6 +203,8 @@ def choose(
 ) -> None:
     """Fills a head's `_lists`. What stays beyond the slots that it keeps takes the holes among those."""
     row = _eviction(plan, first + tl.program_id(0))
+    if row.moved + row.asking == 0:
+        return
     head = head_of(plan, row.head, shape)
     count, n = head.paged.count, tl.arange(0, N)
     total = count + row.moved
@@ -275,15 +280,10 @@ def _copy(
     """A field, if pages have it."""
     if has(shape, PAGED, NAME):
         SIZE: tl.constexpr = numbers_in(shape, PAGED, NAME, "slot")
-        i = tl.arange(0, _padded(SIZE))[None, :]
+        i = tl.arange(0, padded(SIZE))[None, :]
         wanted = live[:, None] & (i < SIZE)
         held = tl.load(field(source, slots, shape, TIER, NAME)[:, None] + i, wanted)
         tl.store(field(head.paged, targets, shape, PAGED, NAME)[:, None] + i, held, wanted)
-
-
-@triton.constexpr_function
-def _padded(size: int) -> int:
-    return 1 << (size - 1).bit_length()
 
 
 @triton.jit(do_not_specialize=_VARYING)
@@ -304,6 +304,8 @@ def move(
     The lists are in order, so a hole that a victim leaves has the same number: no other program reads it.
     """
     row = _eviction(plan, first + tl.program_id(0))
+    if row.moved + row.asking == 0:
+        return
     head = head_of(plan, row.head, shape)
     counts, victims, holes, movers = _lists(lists, most)
     at, c = tl.program_id(1) * N, channels(shape, shape.width)
@@ -373,6 +375,8 @@ def close(
 ) -> None:
     """Updates the summary as `AutoScorer.evicting` does, from `move`'s tiles of `N`. Sets the count."""
     row = _eviction(plan, first + tl.program_id(0))
+    if row.moved + row.asking == 0:
+        return
     head = head_of(plan, row.head, shape)
     dropped = tl.load(_lists(lists, most)[0])
     if sums is not None:

@@ -1,5 +1,6 @@
 """Queues the kernels. All sizes come from the host, never from a tensor's contents, so nothing waits."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -9,11 +10,12 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from kvprune.backends.triton import decode, evict, prefill, tiles
+from kvprune.backends.torch.walk import Block
+from kvprune.backends.triton import decode, evict, gate, per_token, prefill, tiles
 from kvprune.backends.triton.arguments import Shape
 from kvprune.backends.triton.tiles import Tiles
 from kvprune.core.fields import HIDDEN, pieces
-from kvprune.core.parts import Tokens
+from kvprune.core.parts import Gating, Tokens
 
 SCRATCH_BYTES = 2**30  # a launch takes as many sequences or heads as fit these, and at least one
 _LOG2E = decode.LOG2E.value
@@ -62,35 +64,57 @@ def _no_sinks(query_heads: int, device: torch.device) -> Tensor:
     return torch.full((query_heads,), HIDDEN, dtype=torch.float32, device=device)
 
 
-def step(
+def single_tokens(
     shape: Shape,
     plan: Tensor,
-    layer: int,
-    layers: int,
+    decodes: bool,
+    layer: tuple[int, int],
     rows: int,
-    parts: int,
-    span: int,
+    extent: Sequence[int],
     tokens: Tokens,
     output: Tensor,
 ) -> None:
-    """For one of a stack's `layers`. The plan has every sequence, each with one token or none."""
+    """As a step, or else as a block. `layer` is its number, and that of its stack's layers."""
+    if decodes:
+        step(shape, plan, layer, rows, extent, tokens, output)
+    else:
+        block(shape, plan, None, layer[0] * rows * shape.heads, rows, (1, *extent), tokens, output)
+
+
+def step(
+    shape: Shape,
+    plan: Tensor,
+    layer: tuple[int, int],
+    rows: int,
+    extent: Sequence[int],
+    tokens: Tokens,
+    output: Tensor,
+) -> None:
+    """The plan has up to `rows` sequences, each with one token or none. See `Attention.extents`."""
     query, new, stores, factors, sinks, options = _call(shape, tokens)
-    own = _constant(shape)
+    own, (parts, slots), place = _constant(shape), extent, (plan, *layer)
     heads, group, width, floats = rows * shape.heads, shape.group, shape.width, torch.float32
     asked = plan.new_empty(heads * group * (decode.MIXED.value + width), dtype=floats)
-    outputs, sums = (
-        plan.new_empty(parts * group * width, dtype=floats),
-        plan.new_empty(parts * group, dtype=floats),
-    )
-    logits = plan.new_empty(parts * span * group, dtype=torch.float16 if query[0].itemsize == 2 else floats)
+    outputs, sums = (plan.new_empty(parts * group * each, dtype=floats) for each in (width, 1))
+    logits = plan.new_empty(slots * group, dtype=torch.float16 if query[0].itemsize == 2 else floats)
 
-    place, scratch = (plan, layer * heads, heads, layers * heads), (asked, logits, outputs, sums)
     decode.prepare[heads, group](*query, new, *place[:2], asked, stores, *factors, own, num_warps=1)
     grid = parts, pieces(group, decode.QUERIES.value)
-    decode.attend[grid](*query, *place, *scratch, span, *factors, own, **options.attend)
+    decode.attend[grid](*query, *place, asked, logits, outputs, sums, *factors, own, **options.attend)
     joining = options.join_few if heads <= tiles.FEW_HEADS else options.join_many
     decode.join[heads, group](*query, output, sinks, *place[:2], asked, outputs, sums, stores, own, **joining)
-    decode.credit[(parts,)](*place, asked, logits, stores, own, span, min(8, tiles.power_above(group)))
+    tile = tiles.LONGEST_SPAN, min(8, tiles.power_above(group))
+    decode.credit[(parts,)](*place, asked, logits, stores, own, *tile)
+
+
+def gates(shape: Shape, plan: Tensor, layer: int, rows: int, gating: Gating) -> None:
+    heads, (vectors, bias, *spared) = rows * shape.heads, gating
+    grid = heads, pieces(tiles.GATE_PROGRAMS, heads)
+    gate.gate[grid](vectors, bias, plan, layer, *spared, _constant(shape), len(bias), tiles.GATE_TILE)
+
+
+def gate_keys(shape: Shape, plan: Tensor, layer: int, rows: int, gating: Gating) -> None:
+    gate.note[(rows * shape.heads,)](gating.vectors, plan, layer, _constant(shape), len(gating.bias))
 
 
 def block(
@@ -99,7 +123,7 @@ def block(
     ends: Tensor | None,
     first_head: int,
     sequences: int,
-    extent: tuple[int, int, int],
+    extent: Sequence[int],
     tokens: Tokens,
     output: Tensor,
 ) -> None:
@@ -118,9 +142,23 @@ def block(
         )
         shared = *query, plan if ends is None else ends, *unpacked, sums, *place, longest, *factors
         prefill.flash[(pieces(longest * shape.group, options.flash["M"]), *grid)](
-            output, sinks, *shared, own, tiles.power_above(heads), **options.flash
+            output, sinks, *shared, own, **options.flash
         )
         prefill.score[(pieces(widest, options.score["N"]), *grid)](stores, *shared, own, **options.score)
+
+
+def walked(block: Block) -> Tensor:
+    """A `Walker`."""
+    heads, tokens, group, keys = block.logits.shape
+    queries, weights = tiles.power_above(group), block.logits.new_empty(block.logits.shape)
+    size = max(16, tiles.power_above(keys))
+    kernel = per_token.walk if size * max(4, queries) <= tiles.WALKED_LOGITS else per_token.walk_in_tiles
+    size = min(size, tiles.WALKED_LOGITS // max(4, queries) // (1 if kernel is per_token.walk else 2))
+    warps = min(16, max(4, size * queries // 1024))
+    given = block.logits, weights, block[1:5], *block[5:9], tokens, keys, block.lasting
+    with torch.cuda.device_of(weights):
+        kernel[(heads,)](*given, group, queries, size, num_warps=warps)
+    return weights
 
 
 def eviction(
@@ -143,7 +181,7 @@ def eviction(
         2 * chunks * most,
         pieces(most, tile) * 2 * shape.width,
         evict.COUNTS.value + 3 * most,
-    )  # for a head
+    )  # of a head
     taken = 8 * room + 4 * sum(sizes) * np.arange(len(room))
     while first < heads.stop:
         end = min(heads.stop, max(first + 1, int(np.searchsorted(taken, taken[first] + SCRATCH_BYTES)) - 1))

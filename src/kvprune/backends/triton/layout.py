@@ -1,6 +1,6 @@
 """A step as the kernels get it. It is worked out and uploaded once, for all layers of a stack."""
 
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kvprune.backends.triton import tiles
-from kvprune.backends.triton.arguments import Eviction, Row, Shape
+from kvprune.backends.triton.arguments import HEADER, Eviction, Row, Shape
 from kvprune.core.codecs import Int4
 from kvprune.core.device import ordinary, upload
 from kvprune.core.fields import UNLIMITED, pieces
@@ -59,18 +59,19 @@ class Parts(NamedTuple):
 
     table: Tensor  # for each of those halves its first part, and one more; and then each part's half
     span: int  # the most slots of a part
-    counts: list[int]  # in each layer
+    counts: np.ndarray  # in each layer
 
 
 @ordinary
 def _parts(layer: LayerCache) -> Parts:
     """They follow the heads' pages and not their tokens, so an eviction leaves them as they are."""
-    exact, paged = (tier.owned.astype(np.int64) * tier.size for tier in (layer.exact, layer.paged))
-    span = tiles.span_for(int((exact + paged).sum()) // len(layer.indices))
-    counts = np.stack((pieces(exact, span // 2), pieces(paged, span)), 1).ravel()
-    table = np.concatenate(([0], counts.cumsum(), np.arange(len(counts)).repeat(counts)), dtype=np.int32)
-    by_layer = counts.reshape(len(layer.indices), -1).sum(1).tolist()
-    return Parts(upload(table, layer.device), span, by_layer)
+    exact, paged = (tier.owned * tier.size for tier in (layer.exact, layer.paged))
+    span = tiles.span_for(int(exact.sum() + paged.sum()) // len(layer.indices))
+    counts = np.zeros(2 * len(exact) + 1, np.int32)
+    counts[1::2], counts[2::2] = pieces(exact, span // 2), pieces(paged, span)
+    by_layer, own = counts[1:].reshape(len(layer.indices), -1).sum(1), upload(counts, layer.device)
+    halves = torch.repeat_interleave(own[1:], output_size=int(by_layer.sum()))  # a large batch has a million
+    return Parts(torch.cat((own.cumsum(0, dtype=torch.int32), halves)), span, by_layer)
 
 
 class Plan(NamedTuple):
@@ -81,16 +82,17 @@ class Plan(NamedTuple):
         return upload(self.words, self.tensors[0].device)
 
 
-def _plan(layer: LayerCache, table: np.ndarray, parts: Tensor | None = None) -> Plan:
+def _plan(layer: LayerCache, table: np.ndarray, parts: Parts | None = None) -> Plan:
     tensors = [
         tensor
         for tier in (layer.paged, layer.exact, layer.state)
         for tensor in (tier.pool.pages, *vars(tier.on_device).values())
     ]
     tensors.append(rope := _rope_table(layer.spec.rope, layer.spec.dim, layer.device))
-    tensors.append(rope if parts is None else parts)
+    tensors.append(rope if parts is None else parts.table)
     addresses = np.array([each.data_ptr() for each in tensors], np.int64)
-    return Plan(np.concatenate((addresses.view(np.int32), table.ravel())), tensors)
+    sizes = layer.rows, parts.span if parts else 0
+    return Plan(np.concatenate((addresses.view(np.int32), sizes, table.ravel()), dtype=np.int32), tensors)
 
 
 def _table(fields: tuple[Any, ...]) -> np.ndarray:
@@ -111,9 +113,8 @@ class Attention:
         )
         if shape.bits and shape.rope:  # a shift turns each key by an angle of its own
             decodes &= step.shift == 0
-        if (shape.bits == 4 and (spec.dim | (spec.value_dim or 0)) % 4) or (
-            together and not decodes.all()
-        ):  # a step reads whole words
+        has_odd_words = shape.bits == 4 and (spec.dim | (spec.value_dim or 0)) % 4  # a step reads whole ones
+        if has_odd_words or (together and (decodes != step.length).any()):
             decodes[:] = False
         fields = Row(
             step.sequences,
@@ -123,16 +124,15 @@ class Attention:
             chunked=bool(spec.chunk),
             two_way=ends is not None,
             hides=step.hides,
+            flushed=step.flushed,
         )
         table, self.ends = _table(fields), None if ends is None else upload(ends, layer.device)
         self.decoded = self.block = None
         if decodes.any():
-            self.parts, everyone = (
-                layer.memo.recall(_parts, layer, by=step.wide),
-                np.zeros((layer.rows, len(fields)), np.int32),
-            )
+            self.parts = layer.memo.recall(_parts, layer, by=step.wide)
+            everyone = np.zeros((layer.rows, len(fields)), np.int32)
             everyone[step.sequences[decodes]] = table[decodes]
-            self.decoded = _plan(layer, everyone, self.parts.table)
+            self.decoded = _plan(layer, everyone, self.parts)
         if (blocks := (step.length > 0) & ~decodes).any():
             self.block, self.sequences = _plan(layer, table[blocks]), int(blocks.sum())
             slots = sum(tier.owned * tier.size for tier in (layer.paged, layer.exact))
@@ -146,6 +146,19 @@ class Attention:
         """With `together`, all sequences take one way."""
         kind = two_way and step.ends is not None, together
         return step.memo.recall(Attention, layer, step, shape, *kind, by=(layer.indices, *kind))
+
+    @property
+    def only(self) -> Plan:
+        """If all sequences take one way."""
+        own = self.decoded or self.block
+        assert own is not None
+        return own
+
+    def extents(self) -> np.ndarray:
+        """[layers, 2], of that way: a step's parts and their slots, or a block's `widest` and `room`."""
+        if self.decoded is None:
+            return np.array((self.widest, self.room)).T
+        return self.parts.counts[:, None] * (1, self.parts.span)
 
     def uploaded(self, plan: Plan) -> Tensor:
         if id(plan) not in self._uploaded:
@@ -161,22 +174,31 @@ class Evicting:
         heads, own = whole.heads_of(step.sequences[among]), whole.by_head(step.table[0, among]).T
         limits = step.limits(layer.indices)[own[STAGE], :, rules := whole.in_model(heads)].T
         moved, oldest = own[RESIDUAL] - own[FLUSHED], layer.spec.oldest_seen(own[ASKING])
-        self.room = np.append(
-            0, (layer.paged.owned[heads].astype(np.int64) * layer.paged.size + moved).cumsum()
+        slots = layer.paged.owned[heads].astype(np.int64) * layer.paged.size
+        self.room, before = (
+            np.append(0, (slots + moved).cumsum()),
+            own[FLUSHED] - layer.schema.codec.first_exact,
         )
-        before = own[FLUSHED] - layer.schema.codec.first_exact
-        fields = (
-            heads,
-            rules,
-            own[FLUSHED],
-            moved,
-            own[ASKING],
-            oldest,
-            own[SHIFT],
-            before,
-            own[COPIES],
-            own[PINNED],
-        )
-        self.table = Eviction._make((*fields, *limits, self.room[:-1]))
-        self.plan = _plan(layer, _table(self.table))
-        self.words = self.plan.uploaded()
+        fields = heads, rules, own[FLUSHED], moved, own[ASKING], oldest, own[SHIFT], before
+        self.table = Eviction._make((*fields, own[COPIES], own[PINNED], *limits, self.room[:-1]))
+        self.plan, self._layers = _plan(layer, _table(self.table)), len(layer.indices)
+
+    @cached_property
+    def words(self) -> Tensor:
+        return self.plan.uploaded()
+
+    def outcome(self, layer: LayerCache, rows: range) -> tuple[np.ndarray, int]:
+        """Of these heads in the table: the tokens that each keeps, and the most that any offers or drops."""
+        own = Eviction._make(each[rows.start : rows.stop] for each in self.table)
+        total = layer.paged.counts[own.head] + own.moved
+        kept = np.minimum(total - own.copies, own.limit)
+        layer.paged.require_room(own.head, kept)
+        return kept, int(max(1, own.moved.max(), (total - kept).max()))
+
+    def padded(self, heads: int) -> np.ndarray:
+        """The plan's words, with so many heads in each layer."""
+        own = self.plan.words[HEADER:].reshape(self._layers, -1, len(self.table))
+        table = np.zeros((self._layers, heads, len(self.table)), np.int32)
+        table[:, : own.shape[1]] = own
+        table[:, own.shape[1] :, -1] = self.room[own.shape[1] :: own.shape[1], None]
+        return np.append(self.plan.words[:HEADER], table)

@@ -48,12 +48,10 @@ def _noise(random: np.random.Generator, *shape: int) -> Tensor:
 
 def _tier(arena: Arena, layout: Layout, counts: np.ndarray, slots: np.ndarray) -> Tier:
     """With pages that are out of order."""
-    tier, pages = Tier.empty(pool := arena.pool(layout), len(counts)), pieces(slots, layout.slots)
-    arena.make_room({pool: int(pages.sum())})
-    tier.grow(pages)
-    tier.renumber(tier.table[::-1])
-    tier.set_counts(np.arange(len(counts)), counts)
-    return tier
+    pool, owned = arena.pool(layout), pieces(slots, layout.slots)
+    arena.make_room({pool: int(owned.sum())})
+    pool.write(pages := pool.take(int(owned.sum())), pool.blank)
+    return Tier(pool, owned, pages[::-1], counts)
 
 
 def _fill(tier: Tier, slots: np.ndarray, given: Tensors, random: np.random.Generator) -> None:

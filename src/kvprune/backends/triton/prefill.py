@@ -24,6 +24,7 @@ from kvprune.backends.triton.slots import (
     has,
     head_of,
     load_queries,
+    padded,
     read_row,
     slots_of,
     start_tokens,
@@ -61,7 +62,8 @@ def unpack(
     row, unpacked = read_row(plan, first_sequence + tl.program_id(2)), Unpacked(keys, values, since, until)
     first, tile, c = first_head + row.sequence * shape.heads, tl.program_id(0), channels(shape, shape.width)
     head = head_of(plan, first + tl.program_id(1), shape)
-    count, base, own = head.paged.count, first_row(plan, head, first, room, shape), first_new(head, row)
+    count, own = head.paged.count, first_new(head, row)
+    base = first_row(plan, row, first, tl.program_id(1), room, shape)
     exact_tile = tile - tl.cdiv(count, N)
     if exact_tile < 0:
         n = tile * N + tl.arange(0, N)
@@ -175,9 +177,9 @@ def _prior(head: Head, shape: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _longest_first(plan: tl.tensor, first: tl.tensor, shape: tl.constexpr, HEADS: tl.constexpr) -> tl.tensor:
+def _longest_first(plan: tl.tensor, first: tl.tensor, shape: tl.constexpr) -> tl.tensor:
     """This program's head of its sequence. The longest start first, or they would run alone in the end."""
-    h = tl.arange(0, HEADS)
+    h = tl.arange(0, padded(shape.heads))
     counts = tl.load(counts_of(plan, PAGED) + first + h, h < shape.heads, other=-1)
     tied = (counts[None, :] == counts[:, None]) & (h[None, :] < h[:, None])
     ranks = tl.sum(((counts[None, :] > counts[:, None]) | tied).to(tl.int32), 1)
@@ -205,11 +207,10 @@ def flash(
     scaling: float,
     softcap: tl.tensor,
     shape: tl.constexpr,
-    HEADS: tl.constexpr,
     M: tl.constexpr,
     N: tl.constexpr,
 ) -> None:
-    """A tile has `M` queries. `HEADS` is a power of two that holds a sequence's heads."""
+    """A tile has `M` queries."""
     row = read_row(plan, first_sequence + tl.program_id(2))
     start = (tl.num_programs(0) - 1 - tl.program_id(0)) * M
     if start < row.length * shape.group:
@@ -218,10 +219,10 @@ def flash(
             start + tl.arange(0, M),
             tl.arange(0, shape.width),
         )
-        own = _longest_first(plan, first_own, shape, HEADS)
+        own = _longest_first(plan, first_own, shape)
         head, heads = head_of(plan, first_own + own, shape), own * shape.group + numbers % shape.group
         q, asking, last = _queries((query, by_token, by_head, ends), row, own, numbers, shape)
-        count, base = head.paged.count, first_row(plan, head, first_own, room, shape)
+        count, base = head.paged.count, first_row(plan, row, first_own, own, room, shape)
         keys, values = keys + base * shape.width, values + base * shape.width
         top = tl.load(sinks + heads).to(tl.float32) * LOG2E
         total, out = tl.full((M,), 1.0, tl.float32), tl.zeros((M, shape.width), tl.float32)
@@ -325,7 +326,7 @@ def score(
     new = count + first_new(head, row)
     if first < new + row.length:
         n, c = first + tl.arange(0, N), tl.arange(0, shape.width)
-        live, rows = n < new + row.length, first_row(plan, head, first_own, room, shape) + n
+        live, rows = n < new + row.length, first_row(plan, row, first_own, own, room, shape) + n
         k = tl.load(keys + rows[:, None] * shape.width + c[None, :], live[:, None], other=0.0)
         since, until = (
             tl.load(sinces + rows, live, other=0),

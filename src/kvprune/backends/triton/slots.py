@@ -13,6 +13,7 @@ from kvprune.backends.triton.arguments import Row, Shape
 
 PAGED, EXACT, STATE = map(tl.constexpr, range(3))
 HEADER, _FIELDS = tl.constexpr(arguments.HEADER), tl.constexpr(len(Row._fields))
+_ROWS, _SPAN = tl.constexpr(arguments.ROWS), tl.constexpr(arguments.SPAN)
 _ROPE, _PARTS = (tl.constexpr(arguments.ADDRESSES.index(each)) for each in ("rope", "parts"))
 
 
@@ -21,7 +22,6 @@ class Pages(NamedTuple):
 
     memory: Any
     table: Any
-    start: Any  # its first page's place among those of all heads
     count: Any
 
 
@@ -57,6 +57,22 @@ def numbers_in(shape: Shape, tier: int, name: str, what: str) -> int:
     ] // own.dtype.itemsize
 
 
+@triton.constexpr_function
+def padded(size: int) -> int:
+    return 1 << (size - 1).bit_length()
+
+
+@triton.jit
+def heads_in_a_layer(plan: tl.tensor, shape: tl.constexpr) -> tl.tensor:
+    """A graph's grid may have more."""
+    return tl.load(plan + _ROWS) * shape.heads
+
+
+@triton.jit
+def span_of(plan: tl.tensor) -> tl.tensor:
+    return tl.multiple_of(tl.load(plan + _SPAN), 32)
+
+
 @triton.jit
 def _address(plan: tl.tensor, NUMBER: tl.constexpr, DTYPE: tl.constexpr) -> tl.tensor:
     address = tl.load(plan.to(tl.pointer_type(tl.int64)) + NUMBER)
@@ -74,22 +90,15 @@ def parts_of(plan: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _start(plan: tl.tensor, head: tl.tensor, TIER: tl.constexpr) -> tl.tensor:
-    return tl.load(_address(plan, 4 * TIER + 2, tl.int32) + head)
-
-
-@triton.jit
 def _pages(plan: tl.tensor, head: tl.tensor, TIER: tl.constexpr) -> Pages:
-    start, table = _start(plan, head, TIER), _address(plan, 4 * TIER + 1, tl.int32)
-    return Pages(
-        _address(plan, 4 * TIER, tl.uint8), table + start, start, tl.load(counts_of(plan, TIER) + head)
-    )
+    table = _address(plan, 4 * TIER + 1, tl.int32) + tl.load(_address(plan, 4 * TIER + 2, tl.int32) + head)
+    return Pages(_address(plan, 4 * TIER, tl.uint8), table, tl.load(counts_of(plan, TIER) + head))
 
 
 @triton.jit
 def head_of(plan: tl.tensor, number: tl.tensor, shape: tl.constexpr) -> Head:
     """The compiler drops what is not used."""
-    page = tl.load(_address(plan, 4 * STATE + 1, tl.int32) + number).to(tl.int64)
+    page = tl.load(_pages(plan, number, STATE).table).to(tl.int64)
     state = _address(plan, 4 * STATE, tl.float32) + page * numbers_in(shape, STATE, "decay", "page")
     return Head(
         _pages(plan, number, PAGED), _pages(plan, number, EXACT), state, _address(plan, _ROPE, tl.int32)
@@ -155,20 +164,16 @@ def words_of(pages: Pages, slots: tl.tuple, shape: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def first_row(
-    plan: tl.tensor, head: Head, first: tl.tensor, room: tl.tensor, shape: tl.constexpr
+    plan: tl.tensor, row: Row, first: tl.tensor, own: tl.tensor, room: tl.tensor, shape: tl.constexpr
 ) -> tl.tensor:
-    """In scratch memory with a row for each slot of a head. The grid's last axis is sequences, which have
-    `room` rows each, and `first` is this one's first head.
+    """In scratch memory with a row for each token of a head. The grid's last axis is sequences, which have
+    `room` rows each. `first` is this one's first head, and `own` counts from there.
     """
-    paged, exact = (
-        head.paged.start - _start(plan, first, PAGED),
-        head.exact.start - _start(plan, first, EXACT),
-    )
-    return (
-        tl.program_id(2).to(tl.int64) * room
-        + paged * page_slots(shape, PAGED)
-        + exact * page_slots(shape, EXACT)
-    )
+    h = tl.arange(0, padded(shape.heads))
+    counts = tl.load(counts_of(plan, PAGED) + first + h, h < own, other=0)
+    counts += tl.load(counts_of(plan, EXACT) + first + h, h < own, other=0)
+    before = tl.sum(counts) + own * (row.first - row.residual + row.length)
+    return tl.program_id(2).to(tl.int64) * room + before
 
 
 @triton.jit
@@ -187,6 +192,7 @@ def read_row(plan: tl.tensor, number: tl.tensor) -> Row:
         tl.load(at + 9),
         tl.load(at + 10),
         tl.load(at + 11),
+        tl.load(at + 12),
     )
 
 

@@ -3,6 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 _SHARED_KB = {(8, 0): 163, (8, 7): 163, (9, 0): 227, (10, 0): 227, (10, 3): 227}  # that a program may take
@@ -11,6 +12,8 @@ LARGEST_DIM = 512  # a larger head has no tiles that fit
 
 PARTS, SHORTEST_SPAN, LONGEST_SPAN = 4096, 128, 1024  # of a decode step
 FEW_HEADS = 256
+GATE_PROGRAMS, GATE_TILE = 512, 64
+WALKED_LOGITS = 2**15  # of a token, that one program keeps in registers
 LONGEST_TILE = 128  # of tokens
 
 
@@ -47,6 +50,14 @@ def span_for(slots: int) -> int:
     A small batch needs short parts to fill the GPU, and a large one long parts, as each writes an output.
     """
     return min(LONGEST_SPAN, max(SHORTEST_SPAN, power_above(slots // PARTS)))
+
+
+def extents_for(slots: np.ndarray, heads: int) -> np.ndarray:
+    """[layers, 2]: see `Attention.extents`. Enough, as a rule, for layers with up to so many slots."""
+    span = span_for(int(slots.mean()))
+    # Fewer slots may have parts of half the length, and each head has two that are not full.
+    parts = slots * (2 if span > SHORTEST_SPAN else 1) // span + 2 * heads
+    return np.stack((parts, parts * span), 1)
 
 
 class Tiles(NamedTuple):

@@ -15,6 +15,7 @@ import numpy as np
 from kvprune.core.fields import UNLIMITED, Place
 from kvprune.core.limits import LONG_BLOCKS, SHORT_BLOCK, Size, Stage
 from kvprune.core.plan import Plan
+from kvprune.core.schema import exact_slots
 from kvprune.errors import KVPruneError
 from kvprune.policies.auto.curves import FEWEST_SLOTS
 from kvprune.policies.auto.profile import Profile, Setting
@@ -82,9 +83,14 @@ class AutoPlan(Plan):
             wanted = min(wanted, max(2, slots**2 // 4096))
         if not self._whole_pages:
             return max(1, min(wanted, slots - self.fewest_slots + 1))
-        free = slots - self.first_exact
+        free, least = slots - self.first_exact, max(1, wanted - page // 2)
+        begun = (self.scorer.reserved + self.first_exact + least) % exact_slots(page)
+        if (
+            self.storage.unrounded and begun < least
+        ):  # an exact page that is only begun could cost a whole paged one
+            least -= begun
         # Whole pages are filled, and the residual window takes the rest.
-        return free - max(0, free - max(1, wanted - page // 2)) // page * page
+        return free - max(0, free - least) // page * page
 
     def block_size(self, prompt: int, position: int) -> int:
         """A power of two, up to half the mean slots: longer ones add more attention than they save a CPU."""

@@ -3,6 +3,7 @@
 A drop does not depend on attention, so it is worked out for a whole chunk before any of it attends.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,7 +16,7 @@ from kvprune.core.evict import Candidates, Heads, evict
 from kvprune.core.fields import EXPIRY, UNLIMITED, Field, Place, Tensors
 from kvprune.core.layer import LayerCache
 from kvprune.core.limits import Stage
-from kvprune.core.parts import Backend, Scorer, Tokens
+from kvprune.core.parts import Backend, Gating, Scorer, Tokens
 from kvprune.core.plan import Plan
 from kvprune.core.schedule import FIRST, LENGTH, RESIDUAL, TOKEN, Entry, Schedule
 from kvprune.policies.learned.gates import Gates
@@ -65,29 +66,35 @@ class GatedScorer(Scorer):
     def read(
         self, layer: LayerCache, backend: Backend, schedule: Schedule, tokens: Tokens, output: Tensor | None
     ) -> Tensor | None:
-        assert tokens.hidden is not None
         with computing(layer.device):
-            notes = self._apply(layer, schedule, tokens.hidden)
+            notes = self._apply(layer, schedule, self.gating(layer.index, tokens))
             if tokens.notes is not None:
                 notes.expiry.clamp_(max=tokens.notes.expiry)
         output = backend.run(layer, schedule, tokens._replace(notes=notes), output)
-        first, length = schedule.table[0, :, FIRST], schedule.table[..., LENGTH].sum(0)
-        every, longest = max(_SWEEP_EVERY, len(self.gates.bias)), (first * (length > 0)).argmax()
-        if (
-            first[longest] % every + length.max() >= every
-            and layer.paged.counts[layer.heads_of(schedule.sequences)].any()
-        ):
-            _sweep(layer, schedule, self)
+        if schedule.memo.recall(_longest, schedule) > 1:  # now, as the layer may have been lent its room
+            self.stepped([layer], schedule)
         return output
 
-    def _apply(self, layer: LayerCache, schedule: Schedule, hidden: Tensor) -> Tensors:
+    def gating(self, index: int, tokens: Tokens) -> Gating:
+        assert tokens.hidden is not None
+        weight, bias = self.gates.on_device(index, tokens.query.device)
+        vectors = (tokens.hidden.float() @ weight).unflatten(-1, (2, len(bias), -1))
+        return Gating(vectors, bias, self.gates.first, self.gates.recent)
+
+    def stepped(self, layers: Iterable[LayerCache], schedule: Schedule) -> None:
+        first, length = schedule.table[0, :, FIRST], schedule.table[..., LENGTH].sum(0)
+        every, longest = max(_SWEEP_EVERY, len(self.gates.bias)), (first * (length > 0)).argmax()
+        for layer in layers if first[longest] % every + length.max() >= every else ():
+            if layer.paged.counts[layer.heads_of(schedule.sequences)].any():
+                _sweep(layer, schedule, self)
+
+    def _apply(self, layer: LayerCache, schedule: Schedule, gating: Gating) -> Tensors:
         """Lets the schedule's tokens drop the stored ones and each other. Returns their fields."""
         gates, heads, device, count = self.gates, layer.spec.heads, layer.device, len(schedule.sequences)
+        both, bias = gating.vectors.expand(-1, -1, heads, -1), gating.bias
         index, asking, real = schedule.memo.recall(
-            _tokens, schedule, len(hidden), heads, device, by=(heads, device)
+            _tokens, schedule, len(both), heads, device, by=(heads, device)
         )
-        weight, bias = gates.on_device(layer.index, device)
-        both = (hidden.float() @ weight).unflatten(-1, (2, len(bias), -1)).expand(-1, -1, heads, -1)
         own = both.unflatten(0, (count, -1)) if index is None else both[index]
         query, key = own.permute(2, 0, 3, 1, 4).flatten(1, 2).contiguous()
         query, bias = query.mT, bias.expand(heads).repeat(count)[:, None, None]
@@ -110,11 +117,15 @@ class GatedScorer(Scorer):
                 held = tier.gather(pages, ("gate_keys", "positions", "expiry"))
                 until = expiry(held.gate_keys, held.positions, query[owner], bias[owner], asking[owner])
                 tier.pool.fields.expiry.index_put_((pages,), until.clamp_(max=held.expiry))
-        notes = Tensors(gate_keys=both[:, 1], expiry=asking.new_full((len(hidden), heads), UNLIMITED))
+        notes = Tensors(gate_keys=both[:, 1], expiry=asking.new_full((len(both), heads), UNLIMITED))
         if asking.shape[2] > gates.recent:
             until = expiry(key, asking[:, 0], query, bias, asking).unflatten(0, (-1, heads)).mT
             notes.expiry[real[0]] = until[real[1], real[2]]
         return notes
+
+
+def _longest(schedule: Schedule) -> int:
+    return int(schedule.table[..., LENGTH].sum(0).max())
 
 
 def _tokens(

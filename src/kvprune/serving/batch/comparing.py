@@ -29,7 +29,8 @@ from kvprune.serving.budgets import CacheBudget
 from kvprune.serving.config import Settings
 from kvprune.serving.engine.prefill import WORTH_A_SNAPSHOT
 from kvprune.serving.engine.prefix_cache import shared_length
-from kvprune.serving.engine.sequence import Prompt, Sequence, SequenceGroup, TokenChooser
+from kvprune.serving.engine.sampling import Sampler, SamplingParams
+from kvprune.serving.engine.sequence import Prompt, Sequence, SequenceGroup
 from kvprune.serving.protocol.request import NO_BUDGET, Request
 from kvprune.serving.refusal import Refusal
 from kvprune.serving.service import Service
@@ -54,40 +55,40 @@ class Case:
 
 
 class _Recording:
-    """Keeps the log-probabilities from which another sampler chooses, evenly spaced in a long reply."""
+    """An observer that keeps the log-probabilities, evenly spaced in a long reply."""
 
-    def __init__(self, sampler: TokenChooser) -> None:
-        self._sampler, self._step, self._stride = sampler, 0, 1
+    def __init__(self) -> None:
+        self._step, self._stride = 0, 1
         self.predictions: dict[int, Tensor] = {}  # by step
 
-    @property
-    def complete(self) -> bool:
-        return self._sampler.complete
-
-    def __call__(self, logits: Tensor, tokens: list[int]) -> int:
+    def __call__(self, logits: Tensor) -> None:
         if self._step % self._stride == 0:
-            self.predictions[self._step] = logits.log_softmax(0)
+            self.predictions[self._step] = logits.float().log_softmax(0).cpu()
         if len(self.predictions) > _MOST_PREDICTIONS:
             self.predictions, self._stride = dict(list(self.predictions.items())[::2]), 2 * self._stride
         self._step += 1
-        return self._sampler(logits, tokens)
 
 
 class _Forcing:
-    """Writes the full cache's answer, and keeps how far each prediction is from that cache's."""
-
-    complete = False
+    """Writes the full cache's answer, and observes how far each prediction is from that cache's."""
 
     def __init__(self, answer: list[int], predictions: dict[int, Tensor]) -> None:
-        self._answer, self._predictions = enumerate(answer), predictions
+        self._answer, self._predictions, self._step = answer, predictions, 0
         self.divergences: list[float] = []
 
-    def __call__(self, logits: Tensor, tokens: list[int]) -> int:
-        step, token = next(self._answer)
-        if step in self._predictions:
-            nats = token_divergences(logits.log_softmax(0)[None], self._predictions[step][None])
+    @property
+    def forced(self) -> int:
+        return self._answer[self._step]
+
+    def accept(self, token: int) -> None:
+        self._step += 1
+
+    def __call__(self, logits: Tensor) -> None:
+        if self._step in self._predictions:
+            nats = token_divergences(
+                logits.float().log_softmax(0).cpu()[None], self._predictions[self._step][None]
+            )
             self.divergences.append(max(0.0, nats.item()))
-        return token
 
 
 def compare(
@@ -108,7 +109,7 @@ def compare(
     def prepare(index: int) -> Callable[[Candidate], Record]:
         service.engine.prefixes.keep_only_prefixes_of(ordered[index].prompt)
         full = _sequence(subject, service, ordered[index], service.budgets.asked(NO_BUDGET))
-        full.sampler = recording = _Recording(full.sampler)
+        full.observers += (recording := _Recording(),)
         _finish(service, ordered[index], full)
         measure = partial(_measure, subject, service, ordered[index], full, recording.predictions, shading)
         own = _answer(full)
@@ -230,7 +231,7 @@ def _sequence(subject: Subject, service: Service, case: Case, budget: CacheBudge
     if not case.request.chat:
         read_as_chat(sequence, service.prompter.thinking, subject.tokenizer, case.request.stop)
     if case.answer_tokens is not None:
-        sequence.sampler = AfterThought(sequence, case.answer_tokens)
+        sequence.observers += (AfterThought(sequence, case.answer_tokens),)
     return sequence
 
 
@@ -258,7 +259,8 @@ def _measure(
     free, forced = (_sequence(subject, service, case, budget) for _ in range(2))
     forced.max_tokens = full.new_tokens
     free.at_the_end = look if shading else None
-    forced.sampler = forcing = _Forcing(full.tokens[len(case.prompt.tokens) :], predictions)
+    forcing = _Forcing(full.tokens[len(case.prompt.tokens) :], predictions)
+    forced.sampler, forced.observers = Sampler(SamplingParams(), forcing=forcing), (forcing,)
     _finish(service, case, free, forced)
     assert free.footprint is not None
     measured = {

@@ -14,17 +14,13 @@ _TAGS = 16  # tokens around a thought that a reader shows as neither thought nor
 
 
 class AfterThought:
-    """A sampler that moves its sequence's `max_tokens` along with the thought, up to what it was."""
+    """An observer that moves its sequence's `max_tokens` along with the thought, up to what it was."""
 
     def __init__(self, sequence: Sequence, answer_tokens: int) -> None:
-        self._sequence, self._sampler, self._most = sequence, sequence.sampler, sequence.max_tokens
+        self._sequence, self._most = sequence, sequence.max_tokens
         self._answer_tokens, self._before_answer = answer_tokens, 0
 
-    @property
-    def complete(self) -> bool:
-        return self._sampler.complete
-
-    def __call__(self, logits: Tensor, tokens: list[int]) -> int:
+    def __call__(self, logits: Tensor) -> None:
         sequence, written = self._sequence, self._sequence.new_tokens
         if sequence.text or sequence.calls:
             start = self._before_answer if sequence.thought else 0
@@ -32,7 +28,6 @@ class AfterThought:
             start = sequence.thought_tokens + _TAGS
             self._before_answer = min(written, start)
         sequence.max_tokens = min(self._most, max(written + 1, start + self._answer_tokens))
-        return self._sampler(logits, tokens)
 
 
 def read_as_chat(sequence: Sequence, thinking: Thinking, tokenizer: Any, stop: tuple[str, ...]) -> None:

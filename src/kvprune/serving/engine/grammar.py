@@ -9,8 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from kvprune.errors import require_extra
 from kvprune.replies.formats import CallFormat, Thoughts
@@ -39,10 +37,11 @@ class Grammar:
     def complete(self) -> bool:
         return self._matcher.is_stopped()
 
-    def masked(self, logits: Tensor) -> Tensor:
-        allowed = np.frombuffer(self._matcher.compute_logit_bias(), np.uint8)[: len(logits)]
+    def allowed(self) -> np.ndarray:
+        """A bit for each token."""
+        bits = np.frombuffer(self._matcher.compute_bitmask(), np.uint8)
         self.require_sound()
-        return logits.masked_fill(torch.from_numpy(allowed == 0), -torch.inf)
+        return bits
 
     def accept(self, token: int) -> None:
         self._matcher.consume_token(token)

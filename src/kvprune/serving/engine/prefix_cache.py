@@ -1,6 +1,5 @@
 """Snapshots of caches, so that a prompt which begins like an earlier one is read only from there."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,30 +58,22 @@ class PrefixCache:
         return self._snapshots[best]
 
     def keep(
-        self,
-        scope: str,
-        key: np.ndarray,
-        cache: PrunedCache,
-        row: int | None = None,
-        logits: Tensor | None = None,
+        self, scope: str, key: np.ndarray, cache: PrunedCache, row: int, logits: Tensor | None = None
     ) -> None:
-        """Keeps a copy of `cache`, or of one of its rows, which has read `key`."""
+        """Keeps a copy of a row, which has read `key`."""
         name = scope, key.tobytes()
         if (known := self._snapshots.pop(name, None)) is not None:
             self._snapshots[name] = known
             if logits is None or known.logits is not None:
                 return
         nbytes = (
-            bytes_of_copy(cache, row or 0)
-            + key.nbytes
-            + len(scope)
-            + (0 if logits is None else logits.nbytes)
+            bytes_of_copy(cache, row) + key.nbytes + len(scope) + (0 if logits is None else logits.nbytes)
         )
         known, was_known = None, known is not None  # so that its pages are free once it has gone
         if nbytes <= self.room:
             self.nbytes -= self._snapshots.pop(name).nbytes if was_known else 0
             self._evict(nbytes)  # first, as the copy takes their pages
-            kept = copy.deepcopy(cache) if row is None else copy_of_row(cache, row)
+            kept = copy_of_row(cache, row)
             self._snapshots[name] = Snapshot(
                 len(key), kept, None if logits is None else logits.clone(), nbytes
             )

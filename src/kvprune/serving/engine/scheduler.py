@@ -3,14 +3,13 @@
 import threading
 from collections import deque
 
-from kvprune.serving.config import MOST_RUNNING
-from kvprune.serving.engine.sequence import Sequence, SequenceGroup, most_bytes
+from kvprune.serving.engine.sequence import Sequence, SequenceGroup
 from kvprune.serving.refusal import Refusal
 
 
 class Scheduler:
-    def __init__(self, memory: int, max_queue: int) -> None:
-        self.memory, self.max_queue = memory, max_queue
+    def __init__(self, memory: int, max_queue: int, most_running: int) -> None:
+        self.memory, self.max_queue, self.most_running = memory, max_queue, most_running
         self.reserved = 0  # bytes
         self.headroom = 0  # bytes left to snapshots, unless a sequence could not run at all without them
         self._running: set[Sequence] = set()
@@ -56,12 +55,12 @@ class Scheduler:
     def release(self, sequence: Sequence) -> None:
         with self._lock:
             self._running.remove(sequence)
-            self.reserved = most_bytes(self._running)
+            self.reserved -= sequence.reservation.nbytes
             self._admit()
 
     def _fits(self, sequence: Sequence) -> bool:
         room = self.memory - (self.headroom if self.running else 0)
-        return self.running < MOST_RUNNING and most_bytes([*self._running, sequence]) <= room
+        return self.running < self.most_running and self.reserved + sequence.reservation.nbytes <= room
 
     def _admit(self) -> None:
         # Nobody overtakes, or a stream of small requests would shut a large one out.
@@ -70,6 +69,6 @@ class Scheduler:
                 if not self._fits(sequences[0]):
                     return
                 self._running.add(sequences[0])
-                self.reserved = most_bytes(self._running)
+                self.reserved += sequences[0].reservation.nbytes
                 self._admitted.append(sequences.popleft())
             del self._waiting[group]

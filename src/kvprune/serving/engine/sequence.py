@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -13,9 +13,10 @@ from kvprune.core.pins import Spans
 from kvprune.evaluation.sizes import factor_of
 from kvprune.hf.cache import Footprint, footprint_of
 from kvprune.replies.detokenizer import Detokenizer
-from kvprune.replies.reader import Reply, ReplyReader, ToolCall
+from kvprune.replies.reader import ReplyReader, ToolCall
 from kvprune.replies.thinking import Begun
 from kvprune.serving.engine.logprobs import Scored, Scorer
+from kvprune.serving.engine.sampling import Sampler
 from kvprune.serving.refusal import Refusal
 
 
@@ -58,19 +59,10 @@ class Prompt:
         return range(self.media.start + 1, self.media.end) if self.media else range(0)
 
 
-class TokenChooser(Protocol):
-    """See `Sampler`."""
-
-    @property
-    def complete(self) -> bool: ...
-
-    def __call__(self, logits: Tensor, tokens: list[int]) -> int: ...
-
-
 class Reservation(NamedTuple):
     """The most bytes that a sequence's row ever holds."""
 
-    batch: tuple[int, ...]  # sequences decode together if this is equal
+    batch: tuple[int, ...]  # sequences share a cache if this is equal
     nbytes: int
 
 
@@ -81,7 +73,7 @@ class Sequence:
     max_tokens: int
     new_cache: Callable[[], PrunedCache]
     reservation: Reservation
-    sampler: TokenChooser
+    sampler: Sampler
     detokenizer: Detokenizer
     end_tokens: Collection[int]
     scorer: Scorer | None = None
@@ -90,6 +82,7 @@ class Sequence:
     scores_prompt: bool = False
     shows_thought: bool = True
     at_the_end: Callable[[PrunedCache, int], None] | None = None  # is shown its cache and its row
+    observers: tuple[Callable[[Tensor], None], ...] = ()  # are shown each token's logits before it is chosen
 
     tokens: list[int] = field(init=False)  # the prompt, and then what was written
     cached_tokens: int = 0
@@ -112,6 +105,10 @@ class Sequence:
         return len(self.tokens) - len(self.prompt.tokens)
 
     @property
+    def tokens_left(self) -> int:
+        return self.max_tokens - len(self.tokens) + len(self.prompt.tokens)
+
+    @property
     def over(self) -> bool:
         return self.cancelled or self.finish_reason is not None or self.error is not None
 
@@ -119,35 +116,31 @@ class Sequence:
     def calls(self) -> list[ToolCall]:
         return self.reader.calls if self.reader else []
 
-    def advance(self, logits: Tensor) -> "Update":
-        """Writes a token. `logits` is a float32 vector on the CPU."""
-        text, stopped = self._write(logits) if self.max_tokens else ("", False)
-        last = stopped or self.new_tokens == self.max_tokens
-        if last:
+    def advance(self, token: int, scores: np.ndarray | None = None) -> "Update":
+        """Writes a token, unless it is to have none. `scores` are from `logprobs.measure`."""
+        text, stopped, ends, calls, thought = "", False, False, [], ""
+        if self.max_tokens:
+            self.sampler.accept(token)
+            self.tokens.append(token)
+            ends = token in self.end_tokens
+            if self.scorer and scores is not None:
+                self.logprobs.append(self.scorer.scored(token, scores)._replace(ends=ends))
+            text = "" if ends else self.detokenizer.add(token)
+            stopped = ends or self.detokenizer.stopped or self.sampler.complete
+        if last := stopped or not self.tokens_left:
             text += self.detokenizer.flush()
             stopped = stopped or self.detokenizer.stopped
-        piece = Reply(content=text)
         if self.reader:
-            ends = self.new_tokens and self.tokens[-1] in self.end_tokens
-            piece = self.reader.add(text, last, self.detokenizer.spelling(self.tokens[-1]) if ends else "")
-            stopped = stopped or self.reader.finished
-        if piece.thought:
-            self.thought_tokens = self.new_tokens
-            piece.thought *= self.shows_thought
-        self.text, self.thought = self.text + piece.content, self.thought + piece.thought
+            piece = self.reader.add(text, last, self.detokenizer.spelling(token) if ends else "")
+            text, calls, stopped = piece.content, piece.calls, stopped or self.reader.finished
+            if piece.thought:
+                self.thought_tokens, thought = self.new_tokens, piece.thought * self.shows_thought
+                self.thought += thought
+        self.text += text
         if stopped or last:
             self.finish_reason = "length" if not stopped else "tool_calls" if self.calls else "stop"
         scored, self._reported = self.logprobs[self._reported :], len(self.logprobs)
-        return Update(self, piece.content, piece.calls, scored, stopped or last, piece.thought)
-
-    def _write(self, logits: Tensor) -> tuple[str, bool]:
-        token = self.sampler(logits, self.tokens)
-        self.tokens.append(token)
-        ends = token in self.end_tokens
-        if self.scorer:
-            self.logprobs.append(self.scorer(logits[None], [token])[0]._replace(ends=ends))
-        text = "" if ends else self.detokenizer.add(token)
-        return text, ends or self.detokenizer.stopped or self.sampler.complete
+        return Update(self, text, calls, scored, stopped or last, thought)
 
     def note_passages(self, spans: Iterable[tuple[int, int]]) -> None:
         self.passages = pins.merged((*self.passages, *spans))

@@ -6,7 +6,7 @@ from typing import Any
 
 from kvprune.budget import Budget, parse_budget
 from kvprune.errors import KVPruneError
-from kvprune.serving.config import MOST_RUNNING
+from kvprune.serving.config import MOST_CHOICES
 from kvprune.serving.protocol import fields as f
 from kvprune.serving.protocol.fields import Json
 from kvprune.serving.protocol.messages import parse_messages
@@ -177,11 +177,11 @@ def _prompt(value: Any) -> str | list[int]:
 
 
 def _choices(given: Json, prompts: int) -> int:
-    n = f.whole("n", given.get("n", 1), 1, MOST_RUNNING)
+    n = f.whole("n", given.get("n", 1), 1, MOST_CHOICES)
     if given.get("best_of", n) not in (1, n):
         raise f.unsupported("best_of", "Leave it out, and ask for n choices with logprobs.")
-    if n * prompts > MOST_RUNNING:
-        raise Refusal(f"A request has up to {MOST_RUNNING} choices: prompts times n. Split it.", "prompt")
+    if n * prompts > MOST_CHOICES:
+        raise Refusal(f"A request has up to {MOST_CHOICES} choices: prompts times n. Split it.", "prompt")
     return n
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from fastapi import FastAPI
 
-from kvprune.serving.config import MOST_RUNNING, Access, Settings
+from kvprune.serving.config import Access, Settings
 from kvprune.serving.http import listening
 from kvprune.serving.ray import cluster
 from kvprune.serving.ray.affinity import Relay, responded
@@ -98,7 +98,7 @@ def _application(settings: Settings, access: Access) -> Any:
     from ray import serve
 
     # More than a replica takes, so that its own 429 answers before Ray's queue fills.
-    ongoing = 2 * (MOST_RUNNING + settings.max_queue)
+    ongoing = 2 * (settings.max_running + settings.max_queue)
     replicas = serve.deployment(
         Replica,
         name=_NAME,
