@@ -67,7 +67,7 @@ def timed_step(engine):
     return (time.perf_counter() - began - Scripted.seconds[0]) * 1e3
 
 
-def measure(service, text, given, sampling, copying):
+def measure(service, given, text, sampling, copying):
     engine, prompt, answer = service.engine, text[: given.tokens], 2 * given.rows + given.steps + 64
     request, groups = Request([prompt], max_tokens=answer, sampling=sampling, ignore_eos=True), []
     for row in range(given.rows):  # one after the other, so that they evict in different steps
@@ -102,7 +102,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--file", type=Path, required=True)
     parser.add_argument("--rows", type=int, default=256)
-    parser.add_argument("--tokens", type=int, default=8192)
+    parser.add_argument("--tokens", type=int, default=4096)
     parser.add_argument("--steps", type=int, default=256)
     given = parser.parse_args()
     torch.set_num_threads(1)
@@ -120,14 +120,15 @@ def main():
         patch.object(runner, "Draw", Scripted),
     ):
         (service := Service(model, tokenizer, settings)).engine.overlaps = True
+        shuffled = np.random.default_rng(0).permutation(text).tolist()
         cases = {
-            "Greedy": ({"temperature": 0.0}, 0),
-            "Sampled, top_p 0.9": ({"temperature": 0.8, "top_p": 0.9}, 0),
-            "Greedy, and an eighth of the rows copy": ({"temperature": 0.0}, 1 / 8),
+            "Greedy answers that repeat nothing": (shuffled, {"temperature": 0.0}, 0),
+            "Sampled answers of real text": (text, {"temperature": 0.8, "top_p": 0.9}, 0),
+            "The same, and an eighth of them copy": (text, {"temperature": 0.8, "top_p": 0.9}, 1 / 8),
         }
         for name, case in cases.items():
             print(f"{name}: ", end="")
-            measure(service, text, given, *case)
+            measure(service, given, *case)
 
 
 if __name__ == "__main__":

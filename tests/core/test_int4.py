@@ -194,7 +194,7 @@ def test_a_step_ignores_the_positions_that_a_longer_row_has_left_in_empty_slots(
         read(model, cache, tokens[:, :600], [600], mask)
         cache.batch_select_indices([1])
         pages = cache._core.stacks[0].whole.paged
-        empty = np.setdiff1d(np.arange(pages.discard), runs(pages.starts[:-1] * pages.size, pages.counts))
+        empty = np.setdiff1d(np.arange(pages.discard), runs(pages.starts * pages.size, pages.counts))
         assert len(empty)
         pages.pool.fields.positions[pages.index(empty)] = stale
         logits.append(read(model, cache, tokens[1:, 600:], [1, 1]))

@@ -48,7 +48,7 @@ def pin(stacks: Sequence[Stack], now: Sequences, due: Sequence[np.ndarray], grow
 
 
 def _passage_layers(stack: Stack) -> np.ndarray:
-    return np.flatnonzero(np.isin(stack.indices, stack.plan.passage_layers))
+    return np.flatnonzero([each in stack.plan.passage_layers for each in stack.indices])
 
 
 def make_room_for_passages(stack: Stack, now: Sequences, sequence: int, room: int, growth: Growth) -> None:
@@ -78,17 +78,14 @@ def store_passages(
         heads, exact = Heads.at_rest(layer, rows, own.residual, own.seen, 0 * own.seen), layer.exact
         expiry = _expiry(positions, Candidates(layer, heads).visible(), twice_until)
         room = exact.counts[heads.numbers[0]] - layer.schema.fixed - first
-        slots, padded = (
-            exact.first_slots(heads.numbers)[:, None] + first + np.arange(room),
-            widened(positions[None], room),
-        )
-        exact.write(exact.index(slots), Tensors(positions=upload(padded.astype(np.int32), layer.device)))
+        slots = exact.index(exact.first_slots(heads.numbers)[:, None] + first + np.arange(room))
+        exact.write(slots, Tensors(positions=upload(widened(positions[None], room), layer.device)))
         given = torch.cat([vectors[stack.indices[each]] for each in layer.numbers], 1)
         given = (given if chosen is None else given[upload(chosen, layer.device)]).transpose(0, 1)
         fields = layer.schema.exact_codec.encode(given) | Tensors(
             expiry=expiry.clamp_(max=upload(latest, layer.device))
         )
-        exact.write(exact.index(slots[:, : len(positions)]), fields)
+        exact.write((slots[0][:, : len(positions)], slots[1][:, : len(positions)]), fields)
 
 
 def _expiry(passages: np.ndarray, held: Tensor, until: int) -> Tensor:

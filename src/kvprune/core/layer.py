@@ -55,12 +55,16 @@ class LayerCache:
         """Whether any token can, and not just a passage or a pinned token's copy."""
         return self.schema.has(Place.PAGES, "expiry")
 
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        return np.array(self.numbers)[:, None]
+
     def with_all_layers(self) -> "LayerCache":
         return replace(self, numbers=range(len(self.indices)))
 
     def heads_of(self, sequences: np.ndarray) -> np.ndarray:
         """Layer by layer, and within a layer sequence by sequence."""
-        firsts = (np.array(self.numbers)[:, None] * self.rows + sequences) * self.spec.heads
+        firsts = (self._numbers * self.rows + sequences) * self.spec.heads
         return (firsts[..., None] + np.arange(self.spec.heads)).ravel()
 
     def by_head(self, array: np.ndarray, axis: int = 0) -> np.ndarray:

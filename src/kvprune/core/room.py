@@ -72,8 +72,9 @@ class Room:
         self._limits, self._needed = 0 * self._heads - 1, stack.filled("paged", self._after, self._heads)
         for action in work.actions:
             self._measure(action)
+        self._rest = {name: self._at_rest(name) for name in self._peak}
         for name, peak in self._peak.items():
-            wanted = self._at_rest(name) if lends else np.maximum(self._at_rest(name), peak)
+            wanted = self._rest[name] if lends else np.maximum(self._rest[name], peak)
             if (more := (wanted - self._owned(name)).clip(0)).any():
                 stack.grow(self._heads, {stack.tiers[name]: more}, None if lends else growth)
 
@@ -141,15 +142,12 @@ class Room:
             if name == "paged":
                 loan.leave(number, pieces(loan.real.counts, loan.real.size))
             else:
-                loan.leave(number, self._memo.recall(Room._all_at_rest, self, name, by=name))
-
-    def _all_at_rest(self, name: str) -> np.ndarray:
-        return self._of_all(self._at_rest(name))
+                loan.leave(number, self._memo.recall(Room._of_all, self, self._rest[name], by=name))
 
     def release(self) -> None:
         """Call this in all stacks, and then `close`."""
         self._needed = self.stack.filled("paged", self._after, self._heads)
-        self._rest = {name: self._at_rest(name) for name in self._peak}
+        self._rest["paged"] = self._at_rest("paged")
         filled = pieces(self._needed, self.stack.page)
         if not self.stack.plan.predictable and filled.sum() < 0.9 * self._rest["paged"].sum():
             self._rest["paged"] = filled

@@ -46,8 +46,10 @@ class Sequences(NamedTuple):
 
 
 def widened(positions: np.ndarray, width: int) -> np.ndarray:
-    """A copy that is at least so wide."""
-    return np.pad(positions, ((0, 0), (0, max(0, width - positions.shape[1]))), constant_values=-1)
+    """An int32 copy that is at least so wide."""
+    found = np.full((len(positions), max(width, positions.shape[1])), -1, np.int32)
+    found[:, : positions.shape[1]] = positions
+    return found
 
 
 class Entry(NamedTuple):

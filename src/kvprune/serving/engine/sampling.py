@@ -96,6 +96,8 @@ class Sampler:
             self._repeated = np.packbits(seen, bitorder="little"), params.repetition_penalty
         sampling = (*self._warping, self._random.random()) if params.temperature else None
         allowed = None if self._grammar is None else self._grammar.allowed()
+        if sampling is allowed is self._bias is self._repeated is self._penalties is None:
+            return GREEDY
         return Wish(self._bias, self._repeated, self._penalties, allowed, sampling)
 
     def accept(self, token: int) -> None:
