@@ -119,9 +119,9 @@ def test_a_hybrids_graph_serves_the_next_cache_too(counts, family):
 def test_the_server_records_at_its_start_and_pads_its_batches(counts, monkeypatch):
     """Rows come and go, one has a budget of its own, and one copies its prompt from passages."""
     monkeypatch.setattr(packed, "PASSAGE_TOKENS", 40)
-    widths, replay = set(), packed.Packer._replay
+    widths, take = set(), recording.Graph.take
     monkeypatch.setattr(
-        packed.Packer, "_replay", lambda *given: widths.add(given[-1].shape[1]) or replay(*given)
+        recording.Graph, "take", lambda *given: widths.add(given[1].inputs["table"].shape[1]) or take(*given)
     )
     monkeypatch.setattr(packed, "padded_rows", lambda rows: 4)
     monkeypatch.setattr("kvprune.serving.engine.runner.padded_rows", lambda rows: 4)

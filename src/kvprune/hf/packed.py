@@ -7,7 +7,7 @@ graph, of which there is one for each of some numbers of rows.
 import inspect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
+from itertools import product
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,24 +16,24 @@ from torch import Tensor
 from transformers import DynamicCache
 
 from kvprune.core.device import runs, upload
-from kvprune.core.fields import pieces
-from kvprune.core.parts import Recorded, Tokens
+from kvprune.core.parts import Planned, Recorded, Tokens
 from kvprune.core.reread import Passages
 from kvprune.core.running import Pass
 from kvprune.core.spec import LayerSpec, shifted
 from kvprune.hf import admission, dense, layers, rope, routing, versions
 from kvprune.hf.architecture import describe
-from kvprune.hf.recording import Graph, Recorder, Step, settings_of
+from kvprune.hf.recording import Recorder, Step, settings_of
 from kvprune.hf.routing import AttentionCall
 from kvprune.hf.state import State
 
 PASSAGE_TOKENS = 320  # that a recorded step may read. The longest passage that a budget makes room for fits.
 _MOST_CACHES = 4  # of a recorded step
 _MOST_GRAPHS = 128
-# The lines of a pass's table, which has a column for each token. `_COUNTED` is a position before any shift.
-_IDS, _POSITIONS, _COUNTED, _PASSAGE, _SCORED = range(5)
-
-
+# The lines of a pass's table, with a column for each token. `_COUNTED` is a position before any shift, and
+# `_SCORED` lists the columns whose logits are wanted.
+_IDS, _POSITIONS, _COUNTED, _PASSAGE, _SCORED, _LINES = range(6)
+_LOGITS = -1
+Outputs = dict[int, Tensor]  # of a pass: `_LOGITS`, and for each layer the passages' keys and values
 _Key = TypeVar("_Key")
 
 
@@ -62,15 +62,11 @@ def can_pack(model: Any) -> bool:
         return False
     if "logits_to_keep" not in inspect.signature(model.forward).parameters:
         return False
-    probe, token = (
-        _Probe(config=config),
-        torch.zeros((1, 1), dtype=torch.long, device=layers.input_device(model)),
-    )
+    token = torch.zeros((1, 1), dtype=torch.long, device=layers.input_device(model))
+    probe, mask = _Probe(config=config), routing.no_mask(token.device)
+    cache = versions.cache_argument(model, probe)
     with torch.no_grad(), routing.routed(dense.dense_attention):
-        mask = routing.no_mask(token.device)
-        model(
-            input_ids=token, position_ids=token, attention_mask=mask, **versions.cache_argument(model, probe)
-        )
+        model(input_ids=token, position_ids=token, attention_mask=mask, **cache)
     return not probe.told_length
 
 
@@ -83,7 +79,23 @@ def first_that_fit(wanted: Mapping[_Key, Passages], tokens: int) -> list[_Key]:
 def padded_rows(rows: int) -> int:
     """Those of the graph that serves so many."""
     step = min(64, 1 << max(0, rows.bit_length() - 2))
-    return pieces(rows, step) * step
+    return rows + -rows % step
+
+
+def _table(pieces: Sequence[Piece], passes: Sequence[Pass], readings: Sequence[Reading]) -> np.ndarray:
+    """[lines, tokens], without the ids of the caches' tokens. The passages' come last."""
+    parts = []
+    for (state, lengths), work in zip(pieces, passes, strict=True):
+        parts.append(own := np.zeros((_LINES, work.chunk.tokens), np.int64))
+        positions = shifted(runs(work.chunk.before.seen, lengths), work.chunk.shifts[1].repeat(lengths))
+        own[_POSITIONS] = positions + state.position_offsets().repeat(lengths)
+    for number, (state, each) in enumerate(readings, 1):
+        parts.append(own := np.zeros((_LINES, len(each.tokens)), np.int64))
+        place = state.core.shift(each.sequence), state.position_offsets()[each.sequence]
+        own[:_PASSAGE], own[_PASSAGE] = (each.tokens, each.model_positions(*place), each.positions), number
+    table, lengths = np.concatenate(parts, 1), np.concatenate([[0], *(each.lengths for each in pieces)])
+    table[_SCORED, : np.count_nonzero(lengths)] = lengths.cumsum()[lengths > 0] - 1
+    return table
 
 
 class Packer:
@@ -93,50 +105,46 @@ class Packer:
         self._model, self._architecture, self._device = model, describe(model), layers.input_device(model)
         self._recorder = Recorder(self._device, _MOST_GRAPHS) if graphs and settings_of(model) else None
         self._most_rows = padded_rows(most_rows)
-        self._outputs: dict[int, Tensor] = {}  # that all graphs share; see `_forward`
+        self._outputs: Outputs = {}  # that all graphs share
 
     @property
     def records(self) -> bool:
         return self._recorder is not None
 
-    def read(self, given: Sequence[Piece], ids: Tensor, readings: Sequence[Reading] = ()) -> Tensor:
+    def read(self, pieces: Sequence[Piece], ids: Tensor, readings: Sequence[Reading] = ()) -> Tensor:
         """The logits after the last token of each row that reads any. They hold until the next call.
 
         Passages come back afterwards, so their rows must read nothing now. Transcripts are left behind.
         """
         with ExitStack() as changing:
-            for state in {id(each): each for each, _ in (*given, *readings)}.values():
+            for state in {id(each): each for each, _ in (*pieces, *readings)}.values():
                 changing.enter_context(state.changing())
-            passes = [self._prepare(each) for each in given]
-            lengths = np.concatenate([np.zeros(0, int), *(each.lengths[each.lengths > 0] for each in given)])
-            wanted = sum(len(each.passages.tokens) for each in readings)
-            rows, room = padded_rows(sum(each.state.rows for each in given)), PASSAGE_TOKENS * bool(wanted)
-            step = self._step(passes, rows, room) if wanted <= room else None
-            if step and self._recorder and (graph := self._recorder.find(step)):
-                self._replay(graph, step, passes, self._table(given, passes, ids, readings, rows, room))
-                logits, vectors = self._outputs[-1], self._outputs
-            else:
-                table = self._table(given, passes, ids, readings, len(ids), wanted)
-                vectors = self._forward(passes, table, len(ids), max(1, len(lengths)))
-                logits = vectors[-1]
-            for (state, _), work in zip(given, passes, strict=True):
+            passes = [self._prepare(each) for each in pieces]
+            table = _table(pieces, passes, readings)
+            scored = sum(int(np.count_nonzero(each.lengths)) for each in pieces)
+            outputs = self._replayed(passes, table, ids)
+            if outputs is None:
+                outputs = self._forward(passes, self._uploaded(table, ids), len(ids), max(1, scored))
+            for (state, _), work in zip(pieces, passes, strict=True):
                 state.core.finish(work.chunk)
                 state.columns, state.digest = state.columns + work.chunk.longest, None
             first = 0
             for state, passages in readings:
                 own = slice(first, first := first + len(passages.tokens))
-                passages.bring_back(
-                    state.core, [vectors[each][own] for each in state.core.plan.passage_layers]
-                )
-        return logits[: len(lengths)]
+                vectors = [outputs[each][own] for each in state.core.plan.passage_layers]
+                passages.bring_back(state.core, vectors)
+        return outputs[_LOGITS][:scored]
 
     def record(self, piece: Piece, slots: Sequence[int], sizes: Iterable[int]) -> None:
         """Graphs for caches like this one, with `slots` in each layer of a row. It is left unusable."""
         piece.state.unfinished, passes = True, [self._prepare(piece)]
-        for rows in sizes:
-            for room in (PASSAGE_TOKENS, 0) if piece.state.core.plan.reread else (0,):
-                if self._recorder and (step := self._step(passes, rows, room)):
-                    self._recorder.find(step, slots=[each * rows for each in slots])
+        if self._recorder is None or not (stacks := _planned(passes)):
+            return
+        for rows, room in product(sizes, (PASSAGE_TOKENS, 0) if piece.state.core.plan.reread else (0,)):
+            table = torch.zeros((_LINES, rows + room), dtype=torch.long, device=self._device)
+            self._recorder.find(
+                self._step(passes, stacks, rows, table), slots=[each * rows for each in slots]
+            )
 
     def _prepare(self, piece: Piece) -> Pass:
         core, most = piece.state.core, self._architecture.max_positions
@@ -144,111 +152,78 @@ class Packer:
             admission.check_length(self._model, self._architecture, longest)
         return core.prepare(core.schedule(piece.lengths, long_blocks=True))
 
-    def _table(
-        self,
-        given: Sequence[Piece],
-        passes: Sequence[Pass],
-        ids: Tensor,
-        readings: Sequence[Reading],
-        own: int,
-        room: int,
-    ) -> Tensor:
-        """The caches' tokens have the first `own` columns, and the passages have `room` more."""
-        table, first, scored = np.zeros((5, own + room), np.int64), 0, 0
-        for (state, lengths), work in zip(given, passes, strict=True):
-            positions, ends = runs(work.chunk.before.seen, lengths), first + lengths.cumsum()[lengths > 0]
-            if work.chunk.shifts.any():
-                positions = shifted(positions, work.chunk.shifts[1].repeat(lengths))
-            table[_POSITIONS, first : ends[-1]] = positions + state.position_offsets().repeat(lengths)
-            table[_SCORED, scored : scored + len(ends)] = ends - 1
-            first, scored = ends[-1], scored + len(ends)
-        for number, (state, each) in enumerate(readings, 1):
-            positions = each.model_positions(
-                state.core.shift(each.sequence), state.position_offsets()[each.sequence]
-            )
-            columns = slice(own, own := own + len(positions))
-            table[:_PASSAGE, columns], table[_PASSAGE, columns] = (
-                (each.tokens, positions, each.positions),
-                number,
-            )
-        (found := upload(table, self._device))[_IDS, : len(ids)] = ids
+    def _uploaded(self, table: np.ndarray, ids: Tensor) -> Tensor:
+        found = upload(table, self._device)
+        found[_IDS, : len(ids)] = ids
         return found
 
-    def _step(self, passes: Sequence[Pass], rows: int, room: int) -> Step | None:
-        if self._recorder is None or not 0 < len(passes) <= _MOST_CACHES or rows > self._most_rows:
+    def _replayed(self, passes: Sequence[Pass], table: np.ndarray, ids: Tensor) -> Outputs | None:
+        """None if no graph can take the pass."""
+        rows, wanted = padded_rows(sum(len(each.chunk.lengths) for each in passes)), table.shape[1] - len(ids)
+        fits = 0 < len(passes) <= _MOST_CACHES and rows <= self._most_rows and wanted <= PASSAGE_TOKENS
+        if self._recorder is None or not fits or not (stacks := _planned(passes)):
             return None
-        found = [each.planned() or [] for each in passes]
-        if not all(own and all(each.pads for each in own) for own in found):
+        padded = np.zeros((_LINES, rows + PASSAGE_TOKENS * bool(wanted)), np.int64)
+        padded[:, : len(ids)], padded[:, rows : rows + wanted] = table[:, : len(ids)], table[:, len(ids) :]
+        step = self._step(passes, stacks, rows, self._uploaded(padded, ids))
+        if (graph := self._recorder.find(step)) is None:
             return None
-        table = torch.zeros((5, rows + room), dtype=torch.long, device=self._device)
-        return Step(
-            rows,
-            [each for own in found for each in own],
-            rows,
-            {"table": table},
-            partial(self._run, passes, rows),
-        )
-
-    def _replay(self, graph: Graph, step: Step, passes: Sequence[Pass], table: Tensor) -> None:
         firsts = np.cumsum([0, *(each.chunk.tokens for each in passes[:-1])])
-        graph.take(
-            step._replace(inputs={"table": table}), firsts.repeat(len(step.stacks) // len(passes)).tolist()
-        )
+        graph.take(step, firsts.repeat(len(stacks) // len(passes)).tolist())
+        return self._outputs
 
-    def _run(
-        self, passes: Sequence[Pass], rows: int, stacks: Sequence[Recorded], inputs: dict[str, Tensor]
-    ) -> None:
-        for name, each in self._forward(passes, inputs["table"], rows, rows, stacks).items():
-            if name not in self._outputs:  # in the rehearsal, and so outside the graph's memory
-                self._outputs[name] = each.new_empty(
-                    (self._most_rows if name < 0 else PASSAGE_TOKENS, *each.shape[1:])
-                )
-            self._outputs[name][: len(each)] = each
+    def _step(self, passes: Sequence[Pass], stacks: Sequence[Planned], rows: int, table: Tensor) -> Step:
+        def run(recorded: Sequence[Recorded], inputs: dict[str, Tensor]) -> None:
+            for name, each in self._forward(passes, inputs["table"], rows, rows, recorded).items():
+                if name not in self._outputs:  # in the rehearsal, and so outside the graph's memory
+                    most = self._most_rows if name == _LOGITS else PASSAGE_TOKENS
+                    self._outputs[name] = each.new_empty((most, *each.shape[1:]))
+                self._outputs[name][: len(each)] = each
+
+        return Step(rows, stacks, rows, {"table": table}, run)
 
     def _forward(
         self, passes: Sequence[Pass], table: Tensor, own: int, scored: int, stacks: Sequence[Recorded] = ()
-    ) -> dict[int, Tensor]:
-        """The passages' keys and values by layer, and at -1 the logits."""
-        attention, (ids, positions) = (
-            _Attention(self._architecture.shapes, passes, stacks, table[:, own:]),
-            table[:_COUNTED, None],
-        )
+    ) -> Outputs:
+        """The caches' tokens have the first `own` columns."""
+        attention = _Attention(self._architecture.shapes, passes, stacks, table[:, own:])
+        ids, positions = table[:_COUNTED, None]
         output = dense.run(self._model, ids, attention, positions, logits_to_keep=table[_SCORED, :scored])
-        return attention.vectors | {-1: output.logits[0]}
+        return attention.vectors | {_LOGITS: output.logits[0]}
+
+
+def _planned(passes: Sequence[Pass]) -> list[Planned]:
+    """The stacks of all, or none."""
+    found = [each.planned() or [] for each in passes]
+    stacks = [each for own in found for each in own]
+    return stacks if all(found) and all(each.pads for each in stacks) else []
 
 
 class _Attention:
     """The handler of one pass."""
 
     def __init__(
-        self,
-        shapes: Sequence[LayerSpec],
-        passes: Sequence[Pass],
-        stacks: Sequence[Recorded],
-        passages: Tensor,
+        self, shapes: Sequence[LayerSpec], passes: Sequence[Pass], stacks: Sequence[Recorded], table: Tensor
     ) -> None:
-        """`stacks` stand in for the passes' in a graph. `passages` is the table's part for those."""
-        self._shapes, self._passes, self._stacks, self._passages = shapes, passes, stacks, passages
+        """In a graph, `stacks` stand in for the passes' own. `table` has only the passages."""
+        self._shapes, self._passes, self._stacks, self._passages = shapes, passes, stacks, table
         self.vectors: dict[int, Tensor] = {}
         self._outputs: dict[torch.Size, Tensor] = {}
 
     def __call__(self, call: AttentionCall) -> Tensor:
-        layer, own, outputs = self._shapes[call.layer], call.query.shape[2] - self._passages.shape[1], []
+        layer, own = self._shapes[call.layer], call.query.shape[2] - self._passages.shape[1]
         vectors = None if call.shared else routing.side_by_side(layer, call.key, call.value)[0]
         settings = call.scaling, call.softcap, call.sinks, False, call.hidden[0]
         tokens = Tokens(call.query[0].transpose(0, 1), vectors, *settings)
-        for output in (
-            self._recorded(call.layer, tokens, own) if self._stacks else self._eager(call.layer, tokens)
-        ):
-            outputs.append(layer.without_zeros(output, call.value.shape[3]).to(call.value.dtype))
+        found = self._recorded(call.layer, tokens, own) if self._stacks else self._eager(call.layer, tokens)
+        outputs = [layer.without_zeros(each, call.value.shape[3]).to(call.value.dtype) for each in found]
         if self._passages.numel():
             if vectors is not None:
                 self.vectors[call.layer] = vectors[own:].clone()
             query, key, value = (each[:, :, own:] for each in (call.query, call.key, call.value))
             apart = call._replace(query=query, key=key, value=value)
-            outputs.append(
-                dense.dense_attention(apart, self._passages[_COUNTED, None], self._passages[_PASSAGE])[0]
-            )
+            positions, texts = self._passages[_COUNTED, None], self._passages[_PASSAGE]
+            outputs.append(dense.dense_attention(apart, positions, texts)[0])
         return (outputs[0] if len(outputs) == 1 else torch.cat(outputs)).unsqueeze(0)
 
     def _eager(self, layer: int, tokens: Tokens) -> Iterator[Tensor]:

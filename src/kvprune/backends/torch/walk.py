@@ -7,7 +7,7 @@ through them token by token, and gives the attention weights.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -129,154 +129,152 @@ def _diagonal(logits: Tensor, held: int) -> Tensor:
     return logits[..., held:].diagonal(dim1=1, dim2=3).mT
 
 
+def _joined(first: Tensors, second: Tensors) -> Tensors:
+    """The fields of the first, along the tokens."""
+    return Tensors(**{name: torch.cat((own, getattr(second, name)), 1) for name, own in first.items()})
+
+
+class _Keys:
+    """All that heads see in a walk: the lasting slots, the pages, the window's one token, and new ones."""
+
+    def __init__(self, held: Candidates, new: Tensors) -> None:
+        """`new` is [heads, tokens], as the exact tier would hold them."""
+        layer, heads, schema, exact = held.layer, held.heads, held.layer.schema, held.layer.exact
+        self._held, self._new = held, new
+        paged = layer.paged.read(held.index) | Tensors(positions=held.positions[:, : held.width])
+        offered = _joined(exact.read(heads.window), new)
+        unrounded = schema.exact_codec.decode(offered)
+        if schema.codec.fitted:
+            offered |= schema.codec.encode(unrounded, lambda: held.frame(offered.positions))
+        self._paged, self.unrounded = _joined(paged, offered), unrounded[:, 1:]
+        vectors = schema.codec.decode(self._paged, lambda: held.frame(self._paged.positions))
+
+        counts, firsts = exact.counts[heads.numbers, None], exact.first_slots(heads.numbers)[:, None]
+        columns, self.lasting = np.arange(counts.max()), int(counts.max())
+        self._slots = exact.index(np.where(columns < counts, firsts + columns, exact.discard))
+        lasting = exact.read(self._slots)
+        lasting.positions.masked_fill_(upload(columns >= counts, layer.device), -1)
+        self.scores = torch.cat((lasting.scores, self._paged.scores), 1)
+        self.positions = positions = torch.cat((lasting.positions, self._paged.positions), 1)
+        self.vectors = torch.cat((schema.exact_codec.decode(lasting), vectors), 1)
+        self.vectors.masked_fill_((positions < 0)[..., None, None], 0)
+        in_pages = paged.expiry if layer.expires else torch.full_like(paged.positions, UNLIMITED)
+        self.until = torch.cat((lasting.expiry, in_pages, offered.expiry), 1)
+        is_none = (positions < 0) | (self.until == 0)  # a pinned token's copy takes no slot
+        self.evicted = torch.full_like(positions, UNLIMITED).masked_fill_(is_none, 0)
+        if reach := layer.spec.reach:
+            self.until.clamp_(max=positions + reach - positions % reach * bool(layer.spec.chunk))
+
+    def store(self, columns: Tensor, kept: np.ndarray, length: np.ndarray) -> None:
+        """After the lasting ones, `columns` has the keys that stay. The last token is the new window."""
+        held, layer, paged = self._held, self._held.layer, self._held.layer.paged
+        rows, offsets = counting(len(kept), layer.device).unsqueeze(1), np.arange(held.width)
+        staying, scores = columns[:, self.lasting : -1] - self.lasting, self.scores[:, self.lasting :]
+        slots = paged.index(np.where(offsets < kept[:, None], held.start[:, None] + offsets, paged.discard))
+        paged.write(slots, (self._paged | Tensors(scores=scores)).map(lambda each: each[rows, staying]))
+        paged.set_counts(held.heads.numbers, kept)
+        new = self._new | Tensors(scores=scores[:, held.width + 1 :])
+        last = upload(length[:, None] - 1, layer.device)
+        layer.exact.write(held.heads.window, new.map(lambda each: each[rows, last]))
+        layer.exact.write(self._slots, Tensors(scores=self.scores[:, : self.lasting]))
+
+
 class _Walk:
-    """Of one layer. A head's keys are its lasting slots, its pages, its window's one token, and new ones."""
+    """Of one layer."""
 
     def __init__(self, layer: LayerCache, schedule: Schedule, tokens: Tokens) -> None:
-        self._layer, self._tokens, first = layer, tokens, schedule.table[0]
+        self._layer, self._tokens, table = layer, tokens, schedule.table
         self._heads = heads = Heads.evicting(layer, Step(schedule, 0))
-        self._length = length = layer.by_head(schedule.table[..., LENGTH].sum(0))
-        limits = schedule.limits(layer.indices)[
-            layer.by_head(first[:, STAGE]), :, layer.in_model(heads.numbers)
-        ].T
-        entering = layer.by_head(schedule.table[..., LENGTH] - schedule.table[..., COPIES], 1).T
+        self._length = length = layer.by_head(table[..., LENGTH].sum(0))
+        stages, numbers = layer.by_head(table[0, :, STAGE]), layer.in_model(heads.numbers)
+        most, newest, sinks = schedule.limits(layer.indices)[stages, :, numbers].T
+        entering = layer.by_head(table[..., LENGTH] - table[..., COPIES], 1).T
         offered = layer.paged.counts[heads.numbers, None] + entering.cumsum(1)
-        self._kept = np.minimum(offered[:, -1], limits[0])
+        self._kept = np.minimum(offered[:, -1], most)
         layer.paged.require_room(heads.numbers, self._kept)
-        self._drops = ((offered > limits[0, :, None]) * entering).astype(np.int32)
-        self._rules = np.array((heads.residual, length, *limits[1:]), np.int32).T
-        free = limits[0] - limits[1] - (limits[2] - layer.schema.codec.first_exact).clip(0)
+        self._drops = ((offered > most[:, None]) * entering).astype(np.int32)
+        self._rules = np.array((heads.residual, length, newest, sinks), np.int32).T
+        free = most - newest - (sinks - layer.schema.codec.first_exact).clip(0)
         self._is_window = not (free.any() or layer.spec.reach or layer.expires or (schedule.pins >= 0).any())
 
-        offsets, own = np.arange(len(schedule.table)), np.arange(len(length))[:, None] % layer.spec.heads
-        chosen = layer.by_head(first[:, TOKEN, None]) + np.minimum(offsets, length[:, None] - 1)
+        offsets, own = np.arange(len(table)), np.arange(len(length))[:, None] % layer.spec.heads
+        self._real = offsets < length[:, None]
+        chosen = layer.by_head(table[0, :, TOKEN, None]) + offsets * self._real
         self._index = upload(np.array(np.broadcast_arrays(chosen, own), np.int64), layer.device).unbind()
-        self._new = self._new_tokens(
-            np.where(offsets < length[:, None], heads.residual[:, None] + offsets, -1)
-        )
-        self._gather()
+        held = Candidates(layer, heads, width=int(self._kept.max()))
+        self._keys = _Keys(held, self._new(np.where(self._real, heads.residual[:, None] + offsets, -1)))
+        self._held = self._keys.lasting + held.width + 1  # the columns before a block's own
 
-    def _new_tokens(self, positions: np.ndarray) -> Tensors:
-        """[heads, tokens], as the exact tier would hold them."""
-        layer, (_, vectors, *_, notes) = self._layer, self._tokens
+    def _new(self, positions: np.ndarray) -> Tensors:
+        layer, vectors, notes = self._layer, self._tokens.vectors, self._tokens.notes or Tensors()
         assert vectors is not None
-        given = layer.schema.exact_codec.encode(vectors[self._index])
-        given |= (notes or Tensors()).map(lambda each: each[self._index])
+        given = layer.schema.exact_codec.encode(vectors[self._index]) | notes.map(
+            lambda own: own[self._index]
+        )
         given.positions = upload(positions.astype(np.int32), layer.device)
         for name, _, dtype, shape, initial in layer.schema.at[Place.EXACT]:
             if given.get(name) is None:
-                setattr(
-                    given, name, given.positions.new_full((*positions.shape, *shape), initial, dtype=dtype)
-                )
+                setattr(given, name, vectors.new_full((*positions.shape, *shape), initial, dtype=dtype))
         return given
 
-    def _gather(self) -> None:
-        """`_paged` is what pages would hold of each key that is not lasting."""
-        layer, heads, (schema, exact) = self._layer, self._heads, (self._layer.schema, self._layer.exact)
-        self._held = held = Candidates(layer, heads, width=int(self._kept.max()))
-        paged = layer.paged.read(held.index) | Tensors(positions=held.positions[:, : held.width])
-        window = exact.read(heads.window)
-        offered = Tensors(
-            **{name: torch.cat((own, getattr(self._new, name)), 1) for name, own in window.items()}
-        )
-        self._exact = schema.exact_codec.decode(offered)
-        if schema.codec.fitted:
-            offered |= schema.codec.encode(self._exact, lambda: held.frame(offered.positions))
-        self._paged = Tensors(
-            **{name: torch.cat((own, getattr(offered, name)), 1) for name, own in paged.items()}
-        )
-        vectors = schema.codec.decode(self._paged, lambda: held.frame(self._paged.positions))
-
-        counts = exact.counts[heads.numbers, None]
-        columns, self._lasting = np.arange(counts.max()), int(counts.max())
-        self._slots = exact.index(
-            np.where(columns < counts, exact.first_slots(heads.numbers)[:, None] + columns, exact.discard)
-        )
-        lasting = exact.read(self._slots)
-        lasting.positions.masked_fill_(upload(columns >= counts, layer.device), -1)
-        self._scores = torch.cat((lasting.scores, self._paged.scores), 1)
-        self._positions = positions = torch.cat((lasting.positions, self._paged.positions), 1)
-        self._vectors = torch.cat((schema.exact_codec.decode(lasting), vectors), 1)
-        self._vectors.masked_fill_((positions < 0)[..., None, None], 0)
-        in_pages = paged.expiry if layer.expires else torch.full_like(paged.positions, UNLIMITED)
-        self._until = torch.cat((lasting.expiry, in_pages, offered.expiry), 1)
-        # A pinned token's copy has expired from the start, and takes no slot.
-        self._evicted = torch.full_like(positions, UNLIMITED).masked_fill_(
-            (positions < 0) | (self._until == 0), 0
-        )
-        if reach := layer.spec.reach:
-            self._until.clamp_(max=positions + reach - positions % reach * bool(layer.spec.chunk))
-
-    def _blocks(self, held: int) -> Iterator[slice]:
+    def _blocks(self) -> Iterator[slice]:
         """A walker pads its keys to a power of two, which a block fills up."""
+        layer, held, (heads, total) = self._layer, self._held, self._drops.shape
         keys = 1 << (held + max(_SHORTEST_BLOCK, held // 8) - 1).bit_length()
-        most = _MOST_LOGITS[self._layer.device.type != "cpu"] // (len(self._kept) * self._layer.group * keys)
-        size, total = max(1, min(most, keys - held)), self._drops.shape[1]
+        size = max(
+            1, min(keys - held, _MOST_LOGITS[layer.device.type != "cpu"] // (heads * layer.group * keys))
+        )
         return (slice(at, min(at + size, total)) for at in range(0, total, size))
 
     def run(self, walker: Walker, output: Tensor) -> Tensor:
-        layer, tokens, lasting, count = self._layer, self._tokens, self._lasting, len(self._kept)
-        held, device = lasting + self._held.width + 1, layer.device
-        rows, columns = counting(count, device).unsqueeze(1), counting(held, device).expand(count, -1)
+        layer, tokens, keys, held, heads = self._layer, self._tokens, self._keys, self._held, len(self._kept)
         queries = floats(tokens.query.unflatten(1, (layer.spec.heads, -1))[self._index])
-        sinks = (
-            queries.new_full((count, layer.group), HIDDEN)
-            if tokens.sinks is None
-            else sinks_of(tokens, count, layer.group).squeeze(2)
-        )
-        decay, outputs = self._heads.get("decay"), []
-        for own in self._blocks(held):
-            new = counting(self._positions.shape[1], device)[held + own.start : held + own.stop]
-            columns, query = torch.cat((columns, new.expand(count, -1)), 1), queries[:, own]
-            keys, values = self._vectors[rows, columns].unbind(2)
-            logits = logits_of(query.flatten(1, 2), keys.mT, tokens).unflatten(1, query.shape[1:3])
-            if layer.schema.codec.fitted:  # a token sees itself before it is rounded
-                key, value = self._exact[:, 1:][:, own].unbind(2)
-                itself = _diagonal(logits, held)
-                itself.copy_(
-                    logits_of(query.flatten(0, 1), key.flatten(0, 1).unsqueeze(2), tokens).view_as(itself)
-                )
+        sinks = queries.new_full((heads, layer.group), HIDDEN)
+        if tokens.sinks is not None:
+            sinks = sinks_of(tokens, heads, layer.group).squeeze(2)
+        every = counting(keys.positions.shape[1], layer.device).expand(heads, -1)
+        columns, settings, outputs = every[:, :held], (self._heads.get("decay"), sinks, keys.lasting), []
+        for own in self._blocks():
+            columns = torch.cat((columns, every[:, held:][:, own]), 1)
             state = [
-                each.gather(1, columns)
-                for each in (self._scores, self._positions, self._until, self._evicted)
+                each.gather(1, columns) for each in (keys.scores, keys.positions, keys.until, keys.evicted)
             ]
-            rules = self._rules + np.array((own.start, -own.start, 0, 0), np.int32)
-            rules[:, 1] = rules[:, 1].clip(0, own.stop - own.start)
-            numbers = (upload(np.ascontiguousarray(each), device) for each in (self._drops[:, own], rules))
-            block = Block._make((logits, *state, *numbers, decay, sinks, lasting))
-            weights = (in_order if self._is_window else walker)(block)
-            outputs.append(torch.bmm(weights.flatten(1, 2), values).view_as(query))
-            if layer.schema.codec.fitted:
-                outputs[-1].addcmul_(
-                    _diagonal(weights, held).unsqueeze(3), (value - values[:, held:]).unsqueeze(2)
-                )
-            self._scores.scatter_(1, columns, block.scores)
-            self._evicted.scatter_(1, columns, block.evicted)
-            is_gone = (block.evicted < UNLIMITED) & (columns >= lasting)
+            mixed, block = self._read(
+                walker, queries[:, own], own, columns, (*state, *self._numbers(own), *settings)
+            )
+            outputs.append(mixed)
+            keys.scores.scatter_(1, columns, block.scores)
+            keys.evicted.scatter_(1, columns, block.evicted)
+            is_gone = (block.evicted < UNLIMITED) & (columns >= keys.lasting)
             columns = columns.gather(1, is_gone.int().argsort(dim=1, stable=True)[:, :held])
-        self._store(rows, columns[:, lasting:] - lasting)
-        real = upload(
-            np.array(np.nonzero(np.arange(self._drops.shape[1]) < self._length[:, None])), device
-        ).unbind()
-        places = tuple(each[real] for each in self._index)
-        output.view(len(output), layer.spec.heads, layer.group, -1).index_put_(
-            places, torch.cat(outputs, 1)[real].to(output.dtype)
-        )
+        keys.store(columns, self._kept, self._length)
+        real = upload(np.array(np.nonzero(self._real)), layer.device).unbind()
+        places, mixed = tuple(each[real] for each in self._index), torch.cat(outputs, 1)[real]
+        output.unflatten(1, (layer.spec.heads, -1)).index_put_(places, mixed.to(output.dtype))
         return output
 
-    def _store(self, rows: Tensor, columns: Tensor) -> None:
-        """The keys that stay come first among `columns`, and then the last token, which is the new window."""
-        layer, heads, scores = self._layer, self._heads, self._scores[:, self._lasting :]
-        offsets, first = np.arange(self._held.width), self._held.start[:, None]
-        slots = layer.paged.index(
-            np.where(offsets < self._kept[:, None], first + offsets, layer.paged.discard)
-        )
-        staying = (self._paged | Tensors(scores=scores)).map(lambda each: each[rows, columns[:, :-1]])
-        layer.paged.write(slots, staying)
-        layer.paged.set_counts(heads.numbers, self._kept)
-        last, new = (
-            upload(self._length[:, None] - 1, layer.device),
-            Tensors(scores=scores[:, self._held.width + 1 :]),
-        )
-        layer.exact.write(heads.window, (self._new | new).map(lambda each: each[rows, last]))
-        layer.exact.write(self._slots, Tensors(scores=self._scores[:, : self._lasting]))
+    def _numbers(self, own: slice) -> list[Tensor]:
+        """A block's `drops` and `rules`."""
+        rules = self._rules + np.array((own.start, -own.start, 0, 0), np.int32)
+        rules[:, 1] = rules[:, 1].clip(0, own.stop - own.start)
+        return [
+            upload(np.ascontiguousarray(each), self._layer.device) for each in (self._drops[:, own], rules)
+        ]
+
+    def _read(
+        self, walker: Walker, query: Tensor, own: slice, columns: Tensor, rest: tuple[Any, ...]
+    ) -> tuple[Tensor, Block]:
+        """One block's output. `rest` are its fields after the logits."""
+        held, rounds, tokens = self._held, self._layer.schema.codec.fitted, self._tokens
+        rows = counting(len(query), query.device).unsqueeze(1)
+        keys, values = self._keys.vectors[rows, columns].unbind(2)
+        logits = logits_of(query.flatten(1, 2), keys.mT, tokens).unflatten(1, query.shape[1:3])
+        if rounds:  # a token sees itself before it is rounded
+            key, value = self._keys.unrounded[:, own].unbind(2)
+            itself = logits_of(query.flatten(0, 1), key.flatten(0, 1).unsqueeze(2), tokens)
+            _diagonal(logits, held).copy_(itself.view(query.shape[:3]))
+        weights = (in_order if self._is_window else walker)(block := Block._make((logits, *rest)))
+        mixed = torch.bmm(weights.flatten(1, 2), values).view_as(query)
+        if rounds:
+            mixed.addcmul_(_diagonal(weights, held).unsqueeze(3), (value - values[:, held:]).unsqueeze(2))
+        return mixed, block

@@ -64,18 +64,14 @@ class Prefiller:
             found += self._together(packed) if packed else []
         except Exception:
             _log.exception("A pass over %d prompts failed. Each is read again alone.", len(packed))
-            self.waiting = [
-                Prefill(each.sequence, self._prefixes, True) if each in packed else each
-                for each in self.waiting
-            ]
+            again = {each: Prefill(each.sequence, self._prefixes, alone=True) for each in packed}
+            self.waiting = [again.get(each, each) for each in self.waiting]
         ended = {sequence for each in found for sequence in each.batch.rows}
         self.waiting = [each for each in self.waiting if each.sequence not in ended]
         return found, failed
 
     def _start(self, prefill: Prefill, make_room: Callable[[Prefill], None]) -> None:
-        coming = [
-            each.sequence.prompt for each in self.waiting if not each.has_started and each is not prefill
-        ]
+        coming = [own.sequence.prompt for own in self.waiting if not own.has_started and own is not prefill]
         prefill.start([*self._started, *coming], self._arenas, partial(make_room, prefill))
         if self._prefixes is not None:
             self._started.append(replace(prefill.sequence.prompt, media=None))
@@ -90,10 +86,8 @@ class Prefiller:
     def _together(self, prefills: list[Prefill]) -> list[Read]:
         """A prompt whose passages are due sits out, and they are read in its place."""
         assert self._packer is not None
-        groups: dict[
-            Any, list[Prefill]
-        ] = {}  # those that end now are joined first, and so share their launches
-        for each in prefills:
+        groups: dict[Any, list[Prefill]] = {}
+        for each in prefills:  # those that end now are joined first, and so share their launches
             if each.passages is None:
                 groups.setdefault(each.sequence.reservation.batch if each.ends else each, []).append(each)
         wanted = first_that_fit({each: each.passages for each in prefills if each.passages}, _PASSAGE_TOKENS)
@@ -102,9 +96,8 @@ class Prefiller:
         for first, *others in groups.values():
             for other in others:
                 held_by(first.cache).absorb(held_by(other.cache))
-            pieces.append(
-                Piece(held_by(first.cache), np.array([len(each.tokens) for each in (first, *others)]))
-            )
+            lengths = np.array([len(each.tokens) for each in (first, *others)])
+            pieces.append(Piece(held_by(first.cache), lengths))
         ids = np.array([token for own in groups.values() for each in own for token in each.tokens], np.int64)
         logits = self._packer.read(pieces, upload(ids, self._model.device), readings)
         for group, own in zip(groups.values(), logits.split(list(map(len, groups.values()))), strict=False):

@@ -55,9 +55,8 @@ class Engine:
         """Reads some of the prompts, or writes a token of every answer. The two take turns."""
         self.prefiller.add(self.scheduler.collect())
         self._retire()
-        self._prefilled_last = bool(self.prefiller.waiting) and not (
-            self._prefilled_last and self.decoder.batches
-        )
+        answers_turn = self._prefilled_last and self.decoder.batches
+        self._prefilled_last = bool(self.prefiller.waiting) and not answers_turn
         if self._prefilled_last:
             read, updates = self.prefiller.step(self.chunk, self._fit)
             found = [Logits(each.batch.rows.copy(), each.logits) for each in read]
@@ -97,7 +96,7 @@ class Engine:
         self.decoder.compiled[plan_of(blank)], self.overlaps = torch.compile(self._model), False
         for pinned in (0, 2):  # on a GPU, pinned tokens give the kernel another argument
             (cache := copy.deepcopy(blank)).pin(0, pinned)
-            self._model(torch.zeros((1, 2), dtype=torch.long, device=self._model.device), cache=cache)
+            self._begin(cache)
             for rows in (1, 1, 2):  # early transformers compiles again for a cache's second length
                 cache.batch_repeat_interleave(rows)
                 self.decoder.logits_after([[0]] * rows, cache)
@@ -106,25 +105,21 @@ class Engine:
     def record_steps(self, blank: PrunedCache, context: int, most_rows: int) -> None:
         """The CUDA graphs for copies of this cache, which it uses up, so that no request waits."""
         assert self.packer is not None
-        self._model(
-            torch.zeros((1, 2), dtype=torch.long, device=self._model.device),
-            cache=in_arenas(blank, self._arenas),
-        )
+        self._begin(in_arenas(blank, self._arenas))
         # The largest comes first, so that the others fit into its memory.
         sizes = sorted({padded_rows(each + 1) for each in range(most_rows)}, reverse=True)
         self.packer.record(Piece(held_by(blank), np.ones(1, int)), plan_of(blank).layer_slots(context), sizes)
 
+    def _begin(self, cache: PrunedCache) -> None:
+        self._model(torch.zeros((1, 2), dtype=torch.long, device=self._model.device), cache=cache)
+
     def _fit(self, starting: Prefill | None = None) -> None:
         """Leaves to the snapshots whatever the sequences that have started can never need."""
-        waiting = self.prefiller.waiting
-        idle = [each.sequence for each in waiting if not each.has_started and each is not starting]
-        started = {*self.decoder.sequences, *(each.sequence for each in waiting)}.difference(idle)
-        self.prefixes.resize(self.scheduler.memory - most_bytes(started))
-        holders: list[Batch | Prefill] = [
-            *self.decoder.batches.values(),
-            *(each for each in waiting if each.has_started),
-        ]
-        self.cache_bytes = sum(each.cache.nbytes for each in holders)
+        begun = [each for each in self.prefiller.waiting if each.has_started or each is starting]
+        reserved = most_bytes([*self.decoder.sequences, *(each.sequence for each in begun)])
+        self.prefixes.resize(self.scheduler.memory - reserved)
+        in_prompts = sum(each.cache.nbytes for each in begun if each.has_started)
+        self.cache_bytes = in_prompts + sum(each.cache.nbytes for each in self.decoder.batches.values())
 
     def _retire(self) -> None:
         """Drops the rows of sequences that are over. Each is asked once, as another thread may cancel it."""
