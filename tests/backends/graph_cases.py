@@ -133,7 +133,7 @@ def test_the_server_records_at_its_start_and_pads_its_batches(counts, monkeypatc
         (service := Service(model, byte_tokenizer(), settings)).warm_up()
         assert counts["recorded"] == (2 if graphs else 3)
         service.engine.overlaps = graphs
-        bodies = [{"prompt": text, "max_tokens": 9}, {"prompt": [5], "max_tokens": 2}]
+        bodies = [{"prompt": text, "max_tokens": 9}, {"prompt": [5], "max_tokens": 8}]
         bodies.append({"prompt": [6, 7], "max_tokens": 3, "kv_budget": "none"})
         sequences, logits = [submit(service, **each).sequences[0] for each in bodies], [[], [], []]
         sequences[0].sampler = copying(text[4:])

@@ -35,10 +35,10 @@ class Rectangle:
     def of(layer: LayerCache, schedule: Schedule) -> "Rectangle":
         return layer.memo.recall(Rectangle, layer, schedule.sequences, by=(layer.first, schedule.key))
 
-    def read(self, layer: LayerCache, names: tuple[str, ...], slots: int) -> Tensors:
-        """[heads, slots, ...], for whole pages."""
+    def read(self, layer: LayerCache, names: tuple[str, ...], slots: int, *ones: int) -> Tensors:
+        """[heads, *ones, slots, ...], for whole pages."""
         pages = self._flat if slots == self.slots else self._read[:, : slots // layer.exact.size].flatten()
-        return layer.exact.gather(pages, names).map(lambda each: each.view(-1, slots, *each.shape[2:]))
+        return layer.exact.gather(pages, names).map(lambda each: each.view(-1, *ones, slots, *each.shape[2:]))
 
     def vectors(self, layer: LayerCache, slots: int) -> Tensor:
         return layer.schema.exact_codec.decode(self.read(layer, STORED, slots))
@@ -93,9 +93,7 @@ class Sight:
         if (prior := rectangle.prior(layer)) is not None:
             bias = torch.addcmul(bias, prior, self._own)
         if self._hides or rectangle.has_more:
-            held = rectangle.read(layer, ("positions", "expiry"), self.slots).map(
-                lambda each: each.unsqueeze(1)
-            )
+            held = rectangle.read(layer, ("positions", "expiry"), self.slots, 1)
             unseen = held.positions.clamp(self.oldest, self._last) != held.positions
             bias = bias.masked_fill(unseen.logical_or_(held.expiry <= self.asking), HIDDEN)
         return bias

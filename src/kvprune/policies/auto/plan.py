@@ -85,9 +85,7 @@ class AutoPlan(Plan):
             return max(1, min(wanted, slots - self.fewest_slots + 1))
         free, least = slots - self.first_exact, max(1, wanted - page // 2)
         begun = (self.scorer.reserved + self.first_exact + least) % exact_slots(page)
-        if (
-            self.storage.unrounded and begun < least
-        ):  # an exact page that is only begun could cost a whole paged one
+        if self.storage.unrounded and begun < least:  # a begun exact page could cost a whole paged one
             least -= begun
         # Whole pages are filled, and the residual window takes the rest.
         return free - max(0, free - least) // page * page
