@@ -131,7 +131,7 @@ def test_the_server_records_at_its_start_and_pads_its_batches(counts, monkeypatc
             "tiny", kvprune.H2O(40, every=8), None, "triton", cache_memory=10**6, reread=True, graphs=graphs
         )
         (service := Service(model, byte_tokenizer(), settings)).warm_up()
-        assert counts["recorded"] == (2 if graphs else 3)
+        assert counts["recorded"] == (3 if graphs else 4)  # the first, of the test prompt, is too small
         service.engine.overlaps = graphs
         bodies = [{"prompt": text, "max_tokens": 9}, {"prompt": [5], "max_tokens": 8}]
         bodies.append({"prompt": [6, 7], "max_tokens": 3, "kv_budget": "none"})
@@ -143,7 +143,7 @@ def test_the_server_records_at_its_start_and_pads_its_batches(counts, monkeypatc
         answers.append([torch.stack(each) for each in logits])
         assert sequences[0].passages
         if graphs:
-            assert counts["recorded"] == 3 and counts["replayed"] >= 9 and widths == {4, 44}
+            assert counts["recorded"] == 4 and counts["replayed"] >= 9 and widths == {4, 44}
     assert_close(*answers, 1e-4)
 
 

@@ -104,6 +104,9 @@ class Graph(NamedTuple):
     inputs: dict[str, Tensor]
     output: Any  # the next replay of any graph may overwrite it
 
+    def holds(self, step: Step) -> bool:
+        return all(own.holds(new) for own, new in zip(self.stacks, step.stacks, strict=True))
+
     def take(self, step: Step, first_tokens: Sequence[int] = ()) -> None:
         """`first_tokens` are where each stack's start, if the step has several caches."""
         for own, planned, first in zip(self.stacks, step.stacks, first_tokens or repeat(0), strict=False):
@@ -123,16 +126,13 @@ class Recorder:
         self._graphs: dict[Hashable, Graph | None] = {}  # the least recently used first
 
     def find(self, step: Step, records: bool = True, slots: Sequence[int] = ()) -> Graph | None:
-        """None if the step must run eagerly. For `slots`, see `Planned.recorded`."""
+        """None if the step must run eagerly. With `slots` it is recorded anew; see `Planned.recorded`."""
         shapes = ((name, each.shape, each.dtype, each.device) for name, each in step.inputs.items())
         key = step.key, *shapes, *(each.kind for each in step.stacks), torch.is_inference_mode_enabled()
-        if not self._capturer.is_current or (
-            (graph := self._graphs.get(key)) is None and key in self._graphs
-        ):
+        graph = self._graphs.get(key)
+        if not self._capturer.is_current or (graph is None and key in self._graphs):
             return None
-        if graph is None or not all(
-            own.holds(new) for own, new in zip(graph.stacks, step.stacks, strict=True)
-        ):
+        if graph is None or slots or not graph.holds(step):
             if not records:
                 return None
             formers = graph.stacks if graph else [None] * len(step.stacks)
