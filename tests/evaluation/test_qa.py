@@ -4,7 +4,7 @@ import pytest
 
 from kvprune import KVPruneError
 from kvprune.evaluation.tasks import qa
-from kvprune.evaluation.tasks.squad import Paragraph, read_paragraphs
+from kvprune.evaluation.tasks.squad import Paragraph, read_paragraphs, with_translations
 
 
 def squad(paragraphs):
@@ -14,7 +14,7 @@ def squad(paragraphs):
         asked = [{"question": question, "answers": [{"text": answer}]} for question, answer in questions]
         return {"paragraphs": [{"context": text, "qas": asked}]}
 
-    return {"data": [article(*each) for each in paragraphs]}
+    return {"data": [article(*each[:2]) for each in paragraphs]}
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def paragraphs(document):
 
 def test_every_question_is_asked_once_on_a_context_that_holds_its_paragraph(subject_for, paragraphs):
     subject, asked = subject_for(), []
-    for context in qa.make_contexts(subject, paragraphs, 500, None, 0):
+    for context in qa.make_contexts(subject, paragraphs, 500, qa.Asking()):
         text = subject.tokenizer.decode(context.tokens)
         assert len(context.tokens) == 500 - 64
         for case in context.cases:
@@ -39,6 +39,43 @@ def test_every_question_is_asked_once_on_a_context_that_holds_its_paragraph(subj
                 asked.append(question + answer)
                 assert paragraphs[len(asked) - 1].text in text and question not in text
     assert asked == [f"\n\nQuestion: {q}\nAnswer: {a}" for each in paragraphs for q, a in each.questions]
+
+
+def test_translations_and_instructions_are_more_cases_of_the_same_questions(evaluated, paragraphs, tmp_path):
+    other = [each._replace(questions=[(q.upper(), a) for q, a in each.questions]) for each in paragraphs]
+    for name, own in (("qa", paragraphs), ("other", other), ("short", other[1:])):
+        (tmp_path / name).write_text(json.dumps(squad(own)))
+    (tmp_path / "rules.txt").write_text("Be brief.\n", encoding="utf-8-sig")
+    options = (
+        "qa",
+        "-f",
+        tmp_path / "qa",
+        "-p",
+        "h2o",
+        "-b",
+        640,
+        "--length",
+        500,
+        "--reread",
+        "--same-call",
+    )
+    report = evaluated(
+        *options, "--translation", tmp_path / "other", "--instructions", tmp_path / "rules.txt"
+    )
+    assert report["settings"]["instruction_tokens"] == len("Be brief.") and report["settings"]["same_call"]
+    for kind in ("questions", "translated", "instructed"):  # with room for every token, nothing is lost
+        assert report["rows"][1][kind]["asked"] == 6
+        assert report["rows"][1][kind]["nats_on_all"]["value"] == pytest.approx(0, abs=1e-3)
+    with pytest.raises(KVPruneError, match="short does not hold the same questions"):
+        with_translations(paragraphs, [tmp_path / "short"])
+
+
+def test_each_way_of_asking_has_its_own_words(subject_for, paragraphs):
+    subject, own = subject_for(), [paragraphs[0]._replace(translations=(["Wo?"],))]
+    (context,) = qa.make_contexts(subject, own, 500, qa.Asking(instructions="Be brief."))
+    asked = {each.kind: subject.tokenizer.decode(each.question) for each in context.cases}
+    assert asked["translated"] == "\n\nQuestion: Wo?\nAnswer:"
+    assert asked["instructed"] == asked["question"].replace("\nAnswer:", "\nBe brief.\nAnswer:")
 
 
 def test_answers_count_among_those_that_the_full_cache_gets_right():
@@ -70,10 +107,22 @@ def test_the_command_reads_passages_again_within_the_budget(evaluated, paragraph
 
 def test_the_table_has_a_row_for_each_cache(command, byte_model_path, paragraphs, tmp_path):
     (path := tmp_path / "qa.json").write_text(json.dumps(squad(paragraphs)))
-    options = ("-p", "window", "-b", 64, "--contexts", 1, "--plot", tmp_path / "qa.png")
+    options = (
+        "-p",
+        "window",
+        "-b",
+        64,
+        "--contexts",
+        1,
+        "--translation",
+        path,
+        "--plot",
+        tmp_path / "qa.png",
+    )
     code, output, errors = command("eval", "qa", "-f", path, "-m", byte_model_path, "--no-pack", *options)
     assert code == 0, errors
-    assert "full" in output and "window" in output and (tmp_path / "qa.png").exists()
+    assert "window" in output and "translated" in output and "before instructions" not in output
+    assert "full" in output and (tmp_path / "qa.png").exists()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -14,7 +14,7 @@ from kvprune.evaluation.measures import TAIL
 from kvprune.evaluation.tasks.facts import KINDS
 from kvprune.evaluation.tasks.haystacks import NEEDLE_TASKS, SHORTEST, TASKS, needs_prose
 from kvprune.evaluation.tasks.questions import pose, read_articles, read_questions, short_names, subsample
-from kvprune.evaluation.tasks.squad import read_paragraphs
+from kvprune.evaluation.tasks.squad import read_paragraphs, with_translations
 from kvprune.files import check_output
 from kvprune.serving.batch import THOUGHT_TOKENS
 from kvprune.serving.config import Settings, parse_memory
@@ -178,16 +178,27 @@ def qa(
         int | None, Option(min=1, help="The most questions on a context, and the most quotes from it.")
     ] = None,
     skip_articles: Annotated[int, Option(min=0, help="Leave out the file's first articles.")] = 0,
+    same_call: Annotated[
+        bool, Option("--same-call", help="Ask in the prompt that holds the text, and not in a later one.")
+    ] = False,
+    instructions: Annotated[
+        Path | None, Option(help="A text file. Each question is also asked with this text after it.")
+    ] = None,
+    translation: Annotated[
+        list[Path] | None, Option(help="The same questions in another language, which are asked too.")
+    ] = None,
     seed: o.Seed = 0,
 ) -> None:
     """People's questions and exact quotes, on a text that was pruned before they were asked."""
     candidates, lengths = comparison.candidates(), _lengths(length, 2)
     paragraphs = read_paragraphs(file, comparison.encoding, skip_articles)
+    paragraphs = with_translations(paragraphs, translation or (), comparison.encoding, skip_articles)
+    after = comparison.text(instructions).strip() if instructions else ""
     subject = comparison.subject(candidates)
 
-    from kvprune.evaluation.tasks.qa import evaluate
+    from kvprune.evaluation.tasks.qa import Asking, evaluate
 
-    comparison.show(evaluate(subject, paragraphs, contexts, lengths, limit, seed))
+    comparison.show(evaluate(subject, paragraphs, contexts, lengths, Asking(limit, seed, after, same_call)))
 
 
 def _among(option: str, given: list[str] | None, known: Collection[str]) -> list[str]:

@@ -95,19 +95,24 @@ class Subject:
             raise KVPruneError("The model's output is not a number. Try --dtype bfloat16 or float32.")
         return (logits if ids.ndim == 2 else logits[0]).float().log_softmax(-1)
 
-    def forced(self, cache: Any, question: Sequence[int], answer: Sequence[int]) -> Tensor:
+    def forced(
+        self, cache: Any, question: Sequence[int], answer: Sequence[int], before: Sequence[int] = ()
+    ) -> Tensor:
         """The log-probabilities before each token of an answer, if it is written after the question."""
         if not _rereads(cache):
             return self.read(cache, [*question, *answer[:-1]], len(answer))
-        first = self.ask(cache, question)
+        first = self.ask(cache, question, before)
         return torch.cat((first, *(self.write_on(cache, token) for token in answer[:-1])))
 
-    def ask(self, cache: Any, question: Sequence[int]) -> Tensor:
-        """Reads a question as generate() does. Returns [1, vocabulary] log-probabilities."""
+    def ask(self, cache: Any, question: Sequence[int], before: Sequence[int] = ()) -> Tensor:
+        """Reads a question as generate() does. Returns [1, vocabulary] log-probabilities.
+
+        The cache has read the tokens that stand `before` it in the same call.
+        """
         if _rereads(cache):
             if early := question[:-QUESTION]:
                 self.read(cache, early, last=1)
-            cache.reread(question)
+            cache.reread([*before, *question])
         return self.read(cache, question[-QUESTION:] if _rereads(cache) else question, last=1)
 
     def write_on(self, cache: Any, token: int) -> Tensor:

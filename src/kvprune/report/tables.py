@@ -54,6 +54,7 @@ def _of(part: str, cell: Cell) -> Cell:
     return _pruned(lambda row: cell(row | row[part]))
 
 
+_ASKED_FOR = {"translated": "translated", "before instructions": "instructed"}  # not in every report
 _DENSE: dict[str, Cell] = {
     "weights under 1% of their row's largest": _interval("sparsity", ".1%"),
     "accumulated score of the top tenth of tokens": _interval("top_tenth_share", ".1%"),
@@ -89,6 +90,7 @@ _COLUMNS: dict[str, dict[str, Cell]] = {
         "questions": _of("questions", _kept),
         "nats added": _of("questions", _value("nats", "+.2f")),
         "reworded third": _of("reworded", _kept),
+        **{heading: _of(part, _kept) for heading, part in _ASKED_FOR.items()},
         "quotes": _of("quotes", _kept),
         "nats added to one": _of("quotes", _value("nats", "+.2f")),
     },
@@ -143,6 +145,9 @@ def cells(report: Row, own: dict[str, Cell] | None = None) -> list[list[str]]:
         "factor": lambda row: f"{row['factor']:.1f}x" if row["factor"] else "",
         **(own or _COLUMNS[report["measure"]]),
     }
+    for heading, part in _ASKED_FOR.items():
+        if not any(part in row for row in report["rows"]):
+            columns.pop(heading, None)
     return [list(columns), *([cell(row) for cell in columns.values()] for row in report["rows"])]
 
 

@@ -64,9 +64,12 @@ def ask(subject: Subject, cache: Any, fact: Fact) -> Record:
     return {"kind": fact.kind, "depth": fact.depth} | ask_a_copy(subject, cache, fact.question, fact.answer)
 
 
-def ask_a_copy(subject: Subject, cache: Any, question: list[int], answer: list[int]) -> Record:
+def ask_a_copy(
+    subject: Subject, cache: Any, question: list[int], answer: list[int], before: Sequence[int] = ()
+) -> Record:
     """So that no question helps another."""
-    likelihood, recalled = judge(subject.forced(own := subject.copy_of(cache), question, answer), answer)
+    own = subject.copy_of(cache)
+    likelihood, recalled = judge(subject.forced(own, question, answer, before), answer)
     found = {"recalled": recalled, "log_probability": likelihood}
     return found | ({"bytes": own.nbytes} if isinstance(own, PrunedCache) and own.passages() else {})
 
