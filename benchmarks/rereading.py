@@ -20,7 +20,7 @@ import torch
 from kvprune import Auto, Window
 from kvprune.chat_template import ChatTemplate
 from kvprune.core import search
-from kvprune.core.reread import CUE
+from kvprune.core.cue import LATEST, cue_of
 from kvprune.evaluation import statistics
 from kvprune.evaluation.candidates import FULL, Candidate
 from kvprune.evaluation.scoring import judge
@@ -51,7 +51,7 @@ GIVEN, COPIED, FUNCTIONS = 8, 32, 6  # a function's tokens that are given and sc
 
 def kept_answers(subject, paragraphs, length, limit=None):
     """Each candidate, its summary and the contexts. It asks only what the full cache knows."""
-    contexts = list(qa.make_contexts(subject, paragraphs, length, limit, 0))
+    contexts = list(qa.make_contexts(subject, paragraphs, length, qa.Asking(limit)))
     full = [qa.measure(subject, each, FULL) for each in contexts]
     for candidate in subject.candidates[1:]:
         records = []
@@ -153,8 +153,8 @@ def harm(given, model, tokenizer):
     found = defaultdict(list)
     for prompt, rest in texts:
         for candidate in subject.candidates:
-            subject.read(cache := subject.new_cache(candidate, [len(prompt)]), prompt[:-CUE], last=1)
-            predicted = subject.forced(cache, prompt[-CUE:], rest)
+            subject.read(cache := subject.new_cache(candidate, [len(prompt)]), prompt[:-LATEST], last=1)
+            predicted = subject.forced(cache, prompt[-LATEST:], rest)
             if candidate is FULL:
                 full = predicted
             found[candidate.name].append(float((full.exp() * (full - predicted)).sum(1).mean()))
@@ -194,7 +194,11 @@ def finding(given, _, tokenizer):
     """The file is repeated up to a million tokens. The cues are stretches of it."""
     own = np.array(tokenizer(read_text(given.file), verbose=False).input_ids, np.int32)
     text, random = np.resize(own, 10**6), np.random.default_rng(0)
-    for function, length in ((search.relevance, 24), (search.relevance, CUE), (search.longest_match, CUE)):
+
+    def relevance(text, new):
+        return search.relevance(text, cue_of(text, new))
+
+    for function, length in ((relevance, 24), (relevance, LATEST), (search.longest_match, LATEST)):
         times = []
         for start in random.integers(0, len(own) - length, 40):
             began = time.perf_counter()

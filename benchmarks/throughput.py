@@ -24,7 +24,7 @@ from rereading import kept_answers, shown_as
 from transformers import DynamicCache, StaticCache
 
 from kvprune import Auto, PrunedCache
-from kvprune.core.reread import CUE, QUESTION
+from kvprune.core.reread import QUESTION
 from kvprune.evaluation.candidates import FULL, Candidate
 from kvprune.evaluation.speed.timing import repeated
 from kvprune.evaluation.subject import Subject
@@ -61,7 +61,7 @@ def pruned(given, model, text, budget):
     cache, prompt = PrunedCache(model, Auto(budget), reread=True), text[None, : given.length]
     cache.expect([given.length])
     model(prompt[:, :-QUESTION], cache=cache, logits_to_keep=1)
-    cache.reread(prompt[0, -CUE:])
+    cache.reread(prompt[0])
     model(prompt[:, -QUESTION:], cache=cache, logits_to_keep=1)
     rows = given.memory // cache.nbytes
     cache = repeated(cache, rows)

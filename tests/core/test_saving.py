@@ -106,6 +106,7 @@ def former_prices(monkeypatch):
 
     monkeypatch.setattr(Plan, "_bytes", nbytes)
     monkeypatch.setattr("kvprune.policies.auto.plan.exact_slots", lambda page: 1)
+    monkeypatch.setattr("kvprune.policies.auto.plan._INDEX_HEADS", 0)
     monkeypatch.setattr(
         Plan, "_exact_token_bytes", lambda plan, own: sum(x.heads * sizes(plan, x)[1] for x in own)
     )

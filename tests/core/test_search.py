@@ -1,4 +1,4 @@
-"""Finding passages by token ids."""
+"""Finding passages by token ids and by votes."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kvprune.core import search
-from kvprune.core.search import BLOCK
+from kvprune.core.cue import cue_of
+from kvprune.core.search import BLOCK, Scan
 
 
 def prose(length, seed=0):
@@ -14,8 +15,12 @@ def prose(length, seed=0):
     return np.minimum(np.random.default_rng(seed).zipf(1.2, length), 30_000).astype(np.int32)
 
 
+def relevance(text, new, turn_ends=()):
+    return search.relevance(text, cue_of(text, new, turn_ends))
+
+
 def best(text, cue, blocks=8):
-    return np.argsort(-search.relevance(text, np.array(cue)))[:blocks] * BLOCK
+    return np.argsort(-relevance(text, np.array(cue)))[:blocks] * BLOCK
 
 
 @pytest.mark.parametrize("length", [300, 8000, 1_000_000])
@@ -49,7 +54,51 @@ def test_earlier_questions_and_their_frame_do_not_distract(turn_ends, earlier, i
     question = [*opening, 40_003, 40_001, 40_002, *closing]
     whole = np.array([*text, *turns, *question])
     text, cue = (whole[:-48], whole[-128:]) if in_one_call else (whole[: -len(question)], np.array(question))
-    assert 800 in np.argsort(-search.relevance(text, cue, turn_ends))[:6] * BLOCK
+    assert 800 in np.argsort(-relevance(text, cue, turn_ends))[:6] * BLOCK
+
+
+END, OPENING = 40_010, 40_011
+CLOSING = [END, 5, OPENING, 40_013, 5]
+
+
+def scanned(whole, asked, voted=None):
+    """The best place, if the model attends to the tokens that are `asked`, and they vote for that block."""
+    text, cue = whole[:-48], cue_of(whole[:-48], whole, [END])
+    votes, is_asked = np.zeros((len(cue.blocks), -(-len(text) // BLOCK))), np.isin(cue.places, asked)
+    if voted is not None:
+        votes[:, voted // BLOCK] = cue.blocks @ is_asked
+    return search.relevance(text, cue, Scan(np.where(is_asked, 0.01, 0.001), votes))
+
+
+@pytest.mark.parametrize("closes_system", [True, False])
+@pytest.mark.parametrize("by_votes", [True, False])
+def test_a_question_before_its_document_finds_its_passage_and_comes_back_too(closes_system, by_votes):
+    system, document = [OPENING, *prose(400, 1), *[END] * closes_system, 5, OPENING, 40_012, 5], prose(6000)
+    question, at = np.arange(40_020, 40_036), len(system) + 16 + 3000
+    if not by_votes:
+        document[3000:3016:2] = question[::2]
+    whole = np.array([*system, *question, *document, *CLOSING])
+    found = scanned(whole, len(system) + np.arange(16), at if by_votes else None)
+    assert {at // BLOCK, len(system) // BLOCK + 1} <= set(np.argsort(-found)[:10])
+
+
+def test_instructions_that_end_every_turn_do_not_find_themselves():
+    text, rules = prose(4000), [*range(41_000, 41_140), *CLOSING]
+    text[800:806:2] = question = [40_001, 40_002, 40_003]
+    whole = np.array([*text, *prose(12, 1), *rules, *prose(300, 2), END, 5, OPENING, 6, 5, *question, *rules])
+    found = scanned(whole, len(whole) - np.arange(len(rules) + 4))
+    assert abs(found.argmax() * BLOCK - 800) <= 24
+
+
+def test_a_follow_up_finds_what_the_turn_before_was_about():
+    text, asked = prose(4000), [40_001, 40_002, 40_003, 40_004]
+    text[800:808:2] = asked
+    follow_up = np.array([END, 5, OPENING, 6, 5, 50_000, 1, 2, 50_001, *CLOSING])
+    text = np.array([*text, *asked, *CLOSING, 1, 3, *follow_up[:1]])
+    cue = cue_of(text, follow_up, [END])
+    votes = np.zeros((len(cue.blocks), -(-len(text) // BLOCK)))
+    votes[1, 100] = 1
+    assert abs(search.relevance(text, cue, Scan(np.ones(len(cue.tokens)), votes)).argmax() - 100) <= 2
 
 
 def test_a_pair_tells_apart_what_its_tokens_do_not():
@@ -62,12 +111,12 @@ def test_a_pair_tells_apart_what_its_tokens_do_not():
 def test_absent_common_and_unknown_tokens_find_nothing(cue):
     text = prose(4000)
     text[500:520] = -1
-    assert search.relevance(text, np.array(cue)) is None
+    assert relevance(text, np.array(cue)) is None
 
 
 @given(*[st.lists(st.integers(-1, 3), min_size=1, max_size=60)] * 2)
 def test_any_text_and_cue(text, cue):
-    found = search.relevance(np.array(text, np.int32), np.array(cue))
+    found = relevance(np.array(text, np.int32), np.array(cue))
     assert found is None or (found.shape == (-(-len(text) // BLOCK),) and np.isfinite(found).all())
 
     def ends(length):

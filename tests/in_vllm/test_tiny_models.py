@@ -22,7 +22,7 @@ LENGTHS, NEW = (300, 7, 150, 1, 420, 64), 24
 def saved(folder, family="llama", **overrides):
     if family == "gpt2":  # vLLM lacks the first, and has GELU only as a compiled operation
         overrides |= {"scale_attn_by_inverse_layer_idx": False, "activation_function": "relu"}
-    model = tiny_model(family, max_position_embeddings=1024, **overrides)
+    model = tiny_model(family, **{"max_position_embeddings": 1024} | overrides)
     model.save_pretrained(folder)
     varied_profile(model).save(folder / "profile.json")
     return model
@@ -201,6 +201,19 @@ def test_two_workers_take_their_own_heads_of_a_profile_and_read_the_same_passage
     assert alphas == [[[settings[2 * layer + rank].alpha] for layer in range(2)] for rank in range(2)]
     assert held[0]["passages"] == held[1]["passages"] > 0
     assert_same(found[:2], model, None, given[:2])  # short enough to lose nothing
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_long_prompt_is_scanned_and_all_workers_read_the_same_passages(workers, tmp_path):
+    model = saved(tmp_path, max_position_embeddings=2048, num_hidden_layers=12, head_dim=64)
+    settings = {"budget": "7x", "every": 32}
+    with engine(tmp_path, settings, tensor_parallel_size=workers, max_num_batched_tokens=512) as llm:
+        llm.collective_rpc("watch")
+        found = answers(llm, given := prompts((1300,)), 2)
+        held = llm.collective_rpc("held")
+    assert held[0]["passages"] == held[-1]["passages"] > 0
+    if workers == 1:
+        assert_same(found, model, settings, given, 2)
 
 
 @pytest.mark.parametrize(

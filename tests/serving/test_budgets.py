@@ -81,6 +81,7 @@ def test_usage_does_not_depend_on_the_rest_of_the_batch(model, tokenizer, auto, 
     chat, plain, unpruned, short = together = usage(*bodies)
     assert together == [usage(each)[0] for each in bodies]
     assert chat["pinned_tokens"] == len("[system]Be brief.[user]") and chat["reread_tokens"] > 0
+    assert sum(stop - start for start, stop in chat["passages"]) == chat["reread_tokens"]
     assert 8 < chat["factor"] < 10 <= plain["factor"] and plain["pinned_tokens"] == 0
     layers, heads = model.config.num_hidden_layers, model.config.num_key_value_heads
     assert unpruned["full_16_bit_bytes"] == 2 * (2000 + 8) * layers * heads * 32 * 4

@@ -55,6 +55,7 @@ def test_a_completion_whole_and_streamed(server, alone, one_request):
             "factor": pytest.approx(38 * 256 / one_request, rel=0.05),
             "pinned_tokens": 0,
             "reread_tokens": 0,
+            "passages": [],
         },
     }
 

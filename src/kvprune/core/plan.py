@@ -74,6 +74,10 @@ class Plan(Prices):
     def rules(self, layer: int) -> Sequence[Rule]:
         return [self.rule] * self.spec.layers[layer].heads
 
+    def index_heads(self, prompt: int, position: int) -> Sequence[tuple[int, int]]:
+        """Those that keep every token, so that they can vote for passages: each one's layer and number."""
+        return ()
+
     def size(self, prompt: int, position: int = 0) -> Size:
         """For the token at `position`, in a sequence whose first prompt has `prompt` tokens."""
         grown = self._grows and position > prompt

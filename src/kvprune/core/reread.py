@@ -1,25 +1,27 @@
 """The text tier: a sequence's token ids, and which of its passages an engine should read again.
 
 The engine runs `Passages.tokens` through its model, with no cache, and hands the keys and values of the
-`stored` ones to `KVCache.bring_back`. `read` does that for many.
+`stored` ones to `KVCache.bring_back`. `read` does that for many. In a long text, `for_questions` first has
+the engine run each `Question`'s tokens in the same way.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from kvprune.core import search
 from kvprune.core.cache import KVCache
-from kvprune.core.search import BLOCK, LONGEST_MATCH
+from kvprune.core.cue import LATEST, cue_of, overlap
+from kvprune.core.search import BLOCK, LONGEST_MATCH, Cue, Scan
 from kvprune.core.spec import shifted
 
 QUESTION = 48  # a prompt's last tokens, which are read after the passages have come back
-CUE = 128  # the most tokens that passages are matched with
 UNKNOWN = -1  # the id of an image's token, or of an embedding
 MOST_TOKENS = 2048  # of one forward pass over passages, in all its rows
 
+_SCANNED = 1024  # in a shorter text, a scan would add too much to the prompt's time
 _LEAD_IN = 16  # tokens before a passage, which are read with it and not kept
 _QUOTED, _AFTER_A_QUOTE = 4, 5  # a cue's last tokens that make a quote, and the blocks that must follow it
 _SURELY_QUOTED, _AFTER_A_SURE_QUOTE = 8, 20  # in tokens; these come back before any others
@@ -29,9 +31,11 @@ _TWICE, _TWICE_IF_ASKED = 6, 24
 _BEHIND, _AHEAD = 8, 4  # tokens of a followed passage before the match's end, and the fewest after it
 _COPYING = 6  # matching tokens, with which an answer that reaches a passage's end is taken to go on
 _SURPRISE = 3.0  # of those that bring a new passage; see `search.surprise`
+_MATCHES = 128  # the latest places that a copy may come from
 _PAUSE = 12  # tokens after a followed passage, which bound the time that following can take
 
 Match = tuple[int, np.ndarray]
+_Row = TypeVar("_Row", "Passages", "Question")
 
 
 class Text(NamedTuple):
@@ -73,22 +77,67 @@ class Passages(NamedTuple):
             self.sequence, self.slot, self.positions[self.stored], vectors, self.twice_until, self.stored
         )
 
-    def model_positions(self, shift: int, offset: int = 0) -> np.ndarray:
-        """Tokens that an endless stream has pushed to its front line up there, so that they keep an order."""
-        steps = np.arange(len(self.positions))
-        return np.maximum.accumulate((shifted(self.positions, shift) + offset - steps).clip(0)) + steps
+
+class Question(NamedTuple):
+    sequence: int
+    text: Text
+    new: np.ndarray  # the prompt's new tokens, of which the last may be unread
+    cue: Cue
+
+    @property
+    def tokens(self) -> np.ndarray:
+        """That a scan reads."""
+        return np.append(self.text.first, self.cue.tokens).clip(0)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """As if all of the cue had just been read."""
+        return np.append(0, np.arange(self.text.end - len(self.cue.tokens), self.text.end))
 
 
-def for_question(
-    cache: KVCache, sequence: int, text: Text, cue: np.ndarray, turn_ends: Sequence[int] = ()
+def model_positions(positions: np.ndarray, shift: int, offset: int) -> np.ndarray:
+    """Tokens that an endless stream has pushed to its front line up there, so that they keep an order."""
+    steps = np.arange(len(positions))
+    return np.maximum.accumulate((shifted(positions, shift) + offset - steps).clip(0)) + steps
+
+
+def for_questions(
+    cache: KVCache,
+    prompts: Iterable[tuple[int, Text, np.ndarray]],
+    scans_of: Callable[[Sequence[Question]], Sequence[Scan]],
+    turn_ends: Sequence[int] = (),
+    most_tokens: int = MOST_TOKENS,
+) -> dict[int, Passages | None]:
+    """What answers each sequence's new tokens best, in the place of all earlier passages.
+
+    `scans_of` runs the model over a group. `turn_ends` close a chat's turns.
+    """
+    questions = [
+        Question(sequence, text, new, cue_of(text.ids, new, turn_ends))
+        for sequence, text, new in prompts
+        if len(new) and len(text.ids) and cache.lost(sequence) and cache.reserve(sequence).passages
+    ]
+    scans: dict[int, Scan] = {}
+    for group in _groups([each for each in questions if _is_worth_a_scan(cache, each)], most_tokens):
+        scans.update(zip((each.sequence for each in group), scans_of(group), strict=True))
+    return {each.sequence: _answering(cache, each, scans.get(each.sequence), turn_ends) for each in questions}
+
+
+def _is_worth_a_scan(cache: KVCache, question: Question) -> bool:
+    """Not while the mean head holds half of the text."""
+    length, prompt = question.text.end, int(cache.sequences.prompt[question.sequence])
+    is_pruned = length >= _SCANNED and 2 * cache.plan.size(prompt, length - 1).slots < length
+    return is_pruned and bool(question.cue.words.any())
+
+
+def _answering(
+    cache: KVCache, question: Question, scan: Scan | None, turn_ends: Sequence[int]
 ) -> Passages | None:
-    """What matches the cue best, in the place of all earlier passages. `turn_ends` close a chat's turns."""
-    lost, cue = cache.lost(sequence), cue[-CUE:]
-    if not lost or not len(text.ids) or not len(cue) or not (room := cache.reserve(sequence).passages):
-        return None
-    worth, wanted = search.relevance(text.ids, cue, turn_ends), []
-    length, ends = search.longest_match(text.ids[:-1], cue)
-    if length >= _SURELY_QUOTED and len(ends) <= 2 and not np.isin(cue[-length:], turn_ends).any():
+    sequence, text, new, cue = question
+    latest, room = new[-LATEST:], cache.reserve(sequence).passages
+    worth, wanted = search.relevance(text.ids, cue, scan), []
+    length, ends = search.longest_match(text.ids[:-1], latest)
+    if length >= _SURELY_QUOTED and len(ends) <= 2 and not np.isin(latest[-length:], turn_ends).any():
         wanted.append(np.arange(-4, room if worth is None else _AFTER_A_SURE_QUOTE)[:, None] + ends)
     if worth is not None:
         for block in (ends[-_QUOTED:] // BLOCK).tolist() if length >= _QUOTED else ():
@@ -100,15 +149,15 @@ def for_question(
         return None
     positions = np.concatenate(wanted, axis=None)
     first = np.sort(np.unique(positions, return_index=True)[1])
-    is_asked = len(cue) < CUE or length >= _SURELY_QUOTED or np.isin(cue, turn_ends).any()
-    twice = len(cue) - search.overlap(text.ids, cue) + (_TWICE_IF_ASKED if is_asked else _TWICE)
+    is_asked = len(latest) < LATEST or length >= _SURELY_QUOTED or np.isin(latest, turn_ends).any()
+    twice = len(latest) - overlap(text.ids, latest) + (_TWICE_IF_ASKED if is_asked else _TWICE)
     return _passages(cache, sequence, text, positions[first] + text.start, 0, room, twice)
 
 
 def match_of(text: Text) -> Match:
     """How many of its last tokens stand earlier in it, and the positions after the latest such runs."""
     length, ends = search.longest_match(text.ids[:-1], text.ids)
-    return length, ends[-CUE:] + text.start
+    return length, ends[-_MATCHES:] + text.start
 
 
 def held_copy(cache: KVCache, sequence: int, text: Text, match: Match) -> np.ndarray:
@@ -158,13 +207,15 @@ def read(
 
     `vectors_of` runs the model over a group. It gives [rows, tokens, heads, 2, dim] for each passage layer.
     """
-    if not (found := [each for each in wanted if each is not None]):
-        return
-    at_once = max(1, most_tokens // max(len(each.tokens) for each in found))
-    for first in range(0, len(found), at_once):
-        vectors = vectors_of(group := found[first : first + at_once])
+    for group in _groups([each for each in wanted if each is not None], most_tokens):
+        vectors = vectors_of(group)
         for row, each in enumerate(group):
             each.bring_back(cache, [layer[row] for layer in vectors])
+
+
+def _groups(rows: list[_Row], most_tokens: int) -> list[list[_Row]]:
+    at_once = max(1, most_tokens // max((len(each.tokens) for each in rows), default=1))
+    return [rows[first : first + at_once] for first in range(0, len(rows), at_once)]
 
 
 def _is_missing(text: Text, positions: np.ndarray, lost: range) -> np.ndarray:

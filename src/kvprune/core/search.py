@@ -1,7 +1,6 @@
-"""Finding what matches a cue in a text, by token ids alone. A negative id matches nothing."""
+"""Rating a text's blocks by how well they answer a cue. A negative id matches nothing."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +8,44 @@ import numpy as np
 BLOCK = 8  # tokens; passages are made of these
 LONGEST_MATCH = 16
 
-# In blocks: the two windows over which matches are added up; and how a window's worth fades around it.
-_SENTENCE, _PARAGRAPH, _BEFORE, _AFTER, _FURTHEST = 5, 24, 2.0, 1.5, 40
+# In blocks: the two windows over which evidence is added up; and how a window's worth fades around it.
+_SENTENCE, _PARAGRAPH, _FADE, _FURTHEST = 5, 25, 2.5, 40
 _PARAGRAPH_SHARE = 0.7
-# In tokens: a question's usual length, the half-life of what comes before it, and that of its end's distance
-# from the cue's.
-_QUESTION, _FADE, _DISTANCE = 16, 12, 192
-# A turn's tokens that give its role, and those searched for a frame; the latest turns that are, and the share
-# of them that must have a token; and how much an earlier turn counts.
-_ROLE, _TURN, _TURNS, _MOST, _EARLIER = 4, 64, 8, 0.6, 0.15
-_LATELY = 32_768  # tokens in which earlier turns are looked for
-_TEMPERATURE = 0.12  # a window that scores this share less than the best is 1 / e as likely to be meant
-_CHANCE = 0.8  # the best window must lead the mean by this many times log(windows)
+_PIECE = 3  # blocks of a cue that are taken for one question
+_HALF_LIFE = 24  # of a cue's blocks, from its end
+_BLIND = (0, 2, 4, 8, 16), (1, 0.65, 0.35, 0.3, 0)  # without a scan: such blocks, and how much they count
+_EARLIER = 0.3  # how much the tokens before the last turn count
+_TRUST, _DAMPING = 1.5, 0.75  # powers: of the model's attention to a block, and of a block's votes
+_SURE = 36  # the best window's votes count 1, or less if they are not this many times the mean
+_MATCH = 0.3  # beside that, a token that stands once in the text
+_TEMPERATURE = 0.2  # a window that scores this share less than the best is 1 / e as likely to be meant
+_CHANCE = 0.8  # without votes, the best window must lead the mean by this many times log(windows)
 _CANDIDATES = 192  # windows that are scored in full
 _MOST_HITS = 40_000  # beyond these the commonest tokens are left out, which count for little
+
+
+class Cue(NamedTuple):
+    """The tokens among which a prompt's question stands. Places are counted from the text's start."""
+
+    tokens: np.ndarray
+    places: np.ndarray  # in order; the last may lie beyond the text
+    words: np.ndarray  # false for the tokens that every question comes with
+    turn: int  # the place at which the last one starts
+    repeats: np.ndarray  # places of earlier copies of what every turn ends with
+    is_chat: bool  # whether a template's tokens close it
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """[blocks, tokens]: the words in each, from the last."""
+        numbers = (self.words[::-1].cumsum()[::-1] - 1) // BLOCK
+        return (numbers == np.arange(numbers[0] + 1)[:, None]) & self.words
+
+
+class Scan(NamedTuple):
+    """What the model makes of a cue."""
+
+    attention: np.ndarray  # [tokens]: from the cue's end, which tells where the question is
+    votes: np.ndarray  # [the cue's blocks, the text's]
 
 
 class _Hits(NamedTuple):
@@ -33,72 +56,88 @@ class _Hits(NamedTuple):
     blocks: np.ndarray  # and where it is
 
 
-def relevance(text: np.ndarray, cue: np.ndarray, turn_ends: Sequence[int] = ()) -> np.ndarray | None:
+def relevance(text: np.ndarray, cue: Cue, scan: Scan | None = None) -> np.ndarray | None:
     """How likely each block is to hold what the cue is after. None if nothing matches well.
 
-    A window of the text scores log(windows / windows that hold it) for each token of the question. A pair of
-    tokens adds by how much it is rarer than both, so that a word of several tokens counts as a word. Where
-    the question stands in the cue is not known, so each window takes the stretch that suits it best.
+    Each piece of the cue gives a window of the text its votes, and log(windows / windows that hold it) for
+    each of its tokens there. A pair of tokens adds by how much it is rarer than both, so that a word of
+    several tokens counts as a word. A window takes the piece that suits it best.
     """
-    blocks, read = -(-len(text) // BLOCK), overlap(text, cue)
-    frame, start = _frame(np.append(text[-_LATELY:], cue[read:]), cue, turn_ends)
-    hits = _hits(text, np.where(np.isin(cue, frame), -1, cue))
-    if not len(hits.terms):
+    if not cue.words.any():
         return None
-    worth, shares, starts = _rough(hits, blocks)
-    own = (len(text) - read) // BLOCK if read else blocks  # from here on the text is the cue itself
-    around = np.zeros(len(worth), bool)
-    around[hits.terms[(hits.blocks >= own - _PARAGRAPH) & (hits.blocks < own)]] = True
-    stretches = _stretches(hits.cue, read, start, around) * worth[:, None]
-    keys, used = (
-        np.append(hits.terms * np.int64(2**32) + hits.blocks, 2**62),
-        np.flatnonzero(stretches.any(1)),
-    )
+    blocks, text = -(-len(text) // BLOCK), text.copy()
+    text[cue.repeats] = -1
+    by_block, by_token = _pieces(cue, scan)
+    votes, hits = _votes(cue, scan, by_block, blocks), _hits(text, np.where(cue.words, cue.tokens, -1))
+    worth, shares, table = _terms(hits, blocks, by_token)
+    unit, read = _MATCH / math.log(blocks + 1), cue.places < len(text)
+    rough = _rough(hits, blocks, worth * table.max(1)) * unit + votes.max(0)
+    middles = np.sort(np.argpartition(-rough, min(_CANDIDATES, blocks - 1))[:_CANDIDATES])
+    keys, used = np.append(hits.terms * 2**32 + hits.blocks, 2**62), np.flatnonzero(table.any(1))
+    # A piece that has been read would find itself.
+    own = np.abs(cue.places[read, None] // BLOCK - middles) <= _PARAGRAPH // 2
+    allowed = (by_token[:, read] > 0).astype(np.float32) @ own == 0
 
-    def scores(first: np.ndarray, width: int) -> np.ndarray:
-        wanted = used[:, None] * 2**32 + first
-        found = (keys[np.searchsorted(keys, wanted)] < wanted + width).T @ stretches[used]
-        found[first + width > own if read else [], :-1] = 0
-        return found
+    def matches(width: int) -> np.ndarray:
+        """[pieces, windows], beyond what chance gives."""
+        wanted = used[:, None] * 2**32 + middles - width // 2
+        found = keys[np.searchsorted(keys, wanted)] < wanted + width
+        usual = 1 - (1 - shares[used, None].clip(max=1)) ** (width / _SENTENCE)
+        return (table[used] * worth[used, None]).T @ (found - usual) * allowed
 
-    near = scores(starts, _SENTENCE) - shares @ stretches
-    if near.max() < _CHANCE * math.log(blocks / _SENTENCE + 1):
+    near = matches(_SENTENCE)
+    scores = (near + _PARAGRAPH_SHARE * matches(_PARAGRAPH)).clip(0) * unit + votes[:, middles]
+    total, best = scores.max(0), scores.max(1).argmax()
+    chance = _CHANCE * math.log(blocks / _SENTENCE + 1) * by_token[best].max()
+    if not total.any() or (not votes.any() and near[best].max() < chance):
         return None
-    total = (near + _PARAGRAPH_SHARE * scores(starts - (_PARAGRAPH - _SENTENCE) // 2, _PARAGRAPH)).max(1)
+    found = _faded(np.exp((total / total.max() - 1) / _TEMPERATURE), middles, blocks)
+    # A question that stands before its document has been evicted too.
+    asked = cue.places[by_token[best] > 0]
+    found[asked[asked < len(text) - len(cue.places)] // BLOCK] = found.max()
+    return found
+
+
+def _pieces(cue: Cue, scan: Scan | None) -> tuple[np.ndarray, np.ndarray]:
+    """How much the cue's blocks count in each piece, and how much its tokens do."""
+    members = cue.blocks
+    counts, age = members.sum(1), np.arange(len(members))
+    if scan is None:  # then nothing tells whether the last turn refers to the one before
+        weights, earlier = np.interp(age, *_BLIND), 0.0
+    else:  # a geometric mean, as a few tokens draw attention whatever is asked
+        logs = _windows(members @ np.log(scan.attention + 1e-9), _PIECE) / _windows(counts, _PIECE)
+        if not cue.is_chat:  # its last words are those that attend, and they favour their neighbours
+            logs = logs.clip(max=logs[min(_PIECE, age[-1]) :].max())
+        weights, earlier = np.exp(_TRUST * logs) * 0.5 ** (age / _HALF_LIFE), _EARLIER
+    weighted = weights[:, None] * members * np.where(cue.places < cue.turn, earlier, 1)
+    by_block, later = weighted.sum(1) / counts, age - np.arange(-1, len(age))[:, None]
+    pieces = ((later >= 0) & (later < _PIECE)) / (by_block.max() or 1)
+    return pieces * by_block, pieces @ weighted
+
+
+def _faded(likely: np.ndarray, middles: np.ndarray, blocks: int) -> np.ndarray:
+    """From windows to the blocks in and around them."""
     offsets = np.arange(-_FURTHEST, _FURTHEST)
-    fading = np.exp(np.minimum(offsets / _BEFORE, (_SENTENCE - 1 - offsets) / _AFTER).clip(max=0))
-    likely = np.exp((total / total.max() - 1) / _TEMPERATURE)[:, None] * fading
-    margin = _FURTHEST + _SENTENCE
-    reached = (starts[:, None] + offsets + margin).ravel()
-    return np.bincount(reached, likely.ravel(), blocks + margin)[margin:][:blocks]
+    fading = np.exp((_SENTENCE // 2 - np.abs(offsets)).clip(max=0) / _FADE)
+    reached = (middles[:, None] + offsets + _FURTHEST).ravel()
+    return np.bincount(reached, np.outer(likely, fading).ravel(), blocks + _FURTHEST)[_FURTHEST:][:blocks]
 
 
-def overlap(text: np.ndarray, cue: np.ndarray) -> int:
-    """How many of the cue's first tokens are the text's last."""
-    counts = (np.flatnonzero(cue[: len(text)] == text[-1]) + 1)[::-1].tolist()
-    return next((count for count in counts if np.array_equal(text[-count:], cue[:count])), 0)
+def _votes(cue: Cue, scan: Scan | None, pieces: np.ndarray, blocks: int) -> np.ndarray:
+    """[pieces, windows], from 0 to 1."""
+    if scan is None or not scan.votes.any():
+        return np.zeros((1, blocks))
+    votes = scan.votes.astype(np.float64)
+    votes[:, cue.repeats // BLOCK] = 0
+    votes = pieces @ _windows(votes, _SENTENCE).clip(0) ** _DAMPING
+    votes = (votes - votes.mean(1, keepdims=True)).clip(0)
+    return votes / (max(votes.max(), _SURE * votes.mean(1).max()) or 1)
 
 
-def _frame(text: np.ndarray, cue: np.ndarray, turn_ends: Sequence[int]) -> tuple[np.ndarray, int]:
-    """The tokens that every question comes with, which would find the earlier questions; and where the
-    last one starts in the cue. The text ends with the cue.
-
-    They are a chat's control tokens, or else stand before most of the places where the cue's end recurs.
-    """
-    ends = np.flatnonzero(np.isin(cue, turn_ends))
-    control, start = cue.take(ends[:, None] + np.arange(_ROLE + 1), mode="clip"), max(ends[:-1], default=0)
-    length, places = longest_match(text[:-1], cue)
-    if length < 2 or (len(places) == 1 and places[0] < len(text) - 2 * _TURN):
-        return control, start
-    earlier = [np.unique(text[max(0, end - _TURN) : end]) for end in places[-_TURNS:].tolist()]
-    tokens, counts = np.unique(np.concatenate(earlier), return_counts=True)
-    usual = np.intersect1d(cue, np.append(cue[-length:], tokens[counts >= max(2, _MOST * len(earlier))]))
-    near = np.zeros(len(text), bool)
-    near[(np.append(places, len(text))[:, None] - np.arange(_TURN) - 1).clip(0)] = True
-    inside, anywhere = (
-        np.bincount(each + 1, minlength=cue.max() + 2)[usual + 1] for each in (text[near], text)
-    )
-    return np.append(control, usual[2 * inside > anywhere]), max(start, places[-1] - len(text) + len(cue))
+def _windows(values: np.ndarray, width: int) -> np.ndarray:
+    """The sums around each entry of the last axis."""
+    sums = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(width // 2 + 1, width // 2)]).cumsum(-1)
+    return sums[..., width:] - sums[..., :-width]
 
 
 def _hits(text: np.ndarray, cue: np.ndarray) -> _Hits:
@@ -122,38 +161,28 @@ def _hits(text: np.ndarray, cue: np.ndarray) -> _Hits:
     return _Hits(of_cue, terms[order].astype(np.int64), at[order] // BLOCK)
 
 
-def _rough(hits: _Hits, blocks: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each term's worth, the share of windows that hold it, and where the best for the whole cue start."""
-    (tokens, pairs), terms, windows = hits.cue, hits.terms, blocks + _SENTENCE
-    # The windows, by their last block, in which each hit is the first of its term.
+def _spans(hits: _Hits) -> tuple[np.ndarray, np.ndarray]:
+    """The windows, by their last block, in which each hit is the first of its term."""
     end = hits.blocks + _SENTENCE
-    first = np.maximum(hits.blocks, np.roll(end, 1) * np.append(False, terms[1:] == terms[:-1]))
-    shares = np.bincount(terms, end - first, hits.cue.size + 1) / windows
+    return np.maximum(hits.blocks, np.roll(end, 1) * (np.diff(hits.terms, prepend=0) == 0)), end
+
+
+def _terms(hits: _Hits, blocks: int, by_token: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each one's worth, the share of windows that hold it, and [terms, pieces] how much it counts."""
+    (tokens, pairs), (first, end) = hits.cue, _spans(hits)
+    shares = np.bincount(hits.terms, end - first, hits.cue.size + 1) / (blocks + _SENTENCE)
     worth = -np.log(np.where(shares, shares, 1))
     worth[pairs[1:]] = (worth[pairs[1:]] - np.maximum(worth[tokens[:-1]], worth[tokens[1:]])).clip(0)
-    scores = (np.bincount(first, worth[terms], windows) - np.bincount(end, worth[terms], windows)).cumsum()
-    best = np.argpartition(-scores[:-1], min(_CANDIDATES, windows - 2))[:_CANDIDATES]
-    return worth, shares, np.sort(best) - (_SENTENCE - 1)
+    table = np.zeros((len(worth), len(by_token)))
+    for terms in hits.cue:
+        np.maximum.at(table, terms, by_token.T)
+    return worth, shares, table
 
 
-def _stretches(cue: np.ndarray, read: int, start: int, around: np.ndarray) -> np.ndarray:
-    """[terms, stretches]: how much a term counts if the question ends at the cue's end, or a block earlier,
-    and so on. The last stretch is the first again, without the `read` tokens.
-
-    An earlier stretch may well be the document's end, so the terms that stand `around` it count half.
-    """
-    length = cue.shape[1]
-    later, ends = np.arange(length)[::-1, None], np.append(np.arange(0, max(1, length - BLOCK), BLOCK), 0)
-    weights = np.where(
-        later >= ends, 0.5 ** ((later - ends - _QUESTION).clip(0) / _FADE + ends / _DISTANCE), 0
-    )
-    weights[:read, -1] = 0
-    weights[:start] *= _EARLIER
-    table = np.zeros((len(around), len(ends)))
-    for terms in cue:
-        np.maximum.at(table, terms, weights)
-    table[around, 1:-1] /= 2
-    return table
+def _rough(hits: _Hits, blocks: int, worth: np.ndarray) -> np.ndarray:
+    """The matches of the whole cue, in the window around each block."""
+    begun, ended = (np.bincount(each, worth[hits.terms], blocks + _SENTENCE) for each in _spans(hits))
+    return (begun - ended).cumsum()[_SENTENCE // 2 :][:blocks]
 
 
 def longest_match(text: np.ndarray, cue: np.ndarray) -> tuple[int, np.ndarray]:

@@ -17,7 +17,7 @@ from transformers import DynamicCache
 
 from kvprune.core.device import runs, upload
 from kvprune.core.parts import Planned, Recorded, Tokens
-from kvprune.core.reread import Passages
+from kvprune.core.reread import Passages, model_positions
 from kvprune.core.running import Pass
 from kvprune.core.spec import LayerSpec, shifted
 from kvprune.hf import admission, dense, layers, rope, routing, versions
@@ -92,7 +92,8 @@ def _table(pieces: Sequence[Piece], passes: Sequence[Pass], readings: Sequence[R
     for number, (state, each) in enumerate(readings, 1):
         parts.append(own := np.zeros((_LINES, len(each.tokens)), np.int64))
         place = state.core.shift(each.sequence), state.position_offsets()[each.sequence]
-        own[:_PASSAGE], own[_PASSAGE] = (each.tokens, each.model_positions(*place), each.positions), number
+        own[:_PASSAGE] = each.tokens, model_positions(each.positions, *place), each.positions
+        own[_PASSAGE] = number
     table, lengths = np.concatenate(parts, 1), np.concatenate([[0], *(each.lengths for each in pieces)])
     table[_SCORED, : np.count_nonzero(lengths)] = lengths.cumsum()[lengths > 0] - 1
     return table

@@ -1,7 +1,8 @@
 """When passages come back in a model's calls, and running the model over them."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,15 +11,22 @@ import torch
 from torch import Tensor
 
 from kvprune.core import reread
+from kvprune.core.cue import LATEST
 from kvprune.core.device import Download, upload
-from kvprune.core.reread import Passages
+from kvprune.core.reread import Passages, Question
+from kvprune.core.search import Scan
 from kvprune.errors import KVPruneError
 from kvprune.hf import adapters, dense, layers
 from kvprune.hf.routing import AttentionCall, side_by_side
+from kvprune.hf.scanning import Scanner
 from kvprune.hf.state import State
 from kvprune.hf.transcript import Transcript
 
 _SHORTEST_CUE = 8
+
+
+class _Done(Exception):
+    """Leaves a forward pass whose later layers are of no use."""
 
 
 class Rereader:
@@ -72,7 +80,7 @@ class Rereader:
         cues = [own[real] for own, real in zip(ids, self.real[:, : self.prompt_left], strict=True)]
         # Too few new tokens are no question: it has been read already.
         cues = [
-            cue if len(cue) >= _SHORTEST_CUE else np.append(text.ids[-reread.CUE :], cue)
+            cue if len(cue) >= _SHORTEST_CUE else np.append(text.ids[-LATEST:], cue)
             for cue, text in zip(cues, texts, strict=True)
         ]
         self._note(column)
@@ -117,19 +125,18 @@ def cues_of(given: Any, rows: int) -> list[np.ndarray]:
     return cues * (rows // len(cues))
 
 
-def search(state: State, cues: Sequence[np.ndarray]) -> list[Passages | None]:
-    """The passages that match each row's cue."""
+def search(model: Any, state: State, cues: Sequence[np.ndarray]) -> list[Passages | None]:
+    """The passages that answer each row's new tokens."""
     core, transcript = state.core, state.transcript
     assert transcript is not None
-    return [
-        reread.for_question(core, row, text, transcript.known(cue), transcript.turn_ends)
-        for row, (text, cue) in enumerate(zip(transcript.texts(core), cues, strict=True))
-    ]
+    prompts = zip(range(len(cues)), transcript.texts(core), map(transcript.known, cues), strict=True)
+    found = reread.for_questions(core, prompts, partial(_scans, model, state), transcript.turn_ends)
+    return [found.get(row) for row in range(len(cues))]
 
 
 def ask(model: Any, state: State, cues: Sequence[np.ndarray]) -> list[Passages | None]:
     """Brings them back."""
-    read(model, state, found := search(state, cues))
+    read(model, state, found := search(model, state, cues))
     return found
 
 
@@ -153,24 +160,46 @@ def read(model: Any, state: State, wanted: Sequence[Passages | None]) -> None:
         reread.read(state.core, wanted, partial(_vectors, model, state))
 
 
-@torch.no_grad()
+def _scans(model: Any, state: State, group: Sequence[Question]) -> list[Scan]:
+    scanner = Scanner(state.core, group)
+
+    def attend(call: AttentionCall, positions: Tensor) -> Tensor:
+        scanner.see(call, positions)
+        if call.layer >= scanner.last_layer:
+            raise _Done
+        return dense.dense_attention(call, positions)
+
+    with suppress(_Done):
+        _run(model, state, group, attend)
+    return scanner.scans()
+
+
 def _vectors(model: Any, state: State, group: Sequence[Passages]) -> list[Tensor]:
     """For each layer that holds passages, [rows, tokens, heads, 2, dim]."""
+    plan, vectors = state.core.plan, []
+
+    def attend(call: AttentionCall, positions: Tensor) -> Tensor:
+        if not call.shared and call.layer in plan.passage_layers:
+            vectors.append(side_by_side(plan.spec.layers[call.layer], call.key, call.value))
+        return dense.dense_attention(call, positions)
+
+    _run(model, state, group, attend)
+    return vectors
+
+
+@torch.no_grad()
+def _run(
+    model: Any, state: State, group: Sequence[Passages | Question], attend: Callable[..., Tensor]
+) -> None:
+    """Apart from the cache. `attend` also gets the `positions` before any shift."""
     core, offsets = state.core, state.position_offsets()
     # Rows are padded at their end with the latest position, as some RoPEs go by the highest that they see.
     table = np.zeros((3, len(group), max(len(each.tokens) for each in group) + 1), np.int64)
     for row, each in enumerate(group):
         latest, shift = core.sequences.seen[each.sequence] - 1, core.shift(each.sequence)
-        own = each.tokens, each.model_positions(shift, offsets[each.sequence]), each.positions
+        moved = reread.model_positions(each.positions, shift, offsets[each.sequence])
         table[:, row] = [[each.tokens[-1]], [latest - shift + offsets[each.sequence]], [latest]]
-        table[:, row, : len(each.tokens)] = own
-    (tokens, positions, counted), vectors = upload(table, layers.input_device(model)), []
-
-    def attend(call: AttentionCall) -> Tensor:
-        if not call.shared and call.layer in core.plan.passage_layers:
-            vectors.append(side_by_side(core.plan.spec.layers[call.layer], call.key, call.value))
-        return dense.dense_attention(call, counted)
-
+        table[:, row, : len(each.tokens)] = each.tokens, moved, each.positions
+    tokens, positions, counted = upload(table, layers.input_device(model))
     with adapters.of_rows(model, [each.sequence for each in group], False):  # a hybrid's state starts blank
-        dense.run(layers.decoder_of(model), tokens, attend, positions)
-    return vectors
+        dense.run(layers.decoder_of(model), tokens, partial(attend, positions=counted), positions)

@@ -15,9 +15,11 @@ from kvprune.core.chunk import Chunk
 from kvprune.core.device import runs, upload
 from kvprune.core.parts import Tokens
 from kvprune.core.plan import Plan
-from kvprune.core.reread import Passages, Text
+from kvprune.core.reread import Passages, Question, Text
+from kvprune.core.search import Scan
 from kvprune.hf.dense import dense_attention
 from kvprune.hf.routing import AttentionCall
+from kvprune.hf.scanning import Scanner
 from kvprune.vllm.ledger import PAGE
 
 
@@ -59,15 +61,19 @@ class Batch:
         forward: Callable[[Tensor, Tensor], object],
         turn_ends: Sequence[int] = (),
         most_tokens: int = reread.MOST_TOKENS,
+        summed: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        """`forward` runs the model on tokens and positions, end to end, of which it takes `most_tokens`."""
+        """`forward` runs the model on tokens and positions, end to end, of which it takes `most_tokens`.
+
+        `summed` adds a tensor up over the workers that share the heads, so that all choose the same passages.
+        """
         self.cache, self.requests = cache, dict[str, Request]()  # in the same order
         self._device, self._forward, self._turn_ends = device, forward, turn_ends
-        self._most_tokens = min(most_tokens, reread.MOST_TOKENS)
+        self._most_tokens, self._summed = min(most_tokens, reread.MOST_TOKENS), summed
         self._chunk: Chunk | None = None
         self._order: slice | Tensor | None = None  # the chunk's tokens among vLLM's
-        self._reading: Tensor | None = None  # during a pass over passages, [rows, tokens] their positions
-        self._vectors: list[Tensor] = []
+        # During a pass apart from the cache: [rows, tokens] its positions, and what looks at each layer.
+        self._apart: tuple[Tensor, Callable[[AttentionCall, Tensor], None]] | None = None
 
     def update(
         self,
@@ -107,8 +113,10 @@ class Batch:
         self, layer: int, tokens: Tokens, layout: Callable[[], Mapping[str, int]], output: Tensor
     ) -> None:
         """For all requests at once. `layout()` is where the tokens of each start, in vLLM's order."""
-        if self._reading is not None:
-            output.copy_(self._attend_to_passages(layer, tokens, self._reading).flatten(0, 1))
+        if self._apart is not None:
+            positions, see = self._apart
+            see(call := self._dense_call(layer, tokens, positions.shape), positions)
+            output.copy_(dense_attention(call, positions).flatten(0, 1))
         elif (chunk := self._chunk) is None:  # vLLM is measuring its memory, or recording graphs
             output.zero_()
         else:
@@ -148,13 +156,15 @@ class Batch:
                 request.stops = Stops.of(self.cache.plan, first_prompt, request.prompt, request.scored)
             asking += [(row, request)] * (seen == request.stops.question)
             answering += [(row, request)] * (seen >= request.stops.answer)
-        for find, requests in ((self._for_question, asking), (self._for_answer, answering)):
-            reread.read(self.cache, [find(*each) for each in requests], self._vectors_of, self._most_tokens)
+        prompts = [self._prompt(*each) for each in asking]
+        found = reread.for_questions(self.cache, prompts, self._scans_of, self._turn_ends, self._most_tokens)
+        reread.read(self.cache, list(found.values()), self._vectors_of, self._most_tokens)
+        following = [self._for_answer(*each) for each in answering]
+        reread.read(self.cache, following, self._vectors_of, self._most_tokens)
 
-    def _for_question(self, row: int, request: Request) -> Passages | None:
+    def _prompt(self, row: int, request: Request) -> tuple[int, Text, np.ndarray]:
         text = self._text(row, request, max(0, request.prompt - reread.QUESTION))
-        cue = np.array(request.ids[max(0, request.prompt - reread.CUE) : request.prompt])
-        return reread.for_question(self.cache, row, text, cue, self._turn_ends)
+        return row, text, np.array(request.ids[: request.prompt])
 
     def _for_answer(self, row: int, request: Request) -> Passages | None:
         text = self._text(row, request, int(self.cache.sequences.seen[row]))
@@ -168,24 +178,35 @@ class Batch:
         request.text = request.text.then(ids, self.cache.reserve(row).ids)
         return request.text
 
+    def _scans_of(self, group: Sequence[Question]) -> list[Scan]:
+        self._run_apart(group, (scanner := Scanner(self.cache, group)).see)
+        return scanner.scans(self._summed)
+
     def _vectors_of(self, group: Sequence[Passages]) -> list[Tensor]:
-        """Runs the model over passages, apart from the cache."""
+        vectors = []
+
+        def see(call: AttentionCall, _: Tensor) -> None:
+            if call.layer in self.cache.plan.passage_layers:
+                vectors.append(torch.stack((call.key, call.value), 3).transpose(1, 2))
+
+        self._run_apart(group, see)
+        return vectors
+
+    def _run_apart(
+        self, group: Sequence[Passages | Question], see: Callable[[AttentionCall, Tensor], None]
+    ) -> None:
         table = np.zeros((2, len(group), max(len(each.tokens) for each in group)), np.int64)
         for row, each in enumerate(group):
             table[:, row] = [[each.tokens[-1]], [each.positions[-1]]]
             table[:, row, : len(each.tokens)] = each.tokens, each.positions
-        tokens, self._reading = upload(table, self._device)
-        self._forward(tokens.flatten().int(), self._reading.flatten())
-        vectors, self._vectors, self._reading = self._vectors, [], None
-        return vectors
+        tokens, positions = upload(table, self._device)
+        self._apart = positions, see
+        self._forward(tokens.flatten().int(), positions.flatten())
+        self._apart = None
 
-    def _attend_to_passages(self, layer: int, tokens: Tokens, positions: Tensor) -> Tensor:
+    def _dense_call(self, layer: int, tokens: Tokens, shape: torch.Size) -> AttentionCall:
         assert tokens.vectors is not None
-        query, vectors = (each.unflatten(0, positions.shape) for each in (tokens.query, tokens.vectors))
-        if layer in self.cache.plan.passage_layers:
-            self._vectors.append(vectors)
+        query, vectors = (each.unflatten(0, shape) for each in (tokens.query, tokens.vectors))
         key, value = vectors.transpose(1, 2).unbind(3)
-        shape = tokens.scaling, tokens.softcap, self.cache.plan.spec.layers[layer].window, 0.0, tokens.sinks
-        return dense_attention(
-            AttentionCall(layer, query.transpose(1, 2), key, value, query, *shape), positions
-        )
+        own = tokens.scaling, tokens.softcap, self.cache.plan.spec.layers[layer].window, 0.0, tokens.sinks
+        return AttentionCall(layer, query.transpose(1, 2), key, value, query, *own)

@@ -9,6 +9,7 @@ import torch
 from huggingface_hub import snapshot_download
 from torch import Tensor
 from transformers import CONFIG_MAPPING
+from vllm.distributed import tensor_model_parallel_all_reduce
 from vllm.forward_context import set_forward_context
 from vllm.utils.import_utils import resolve_obj_by_qualname
 from vllm.v1.attention.backends.registry import AttentionBackendEnum, register_backend
@@ -54,7 +55,8 @@ class _Pruning(_Stock):
         )
         held = KVCache(plan, Chooser(settings.backend))
         most_tokens = self.scheduler_config.max_num_batched_tokens
-        self.batch = Batch(held, self.device, self._forward, _turn_ends(model), most_tokens)
+        summed = tensor_model_parallel_all_reduce if workers > 1 else None
+        self.batch = Batch(held, self.device, self._forward, _turn_ends(model), most_tokens, summed)
         for index, layer in enumerate(layers.values()):
             layer.impl.attend = partial(self._attend, index)
         log.info(

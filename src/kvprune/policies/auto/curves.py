@@ -41,14 +41,20 @@ class Curves:
         caps: np.ndarray,
         prices: np.ndarray | None = None,
         fewest: int = FEWEST_SLOTS,
+        whole: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Slots for each head, at most its cap, for the total price that `mean` for each would have."""
+        """Slots for each head, at most its cap, for the total price that `mean` for each would have.
+
+        The heads that are to stay `whole` get their cap, whatever that costs the others.
+        """
         prices = np.ones(len(caps), np.int64) if prices is None else prices // np.gcd.reduce(prices)
         total, caps = int((np.minimum(mean, caps) * prices).sum()), np.minimum(caps, length)
         if total >= (caps * prices).sum():
             return caps
         slots = choices(min(mean, fewest), length)
         options = np.minimum(slots, caps[:, None])
+        if whole is not None:
+            options[whole] = caps[whole, None]
         # A head at its cap loses nothing. The small slope spreads slots that no head has a use for.
         costs = np.where(options == caps[:, None], 0, self.at(slots, length) + 1e-9 / slots)
         fewer, more, _ = at_price(costs, options * prices[:, None], total)

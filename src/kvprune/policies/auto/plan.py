@@ -22,10 +22,11 @@ from kvprune.policies.auto.profile import Profile, Setting
 from kvprune.policies.auto.scorer import AutoScorer
 
 _GROWTH = 1.25
-# Beyond this many times the budget no head could keep everything, and the shares stop changing.
+# Beyond this many times the budget no head but an index could keep everything, and the shares stop changing.
 _LAST_STAGE = 64
 # Past the trained length heads plan for this many times the budget: keeping more of a stream does not pay.
 _ENDLESS_STAGE = 8
+_INDEX_HEADS, _INDEX_SHARE = 2, 0.5  # the most of each: heads, and of the pages' bytes
 _RECALL_COVERED, _FEWEST_LAYERS = 0.95, 12  # by the layers that hold passages
 
 
@@ -66,6 +67,21 @@ class AutoPlan(Plan):
         half = np.argsort(-costs, kind="stable")[: len(layers) // 2]
         is_enough = len(half) >= _FEWEST_LAYERS and costs[half].sum() > _RECALL_COVERED * costs.sum()
         return tuple(sorted(layers[half].tolist())) if is_enough else every
+
+    def index_heads(self, prompt: int, position: int) -> list[tuple[int, int]]:
+        limits = np.concatenate([each[0] for each in self.stage(prompt, position, pruning=True).limits])
+        held = limits + self.size(prompt, position).every + self.first_exact
+        heads = [int(each) for each in self._indexing if held[each] >= position]
+        layers = np.searchsorted(self._first_heads, heads, "right") - 1
+        return [
+            (int(layer), each - self._first_heads[layer]) for layer, each in zip(layers, heads, strict=True)
+        ]
+
+    @cached_property
+    def _indexing(self) -> np.ndarray:
+        """The heads that recall needs most, of those that see the whole text."""
+        order = np.argsort(-self.profile.curves.recall[:, 0], kind="stable")
+        return order[self._caps[order] == UNLIMITED - 1][: _INDEX_HEADS * bool(self.reread)]
 
     @property
     def _whole_pages(self) -> bool:
@@ -109,7 +125,8 @@ class AutoPlan(Plan):
             return Stage(self._by_layer(np.minimum(paged, self._caps)), every, slots, slots, slots - every)
         trained = self.spec.max_positions or UNLIMITED
         endless = start >= trained
-        last = max(slots, min(trained, slots * (_ENDLESS_STAGE if endless else _LAST_STAGE)))
+        reach = max(_LAST_STAGE, int(len(self._caps) * _INDEX_SHARE) * bool(self.reread))
+        last = max(slots, min(trained, slots * (_ENDLESS_STAGE if endless else reach)))
         horizon = min(last, self._horizon(prompt, slots, start))
         final = UNLIMITED if endless else trained
         until = min(final if horizon == last else horizon, self._next_growth(prompt, start))
@@ -140,11 +157,14 @@ class AutoPlan(Plan):
         )
         # A query finds the residual window half full, on average.
         extra = (size.every + 1) // 2 + self.first_exact
-        whole = max(mean, -(-(horizon - closed) // unit) * unit)
+        # A long block leaves the residual window empty, and an index must lose nothing then either.
+        paged = horizon - (self.first_exact if len(self._indexing) else closed)
+        whole = max(mean, -(-paged // unit) * unit)
         fewest = min(mean, max(unit, FEWEST_SLOTS - extra, self.rule.sinks - self.first_exact))
-        shares = self.profile.curves.share_out(
-            mean + extra, whole + extra, caps + extra, prices, fewest + extra
-        )
+        spare = _INDEX_SHARE * ((np.minimum(mean, caps) - fewest) * prices).clip(0).sum()
+        index = self._indexing[np.cumsum((whole - fewest) * prices[self._indexing]) <= spare]
+        sizes = mean + extra, whole + extra, caps + extra
+        shares = self.profile.curves.share_out(*sizes, prices, fewest + extra, index)
         return np.minimum(_in_units(np.maximum(shares - extra, 0), unit, prices), self._caps)
 
     def _by_layer(self, paged: np.ndarray) -> list[np.ndarray]:

@@ -14,7 +14,7 @@ from kvprune.core import pins
 from kvprune.core.arena import Arena
 from kvprune.core.limits import SHORT_BLOCK
 from kvprune.core.plan import Plan
-from kvprune.core.reread import CUE, Passages
+from kvprune.core.reread import Passages
 from kvprune.hf import reread
 from kvprune.hf.cache import catch_up, held_by, in_arenas, plan_of
 from kvprune.serving.engine.prefix_cache import PrefixCache, Snapshot, shared_length
@@ -85,13 +85,13 @@ class Prefill:
         self.sequence.note_passages(self.cache.passages())
         return self._logits
 
-    def plan(self, chunk: int) -> None:
+    def plan(self, model: Any, chunk: int) -> None:
         """Up to `chunk` tokens, or one long block."""
         sequence, prompt, start, state = self.sequence, self.sequence.prompt, self._done, held_by(self.cache)
         if not self.left:
             return
         if start == self._asks_at:
-            self._asks_at, (self.passages,) = None, reread.search(state, [np.array(prompt.tokens[-CUE:])])
+            self._asks_at, (self.passages,) = None, reread.search(model, state, [np.array(prompt.tokens)])
         stops = *self._stops, self._asks_at or 0, len(prompt.tokens), len(sequence.tokens)
         stop = min(each for each in stops if each > start)
         # Scored tokens, and an answer that is read again, must see no more than a step does.

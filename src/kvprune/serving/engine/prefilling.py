@@ -53,7 +53,7 @@ class Prefiller:
             try:
                 if not prefill.has_started:
                     self._start(prefill, make_room)
-                prefill.plan(chunk)
+                prefill.plan(self._model, chunk)
                 found += [] if prefill.is_packed else self._alone(prefill)
                 chosen.append(prefill)
             except Exception:

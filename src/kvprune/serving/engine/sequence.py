@@ -198,6 +198,9 @@ class SequenceGroup:
             "factor": round(factor_of(held.nbytes, held.full_16_bit_bytes, held.recurrent_bytes), 2),
             "pinned_tokens": sum(each.prompt.pinned for each in self.sequences),
             "reread_tokens": sum(stop - start for each in self.sequences for start, stop in each.passages),
+            "passages": [
+                list(span) for span in pins.merged(span for each in self.sequences for span in each.passages)
+            ],
         }
 
     @property
