@@ -1,6 +1,7 @@
 """What re-reading and pinning give, and what they cost.
 
 python benchmarks/rereading.py qa --file data/xquad.en.json --budget 20x,10x
+python benchmarks/rereading.py found --file data/xquad.en.json --translation data/xquad.de.json --budget 50x
 python benchmarks/rereading.py agent                  # rules and code in an agent's chat
 python benchmarks/rereading.py harm --file data/chesterton-brown.txt  # KL on ordinary continuation
 python benchmarks/rereading.py time --file data/chesterton-brown.txt  # to the first token, and of an answer
@@ -13,6 +14,7 @@ import inspect
 import time
 from collections import defaultdict
 from itertools import compress
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -21,12 +23,14 @@ from kvprune import Auto, Window
 from kvprune.chat_template import ChatTemplate
 from kvprune.core import search
 from kvprune.core.cue import LATEST, cue_of
+from kvprune.core.reread import QUESTION
 from kvprune.evaluation import statistics
 from kvprune.evaluation.candidates import FULL, Candidate
 from kvprune.evaluation.scoring import judge
 from kvprune.evaluation.subject import Subject
 from kvprune.evaluation.tasks import qa
-from kvprune.evaluation.tasks.squad import read_paragraphs
+from kvprune.evaluation.tasks.questions import subsample
+from kvprune.evaluation.tasks.squad import read_paragraphs, with_translations
 from kvprune.evaluation.windows import windows_of
 from kvprune.files import read_text
 from kvprune.hf.versions import cache_argument
@@ -46,6 +50,7 @@ RULES = (
     ("editing", "To change a file, call replace_lines", "(path, first, last, text) and then read it back."),
 )
 SYSTEM = "You are a coding agent. Follow these rules.\n" + "\n".join(f"- {a}{b}" for _, a, b in RULES)
+INSTRUCTIONS = Path(__file__).parent.parent / "examples" / "instructions.txt"
 GIVEN, COPIED, FUNCTIONS = 8, 32, 6  # a function's tokens that are given and scored; how many are asked for
 
 
@@ -85,6 +90,37 @@ def answers(given, model, tokenizer):
 
 def turn(role, content):
     return {"role": role, "content": content}
+
+
+def hit_rates(given, model, tokenizer):
+    """How often the passages hold the answer, if a chat's one message has the text and the question."""
+    subject = Subject(model, tokenizer, [candidate := Candidate("", Auto(given.budget), {"reread": True})])
+    paragraphs = read_paragraphs(given.file, skip=given.skip_articles)
+    paragraphs = with_translations(paragraphs, given.translation, skip=given.skip_articles)
+    template = ChatTemplate(tokenizer).with_options({"enable_thinking": False})
+    text, closing = map(template.tokenize, template.render([turn("user", "\0")]).split("\0"))
+    rules, cases, hits = read_text(INSTRUCTIONS).strip(), [], defaultdict(list)
+    for each in paragraphs:
+        if len(text) + len(own := subject.encode(f"{each.text}\n\n")) > (given.length or 7800):
+            break
+        for number, (question, answer) in enumerate(each.questions):
+            ways = {"last": question, "before instructions": f"{question}\n\n{rules}"}
+            ways |= {
+                path: language[number]
+                for path, language in zip(given.translation, each.translations, strict=True)
+            }
+            cases.append((ways, answer, len(text), len(text) + len(own)))
+        text += own
+    subject.read(cache := subject.new_cache(candidate, [len(text)]), text[:-QUESTION], last=1)
+    for ways, answer, first, last in subsample(cases, given.limit, 0):
+        for name, wording in ways.items():
+            prompt, own = text + subject.encode(wording) + closing, subject.copy_of(cache)
+            subject.read(own, prompt[len(text) - QUESTION : -QUESTION], last=1)
+            inside = (text[max(start, first) : min(stop, last)] for start, stop in own.reread(prompt))
+            hits[name].append(any(answer in tokenizer.decode(each) for each in inside))
+    print(f"{len(text)} tokens, {sum(stop - start for start, stop in own.passages())} in passages")
+    for name, own in hits.items():
+        print(f"{name}: {sum(own)} of {len(own)}")
 
 
 def agents_chat(subject, template, module, length):
@@ -210,16 +246,27 @@ def finding(given, _, tokenizer):
 
 
 def main():
-    tasks = {"qa": answers, "agent": agent, "harm": harm, "time": timing, "search": finding}
+    tasks = {
+        "qa": answers,
+        "found": hit_rates,
+        "agent": agent,
+        "harm": harm,
+        "time": timing,
+        "search": finding,
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("--file")
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
+    parser.add_argument("--dtype", default="float32")
+    parser.add_argument("--translation", nargs="*", default=[], help="found: the file in other languages")
     parser.add_argument("--budget", default="10x")
-    parser.add_argument("--length", type=int, help="4,096 tokens for qa and agent, and 7,900 otherwise")
+    parser.add_argument(
+        "--length", type=int, help="4,096 tokens for qa and agent, 7,800 for found, or else 7,900"
+    )
     parser.add_argument("--skip-articles", type=int, default=8, help="qa: those that were tuned on")
     parser.add_argument("--paragraphs", type=int, default=80, help="qa: the most to ask about")
-    parser.add_argument("--limit", type=int, help="qa: the most questions, and quotes, on a context")
+    parser.add_argument("--limit", type=int, help="the most questions, and quotes, on a context")
     parser.add_argument("--contexts", type=int, default=6, help="at least 2")
     parser.add_argument("--new", type=int, default=256)
     parser.add_argument("--modules", default="ftplib,mailbox,pdb,tarfile", help="a chat is made of each")
@@ -227,7 +274,7 @@ def main():
     if given.task != "agent" and not given.file:
         parser.error(f"{given.task} needs --file")
     tasks[given.task](
-        given, *load_model(given.model, dtype="float32", pack_for=1 if given.task == "time" else 64)
+        given, *load_model(given.model, dtype=given.dtype, pack_for=1 if given.task == "time" else 64)
     )
 
 

@@ -7,10 +7,8 @@ import numpy as np
 from kvprune.core.search import Cue, longest_match
 
 LATEST = 192  # the most tokens from a prompt's end
-_FIRST, _SHARE = (
-    (64, 128),
-    14,
-)  # and from around its last turn's start; a cue is about such a part of the text
+_FIRST = 64, 128  # and from around its last turn's start, at least and at most
+_SHARE = 14  # between those, a cue is one such part of the text
 _CONTEXT = 64  # tokens before the last turn, to which it may refer
 _ROLE, _OPENING = 4, 12  # control tokens after a turn's end; and the most with which a reply opens
 # A turn's tokens that are searched for a frame, the latest turns that are, and the share that must agree.
