@@ -147,10 +147,8 @@ def _of_row(
         {n.split(".")[1]: t for n, t in saved.items() if n.startswith(kind)}
         for kind in ("sealed.", "open.", "heads.")
     )
-    rooms, heads = (
-        saved["rooms"].long().numpy() * int(saved["page"]),
-        np.arange(spec.heads) + row.number * spec.heads,
-    )
+    rooms = saved["rooms"].long().numpy() * int(saved["page"])
+    heads = np.arange(spec.heads) + row.number * spec.heads
     counts = saved["counts"].long().numpy()[heads]
     if (counts < 0).any() or (counts > rooms[heads]).any() or rooms.sum() > len(sealed["positions"]):
         raise ValueError(f"layer {index} is inconsistent")
@@ -182,10 +180,8 @@ def _of_row(
         own = positions >= start
         _put(exact, (owners[own], at_window + positions[own] - start), sealed, slots[own])
         slots, counts = slots[:0], 0 * counts
-    paged, whole = (
-        _blank(schema.at[Place.PAGES], len(slots)),
-        _blank(schema.at[Place.HEADS], spec.heads),
-    )
+    paged = _blank(schema.at[Place.PAGES], len(slots))
+    whole = _blank(schema.at[Place.HEADS], spec.heads)
     if len(slots):
         _put(paged, ..., sealed, slots)
     whole.decay = torch.tensor([each.alpha for each in plan.rules(index)], dtype=torch.float32, device="cpu")
@@ -294,10 +290,8 @@ def _within_budget(cache: KVCache) -> bool:
     if plan.budget.kind == "bytes":  # which got more slots in format 1, where each took up to 4 bytes less
         held, allowed = (prices - 4) @ counts, plan.budget.value
     elif plan.budget.kind == "factor":
-        held, allowed = (
-            prices @ counts,
-            [plan.allowed_bytes(max(pair)) for pair in zip(prompt.tolist(), seen.tolist(), strict=True)],
-        )
+        held = prices @ counts
+        allowed = [plan.allowed_bytes(max(pair)) for pair in zip(prompt.tolist(), seen.tolist(), strict=True)]
     else:
         pairs = zip(prompt.tolist(), seen.tolist(), strict=True)
         slots = [max(plan.size(own).slots, end * (end <= plan.lossless_until(own))) for own, end in pairs]

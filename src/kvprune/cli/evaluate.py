@@ -299,10 +299,8 @@ def summaries(
     seed: o.Seed = 0,
 ) -> None:
     """ROUGE of generated summaries, against the references and against the full cache's."""
-    candidates, articles = (
-        comparison.candidates(),
-        subsample(read_articles(file, comparison.encoding), limit, seed),
-    )
+    candidates = comparison.candidates()
+    articles = subsample(read_articles(file, comparison.encoding), limit, seed)
     subject = comparison.subject(candidates)
 
     from kvprune.evaluation.tasks.summaries import evaluate

@@ -45,10 +45,8 @@ def make_plan(
     pins: Spans = (),
 ) -> Plan:
     """`measured` is the model's profile for Auto, or its gates for Learned."""
-    budget, stored = (
-        None if policy.budget is None else parse_budget(policy.budget),
-        storage_for(spec, policy, storage),
-    )
+    budget = None if policy.budget is None else parse_budget(policy.budget)
+    stored = storage_for(spec, policy, storage)
     scorer, timing = _scorer_of(spec, policy), (policy.prefill == "dense", policy.every, policy.observed)
     tiers: Any = {"reread": reread, "pins": pins}
     # What it or its class sets. For Auto and Learned, that replaces what was measured or chosen.

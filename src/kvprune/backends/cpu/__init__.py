@@ -121,10 +121,8 @@ class CpuBackend(Backend):
     ) -> Any:
         """The kernel gets bare addresses, so each tensor and array must keep a name until it returns."""
         key = layer.first, len(layer.numbers), schedule.key, self
-        bound, steps = (
-            layer.memo.recall(_Bound, self, layer, schedule, by=key),
-            schedule.memo.recall(_steps, schedule),
-        )
+        bound = layer.memo.recall(_Bound, self, layer, schedule, by=key)
+        steps = schedule.memo.recall(_steps, schedule)
         call, workers = _Call(bound.address, ctypes.addressof(steps), tasks, *worth), torch.get_num_threads()
         if tasks & _EVICTS and schedule.stages != bound.stages:
             bound.limit(schedule.limits(layer.indices), schedule.stages)

@@ -191,10 +191,8 @@ def _limits(layer: LayerCache, sight: Sight, held: Unpacked) -> list[tuple[list[
     """Pairs of a number for each paged row, by group, and one for each query, which sees the higher rows."""
     found = []
     for name in ["positions"] * bool(layer.spec.reach) + ["expiry"] * layer.expires:
-        own, least = (
-            layer.paged.gather(held.pages, [name]).items()[0][1],
-            sight.asking if name == "expiry" else sight.oldest - 1,
-        )
+        own = layer.paged.gather(held.pages, [name]).items()[0][1]
+        least = sight.asking if name == "expiry" else sight.oldest - 1
         rows = own.new_zeros(held.total + 1).index_put_((held.paged_rows,), own)
         found.append((held.by_group(rows), held.in_order(least).repeat(1, layer.group, 1)))
     return found

@@ -113,10 +113,8 @@ def write(layer: LayerCache, step: Step, tokens: Tokens) -> None:
         slots, fields if tokens.notes is None else fields | tokens.notes.map(lambda each: each[chosen])
     )
     if step.fits:
-        (index, ignored), query = (
-            step.memo.recall(_counted, step, layer.device, by=layer.device),
-            tokens.query,
-        )
+        index, ignored = step.memo.recall(_counted, step, layer.device, by=layer.device)
+        query = tokens.query
         query = query[index].masked_fill_(ignored, 0).unflatten(2, (layer.spec.heads, -1)).transpose(1, 2)
         pages = Rectangle.of(layer, step).state
         Int8.observe(statistics := layer.state.gather(pages, ["statistics"]).statistics.squeeze(1), query)

@@ -140,15 +140,11 @@ def attend(layer: LayerCache, step: Step, tokens: Tokens, output: Tensor | None)
 def _read(layer: LayerCache, step: Step, tokens: Tokens, query: Tensor) -> Tensor:
     """Attends with [heads, group, dim], and scores."""
     rectangle = Rectangle.of(layer, step)
-    layout, sight = (
-        layer.memo.recall(_Layout, layer, rectangle, by=rectangle),
-        Sight.of(layer, rectangle, step, False),
-    )
+    layout = layer.memo.recall(_Layout, layer, rectangle, by=rectangle)
+    sight = Sight.of(layer, rectangle, step, False)
     keys, values = _halves(rectangle.vectors(layer, sight.slots))
-    logits, decays = (
-        [logits_of(query, keys, tokens, sight.bias(layer, rectangle))],
-        tokens.vectors is not None,
-    )
+    logits = [logits_of(query, keys, tokens, sight.bias(layer, rectangle))]
+    decays = tokens.vectors is not None
     if layout.table is not None:
         paged, levels, scales = _paged(layer, layout, step, held := layout.read(layer), tokens, query)
         logits.append(_by_head(layer, layout, sight, held, paged))

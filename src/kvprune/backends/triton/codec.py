@@ -265,10 +265,8 @@ def _store_nibbles(
     scales = tl.minimum(tl.maximum(tl.sum(tile * tile, 1), 1e-30) / product, LARGEST_SCALE)
     halves = tl.reshape((levels + MIDDLE).to(tl.int32), (tile.shape[0], 2, shape.width // 2))
     packed = tl.sum(halves << (4 * tl.arange(0, 2))[None, :, None], 1)
-    vectors, c = (
-        field(pages, slots, shape, PAGED, "vectors") + half * (shape.dim // 2),
-        channels(shape, shape.width // 2)[None, :],
-    )
+    vectors = field(pages, slots, shape, PAGED, "vectors") + half * (shape.dim // 2)
+    c = channels(shape, shape.width // 2)[None, :]
     at, real = stored_at(c, shape, half)
     tl.store(vectors[:, None] + at, packed, live[:, None] & real)
     tl.store(field(pages, slots, shape, PAGED, "scales") + half, scales, live)

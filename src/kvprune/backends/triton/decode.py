@@ -256,14 +256,10 @@ def _planes(paged: Pages, slots: tl.tuple, shape: tl.constexpr, HALF: tl.constex
     """Levels as float16. Nibbles stay subnormal: n / 2^24 in planes 0 and 2, and 16 times that in 1 and 3."""
     if shape.bits == 8:
         vectors = field(paged, slots, shape, PAGED, "vectors")[:, None] + HALF * shape.dim
-        p0, p1 = (
-            _load_plane(vectors, shape, 0, HALF).to(tl.float16),
-            _load_plane(vectors, shape, 1, HALF).to(tl.float16),
-        )
-        p2, p3 = (
-            _load_plane(vectors, shape, 2, HALF).to(tl.float16),
-            _load_plane(vectors, shape, 3, HALF).to(tl.float16),
-        )
+        p0 = _load_plane(vectors, shape, 0, HALF).to(tl.float16)
+        p1 = _load_plane(vectors, shape, 1, HALF).to(tl.float16)
+        p2 = _load_plane(vectors, shape, 2, HALF).to(tl.float16)
+        p3 = _load_plane(vectors, shape, 3, HALF).to(tl.float16)
     else:
         words = _load_plane(words_of(paged, slots, shape)[:, None] + HALF * (shape.dim // 4), shape, 0, HALF)
         if shape.nvidia:  # two words at a time, which takes a fifth off the kernel's time
@@ -471,16 +467,12 @@ def join(
     if (number < heads) & (row.length > 0):
         head = head_of(plan, first + number, shape)
         c, line = channels(shape, shape.width), _line(asked, number, g, shape)
-        firsts, before, real = (
-            parts_of(plan) + 2 * (first + number),
-            tl.load(parts_of(plan) + 2 * first),
-            c < shape.dim,
-        )
-        begin, middle, end = (
-            tl.load(firsts) - before,
-            tl.load(firsts + 1) - before,
-            tl.load(firsts + 2) - before,
-        )
+        firsts = parts_of(plan) + 2 * (first + number)
+        before = tl.load(parts_of(plan) + 2 * first)
+        real = c < shape.dim
+        begin = tl.load(firsts) - before
+        middle = tl.load(firsts + 1) - before
+        end = tl.load(firsts + 2) - before
         exact_top, exact_mass, plain = _merged(outputs, sums, begin, middle, c, real, shape, 4)
         places, is_stored = stored_at(c, shape, VALUE)
         places = _in_planes(places, shape, VALUE) if shape.bits > 0 else c

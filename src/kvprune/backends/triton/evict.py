@@ -383,16 +383,12 @@ def close(
         evicted = row.before + dropped - head.paged.count
         if evicted > 0:
             counted, c, one = tl.minimum(evicted, _SUMMARY_SPAN), tl.arange(0, shape.width), tl.arange(0, 1)
-            rate, mass = (
-                1.0 / tl.maximum(counted, dropped),
-                counted * tl.load(_rule(rules, row, shape) + _WEIGHT),
-            )
+            rate = 1.0 / tl.maximum(counted, dropped)
+            mass = counted * tl.load(_rule(rules, row, shape) + _WEIGHT)
             prior = tl.where((mass > 0) & (evicted > row.pinned), tl.log(tl.maximum(mass, 1e-37)), HIDDEN)
             tl.store(state_of(head, shape, "prior"), prior)
-            sums, slot = (
-                _own(sums, tl.cdiv(most, N) * 2 * shape.width),
-                _in_window(head, one - shape.fixed, one == 0, shape),
-            )
+            sums = _own(sums, tl.cdiv(most, N) * 2 * shape.width)
+            slot = _in_window(head, one - shape.fixed, one == 0, shape)
             for half in range(2):
                 summary = state_of(head, shape, "summary") + half * shape.dim + c
                 means = tl.load(summary, c < shape.dim, other=0.0) * (1 - rate * dropped)

@@ -191,10 +191,8 @@ def eviction(
             evict.earn[count, chunks](rules, earned, *place, own, **options.earn)
             if not shape.windowed:  # a summary would outlive a window
                 sums = plan.new_empty(count * sizes[1], dtype=floats)
-        ranks, lists = (
-            plan.new_empty(int(room[end] - room[first]) + 1, dtype=torch.int64),
-            plan.new_empty(count * sizes[2]),
-        )
+        ranks = plan.new_empty(int(room[end] - room[first]) + 1, dtype=torch.int64)
+        lists = plan.new_empty(count * sizes[2])
         evict.choose[(count,)](rules, earned, ranks, lists, *place, own, **options.choose)
         evict.move[count, pieces(most, tile)](rules, earned, lists, sums, *place, own, note, **options.move)
         evict.close[(count,)](rules, lists, sums, *place, own, tile)

@@ -106,11 +106,9 @@ class Attention:
     """Sequences with one token are `decoded`, and the others are read as a `block`. Either may be None."""
 
     def __init__(self, layer: LayerCache, step: Step, shape: Shape, two_way: bool, together: bool) -> None:
-        spec, ends, decodes = (
-            layer.spec,
-            step.ends if two_way and step.longest > 1 else None,
-            step.length == 1,
-        )
+        spec = layer.spec
+        ends = step.ends if two_way and step.longest > 1 else None
+        decodes = step.length == 1
         if shape.bits and shape.rope:  # a shift turns each key by an angle of its own
             decodes &= step.shift == 0
         has_odd_words = shape.bits == 4 and (spec.dim | (spec.value_dim or 0)) % 4  # a step reads whole ones

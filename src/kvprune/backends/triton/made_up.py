@@ -124,10 +124,8 @@ def _paged(
         random.permutation(np.arange(each) + np.linspace(0, 1, each) ** 3 * (RESIDUAL - 3 - each))
         for each in counts
     ]
-    positions, spec = (
-        torch.from_numpy(RESIDUAL - 2 - np.concatenate(ages).astype(np.int32)),
-        variant.schema.spec,
-    )
+    positions = torch.from_numpy(RESIDUAL - 2 - np.concatenate(ages).astype(np.int32))
+    spec = variant.schema.spec
     frame = Frame(positions[None, :, None], statistics, spec.rope)
     paged = variant.schema.codec.encode(_noise(random, 1, len(positions), 2, spec.dim), lambda: frame)
     expiry = torch.from_numpy(RESIDUAL + random.integers(0, 4 * columns, len(positions), np.int32))

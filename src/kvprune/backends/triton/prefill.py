@@ -69,10 +69,8 @@ def unpack(
         n = tile * N + tl.arange(0, N)
         live = n < count
         slots = slots_of(head.paged, n, live, shape, PAGED)
-        positions, expiry = (
-            tl.load(field(head.paged, slots, shape, PAGED, "positions"), live, other=0),
-            UNLIMITED,
-        )
+        positions = tl.load(field(head.paged, slots, shape, PAGED, "positions"), live, other=0)
+        expiry = UNLIMITED
         if has(shape, PAGED, "expiry"):
             expiry = tl.load(field(head.paged, slots, shape, PAGED, "expiry"), live, other=0)
         _write_sight(unpacked, base + n, live, row, positions, expiry)
@@ -214,11 +212,9 @@ def flash(
     row = read_row(plan, first_sequence + tl.program_id(2))
     start = (tl.num_programs(0) - 1 - tl.program_id(0)) * M
     if start < row.length * shape.group:
-        first_own, numbers, c = (
-            first_head + row.sequence * shape.heads,
-            start + tl.arange(0, M),
-            tl.arange(0, shape.width),
-        )
+        first_own = first_head + row.sequence * shape.heads
+        numbers = start + tl.arange(0, M)
+        c = tl.arange(0, shape.width)
         own = _longest_first(plan, first_own, shape)
         head, heads = head_of(plan, first_own + own, shape), own * shape.group + numbers % shape.group
         q, asking, last = _queries((query, by_token, by_head, ends), row, own, numbers, shape)
@@ -240,10 +236,8 @@ def flash(
             front, diagonal = count // N * N, tl.maximum(back, shared // N * N)
             for at in range(0, front + diagonal - back, N):
                 first = (at + tl.where(at < front, 0, back - front)) * shape.width
-                z, v = (
-                    dot(q, tl.trans(tl.load(keys + first + tile)), None, shape),
-                    tl.load(values + first + tile),
-                )
+                z = dot(q, tl.trans(tl.load(keys + first + tile)), None, shape)
+                v = tl.load(values + first + tile)
                 if softcap is None:
                     top, total, out = _softmax(z, scaling, v, top, total, out, shape)
                 else:
@@ -315,11 +309,9 @@ def score(
 ) -> None:
     """A tile has `N` keys. A query is left out if its weight is below the precision of its own type."""
     BITS: tl.constexpr = query.dtype.element_ty.fp_mantissa_width + 1
-    row, own, first = (
-        read_row(plan, first_sequence + tl.program_id(2)),
-        tl.program_id(1),
-        tl.program_id(0) * N,
-    )
+    row = read_row(plan, first_sequence + tl.program_id(2))
+    own = tl.program_id(1)
+    first = tl.program_id(0) * N
     first_own = first_head + row.sequence * shape.heads
     head = head_of(plan, first_own + own, shape)
     count = head.paged.count
@@ -328,10 +320,8 @@ def score(
         n, c = first + tl.arange(0, N), tl.arange(0, shape.width)
         live, rows = n < new + row.length, first_row(plan, row, first_own, own, room, shape) + n
         k = tl.load(keys + rows[:, None] * shape.width + c[None, :], live[:, None], other=0.0)
-        since, until = (
-            tl.load(sinces + rows, live, other=0),
-            tl.load(untils + rows, live, other=0),
-        )
+        since = tl.load(sinces + rows, live, other=0)
+        until = tl.load(untils + rows, live, other=0)
         bias = tl.where(n == count + head.exact.count - shape.fixed, _prior(head, shape), 0.0)
         fall = tl.log2(tl.maximum(tl.load(state_of(head, shape, "decay")), 1e-30))
         heard = tl.minimum(row.length, 1 + BITS / tl.maximum(-fall, 1e-9)).to(tl.int32)

@@ -125,10 +125,8 @@ def paged_tile(pages: Pages, first: tl.tensor, end: tl.tensor, shape: tl.constex
     """
     PAGE: tl.constexpr = page_slots(shape, PAGED)
     if PAGE >= N:
-        page, numbers = (
-            tl.load(pages.table + first // PAGE),
-            tl.multiple_of(first % PAGE, N) + tl.arange(0, N),
-        )
+        page = tl.load(pages.table + first // PAGE)
+        numbers = tl.multiple_of(first % PAGE, N) + tl.arange(0, N)
     else:
         last = (end - 1) // PAGE
         page = tl.load(pages.table + tl.minimum((first + tl.arange(0, N)) // PAGE, last))

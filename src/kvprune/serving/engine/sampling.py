@@ -113,10 +113,8 @@ class Sampler:
     def _penalize(self, token: int) -> None:
         tokens, gains = self._penalties or (np.zeros(0, np.int64), np.zeros(0, np.float32))
         if (place := self._places.setdefault(token, len(tokens))) == len(tokens):
-            tokens, gains = (
-                np.append(tokens, token),
-                np.append(gains, np.float32(-self._params.presence_penalty)),
-            )
+            tokens = np.append(tokens, token)
+            gains = np.append(gains, np.float32(-self._params.presence_penalty))
         gains[place] -= self._params.frequency_penalty
         self._penalties = tokens, gains
 
