@@ -124,6 +124,19 @@ def test_passages_and_pins_equal_the_cpus():
         assert run(moved(host)) == expected and expected[1]
 
 
+def test_a_scan_and_its_votes(monkeypatch):
+    monkeypatch.setattr("kvprune.core.reread._SCANNED", 0)
+    host = tiny_model("llama", num_hidden_layers=4, max_position_embeddings=1024)
+    policy, text, scans = Auto(280, varied_profile(host)), random_tokens(1, 640), []
+    monkeypatch.setattr("kvprune.core.search.relevance", lambda *given: scans.append(given[2]))
+    for model in (host, moved(host)):
+        read(model, cache := PrunedCache(model, policy, backend="torch", reread=8), text.to(model.device))
+        cache.reread(text[0, 200:216])
+    assert scans[0].votes.any()
+    for expected, ours in zip(*scans, strict=True):
+        assert ours == pytest.approx(expected, abs=0.02)
+
+
 def test_a_model_that_is_spread_over_two_devices(llama, tmp_path):
     spread, tokens = copy.deepcopy(llama), random_tokens(1, 40)
     last = spread.model.layers[1].to(DEVICE)

@@ -17,6 +17,9 @@ from kvprune.core.votes import votes_of
 from kvprune.hf import dense
 from kvprune.hf import reread as rereading
 from kvprune.hf.cache import held_by, plan_of
+from kvprune.serving.config import Settings
+from kvprune.serving.service import Service
+from serving.tools import byte_tokenizer, finish, submit
 from support import ROOT, assert_close, random_tokens, read, tiny_model, varied_profile
 
 TEXT = random_tokens(1, 1300)
@@ -77,8 +80,8 @@ def written(model, cache, prompts, **options):
     return model.generate(batch, attention_mask=(batch > 0).long(), cache=cache, max_new_tokens=2, **options)
 
 
-def test_a_batch_and_the_plugin_scan_as_one_row_does(model, profile, scans):
-    blank = PrunedCache(model, Auto("7x", profile, every=32), reread=True)
+def test_a_batch_the_plugin_and_the_server_scan_as_one_row_does(model, profile, scans):
+    blank = PrunedCache(model, policy := Auto("7x", profile, every=32), reread=True)
     prompts = [TEXT[0].tolist(), TEXT[0, 100:1250].tolist(), TEXT[0, :700].tolist()]
     for prompt in prompts:
         written(model, copy.deepcopy(blank), [prompt])
@@ -86,11 +89,14 @@ def test_a_batch_and_the_plugin_scan_as_one_row_does(model, profile, scans):
     (engine := Engine(model, plan_of(blank))).add("first", prompts[0])
     while engine.read["first"] < 1300:
         engine.step({"first": 512})
+    service = Service(model, byte_tokenizer(), Settings("tiny", policy, reread=True, reuse=False))
+    submit(service, prompt=prompts[0], max_tokens=1, kv_budget="7x")
+    finish(service)
     first, second, short, *together = scans
     assert short is None and first.votes.any()
     by_shape = {each.votes.shape: each for each in (first, second)}
     others = [each for each in together if each is not None]
-    assert len(others) == 3
+    assert len(others) == 4
     for found in others:
         for ours, alone in zip(found, by_shape[found.votes.shape], strict=True):
             assert_close(torch.tensor(ours), torch.tensor(alone), 0.02)
