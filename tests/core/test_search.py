@@ -16,7 +16,8 @@ def prose(length, seed=0):
 
 
 def relevance(text, new, turn_ends=()):
-    return search.relevance(text, cue_of(text, new, turn_ends))
+    found = search.relevance(text, cue_of(text, new, turn_ends))
+    return found and found.blocks
 
 
 def best(text, cue, blocks=8):
@@ -62,7 +63,7 @@ CLOSING = [END, 5, OPENING, 40_013, 5]
 
 
 def scanned(whole, asked, voted=None):
-    """The best place, if the model attends to the tokens that are `asked`, and they vote for that block."""
+    """The rating, if the model attends to the tokens that are `asked`, and they vote for that block."""
     text, cue = whole[:-48], cue_of(whole[:-48], whole, [END])
     votes, is_asked = np.zeros((len(cue.blocks), -(-len(text) // BLOCK))), np.isin(cue.places, asked)
     if voted is not None:
@@ -72,14 +73,14 @@ def scanned(whole, asked, voted=None):
 
 @pytest.mark.parametrize("closes_system", [True, False])
 @pytest.mark.parametrize("by_votes", [True, False])
-def test_a_question_before_its_document_finds_its_passage_and_comes_back_too(closes_system, by_votes):
+def test_a_question_before_its_document_is_found_and_finds_its_passage(closes_system, by_votes):
     system, document = [OPENING, *prose(400, 1), *[END] * closes_system, 5, OPENING, 40_012, 5], prose(6000)
     question, at = np.arange(40_020, 40_036), len(system) + 16 + 3000
     if not by_votes:
         document[3000:3016:2] = question[::2]
     whole = np.array([*system, *question, *document, *CLOSING])
     found = scanned(whole, len(system) + np.arange(16), at if by_votes else None)
-    assert {at // BLOCK, len(system) // BLOCK + 1} <= set(np.argsort(-found)[:10])
+    assert at // BLOCK in np.argsort(-found.blocks)[:6] and len(system) + 8 in found.question
 
 
 def test_instructions_that_end_every_turn_do_not_find_themselves():
@@ -87,7 +88,7 @@ def test_instructions_that_end_every_turn_do_not_find_themselves():
     text[800:806:2] = question = [40_001, 40_002, 40_003]
     whole = np.array([*text, *prose(12, 1), *rules, *prose(300, 2), END, 5, OPENING, 6, 5, *question, *rules])
     found = scanned(whole, len(whole) - np.arange(len(rules) + 4))
-    assert abs(found.argmax() * BLOCK - 800) <= 24
+    assert abs(found.blocks.argmax() * BLOCK - 800) <= 24
 
 
 def test_a_follow_up_finds_what_the_turn_before_was_about():
@@ -98,7 +99,7 @@ def test_a_follow_up_finds_what_the_turn_before_was_about():
     cue = cue_of(text, follow_up, [END])
     votes = np.zeros((len(cue.blocks), -(-len(text) // BLOCK)))
     votes[1, 100] = 1
-    assert abs(search.relevance(text, cue, Scan(np.ones(len(cue.tokens)), votes)).argmax() - 100) <= 2
+    assert abs(search.relevance(text, cue, Scan(np.ones(len(cue.tokens)), votes)).blocks.argmax() - 100) <= 2
 
 
 def test_a_pair_tells_apart_what_its_tokens_do_not():

@@ -150,4 +150,4 @@ def test_a_trained_model_finds_its_passage_wherever_the_question_stands(smollm2,
     cache = PrunedCache(smollm2, Auto("15x"), reread=True)
     smollm2.generate(ids, attention_mask=torch.ones_like(ids), cache=cache, max_new_tokens=1)
     again = "".join(smollm2_tokenizer.decode(ids[0, slice(*each)]) for each in cache.passages())
-    assert "blue teapot" in again and ("Where is the key" in again) == (place == "before the document")
+    assert "blue teapot" in again and ("key to the generator shed kept" in again) == (place != "in capitals")

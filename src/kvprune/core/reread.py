@@ -135,11 +135,15 @@ def _answering(
 ) -> Passages | None:
     sequence, text, new, cue = question
     latest, room = new[-LATEST:], cache.reserve(sequence).passages
-    worth, wanted = search.relevance(text.ids, cue, scan), []
+    rating, wanted = search.relevance(text.ids, cue, scan), []
     length, ends = search.longest_match(text.ids[:-1], latest)
     if length >= _SURELY_QUOTED and len(ends) <= 2 and not np.isin(latest[-length:], turn_ends).any():
-        wanted.append(np.arange(-4, room if worth is None else _AFTER_A_SURE_QUOTE)[:, None] + ends)
-    if worth is not None:
+        wanted.append(np.arange(-4, room if rating is None else _AFTER_A_SURE_QUOTE)[:, None] + ends)
+    if rating is not None:
+        worth, question = rating
+        # Many heads have lost a question that does not stand last, and nearly all one before its document.
+        if scan is not None and len(question) * (2 if question[-1] < len(text.ids) - LATEST else 3) <= room:
+            wanted.append(question)
         for block in (ends[-_QUOTED:] // BLOCK).tolist() if length >= _QUOTED else ():
             after = worth[block : block + _AFTER_A_QUOTE]
             np.maximum(after, worth[max(0, block - 2) : block + 1].max(), out=after)

@@ -48,6 +48,11 @@ class Scan(NamedTuple):
     votes: np.ndarray  # [the cue's blocks, the text's]
 
 
+class Rating(NamedTuple):
+    blocks: np.ndarray  # how likely each of the text's is to hold what the cue is after
+    question: np.ndarray  # the places of the piece of the cue that found the best
+
+
 class _Hits(NamedTuple):
     """A term is one of the cue's tokens or pairs of tokens, numbered from 1."""
 
@@ -56,8 +61,8 @@ class _Hits(NamedTuple):
     blocks: np.ndarray  # and where it is
 
 
-def relevance(text: np.ndarray, cue: Cue, scan: Scan | None = None) -> np.ndarray | None:
-    """How likely each block is to hold what the cue is after. None if nothing matches well.
+def relevance(text: np.ndarray, cue: Cue, scan: Scan | None = None) -> Rating | None:
+    """None if nothing matches well.
 
     Each piece of the cue gives a window of the text its votes, and log(windows / windows that hold it) for
     each of its tokens there. A pair of tokens adds by how much it is rarer than both, so that a word of
@@ -91,11 +96,8 @@ def relevance(text: np.ndarray, cue: Cue, scan: Scan | None = None) -> np.ndarra
     chance = _CHANCE * math.log(blocks / _SENTENCE + 1) * by_token[best].max()
     if not total.any() or (not votes.any() and near[best].max() < chance):
         return None
-    found = _faded(np.exp((total / total.max() - 1) / _TEMPERATURE), middles, blocks)
-    # A question that stands before its document has been evicted too.
-    asked = cue.places[by_token[best] > 0]
-    found[asked[asked < len(text) - len(cue.places)] // BLOCK] = found.max()
-    return found
+    likely = np.exp((total / total.max() - 1) / _TEMPERATURE)
+    return Rating(_faded(likely, middles, blocks), cue.places[by_token[best] > 0])
 
 
 def _pieces(cue: Cue, scan: Scan | None) -> tuple[np.ndarray, np.ndarray]:
