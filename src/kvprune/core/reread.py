@@ -142,7 +142,8 @@ def _answering(
     if rating is not None:
         worth, question = rating
         # Many heads have lost a question that does not stand last, and nearly all one before its document.
-        if scan is not None and len(question) * (2 if question[-1] < len(text.ids) - LATEST else 3) <= room:
+        later = len(text.ids) - question[-1]
+        if scan is not None and later > 0 and len(question) * (2 if later > LATEST else 3) <= room:
             wanted.append(question)
         for block in (ends[-_QUOTED:] // BLOCK).tolist() if length >= _QUOTED else ():
             after = worth[block : block + _AFTER_A_QUOTE]
