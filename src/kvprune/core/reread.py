@@ -140,11 +140,11 @@ def _answering(
     if length >= _SURELY_QUOTED and len(ends) <= 2 and not np.isin(latest[-length:], turn_ends).any():
         wanted.append(np.arange(-4, room if rating is None else _AFTER_A_SURE_QUOTE)[:, None] + ends)
     if rating is not None:
-        worth, question = rating
+        worth, asked = rating
         # Many heads have lost a question that does not stand last, and nearly all one before its document.
-        later = len(text.ids) - question[-1]
-        if scan is not None and later > 0 and len(question) * (2 if later > LATEST else 3) <= room:
-            wanted.append(question)
+        later = len(text.ids) - asked[-1]
+        if scan is not None and later > 0 and len(asked) * (2 if later > LATEST else 3) <= room:
+            wanted.append(asked)
         for block in (ends[-_QUOTED:] // BLOCK).tolist() if length >= _QUOTED else ():
             after = worth[block : block + _AFTER_A_QUOTE]
             np.maximum(after, worth[max(0, block - 2) : block + 1].max(), out=after)
