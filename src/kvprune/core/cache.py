@@ -239,12 +239,15 @@ class KVCache:
         self.sequences = now._replace(passages=passages)
         self.sizing.settle(self._outlook(now.seen))
 
+    def place_of(self, index: int) -> tuple[Stack, int]:
+        """A layer's stack, and its number there."""
+        stack = next(each for each in self.stacks if index in each.indices)
+        return stack, stack.indices.index(index)
+
     def held(self, index: int, sequence: int) -> np.ndarray:
         """[heads, any]: the positions that a layer holds of a sequence, and -1."""
-        stack = next(each for each in self.stacks if index in each.indices)
-        return stack.held(
-            range(at := stack.indices.index(index), at + 1), np.array([sequence]), self.sequences
-        )
+        stack, number = self.place_of(index)
+        return stack.held(range(number, number + 1), np.array([sequence]), self.sequences)
 
     @property
     def kept(self) -> int:

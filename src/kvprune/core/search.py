@@ -74,9 +74,9 @@ def relevance(text: np.ndarray, cue: Cue, scan: Scan | None = None) -> Rating | 
     text[cue.repeats] = -1
     by_block, by_token = _pieces(cue, scan)
     votes, hits = _votes(cue, scan, by_block, blocks), _hits(text, np.where(cue.words, cue.tokens, -1))
-    worth, shares, table = _terms(hits, blocks, by_token)
+    worth, shares, table = _terms(hits, spans := _spans(hits), blocks, by_token)
     unit, read = _MATCH / math.log(blocks + 1), cue.places < len(text)
-    rough = _rough(hits, blocks, worth * table.max(1)) * unit + votes.max(0)
+    rough = _rough(spans, (worth * table.max(1))[hits.terms], blocks) * unit + votes.max(0)
     middles = np.sort(np.argpartition(-rough, min(_CANDIDATES, blocks - 1))[:_CANDIDATES])
     keys, used = np.append(hits.terms * 2**32 + hits.blocks, 2**62), np.flatnonzero(table.any(1))
     # A piece that has been read would find itself.
@@ -169,9 +169,11 @@ def _spans(hits: _Hits) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(hits.blocks, np.roll(end, 1) * (np.diff(hits.terms, prepend=0) == 0)), end
 
 
-def _terms(hits: _Hits, blocks: int, by_token: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _terms(
+    hits: _Hits, spans: tuple[np.ndarray, np.ndarray], blocks: int, by_token: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each one's worth, the share of windows that hold it, and [terms, pieces] how much it counts."""
-    (tokens, pairs), (first, end) = hits.cue, _spans(hits)
+    (tokens, pairs), (first, end) = hits.cue, spans
     shares = np.bincount(hits.terms, end - first, hits.cue.size + 1) / (blocks + _SENTENCE)
     worth = -np.log(np.where(shares, shares, 1))
     worth[pairs[1:]] = (worth[pairs[1:]] - np.maximum(worth[tokens[:-1]], worth[tokens[1:]])).clip(0)
@@ -181,9 +183,9 @@ def _terms(hits: _Hits, blocks: int, by_token: np.ndarray) -> tuple[np.ndarray, 
     return worth, shares, table
 
 
-def _rough(hits: _Hits, blocks: int, worth: np.ndarray) -> np.ndarray:
-    """The matches of the whole cue, in the window around each block."""
-    begun, ended = (np.bincount(each, worth[hits.terms], blocks + _SENTENCE) for each in _spans(hits))
+def _rough(spans: tuple[np.ndarray, np.ndarray], worth: np.ndarray, blocks: int) -> np.ndarray:
+    """The sum of the hits' worth in the window around each block."""
+    begun, ended = (np.bincount(each, worth, blocks + _SENTENCE) for each in spans)
     return (begun - ended).cumsum()[_SENTENCE // 2 :][:blocks]
 
 

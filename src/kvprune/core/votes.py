@@ -42,8 +42,8 @@ def votes_of(
 
 def _keys(cache: KVCache, question: Question, index: int, number: int) -> tuple[Tensor, Tensor]:
     """[places, dim] from a head's pages, in whole blocks; and which of them it holds."""
-    stack, text = next(each for each in cache.stacks if index in each.indices), question.text
-    layer = stack.layer(stack.indices.index(index))
+    stack, at = cache.place_of(index)
+    layer, text = stack.layer(at), question.text
     head, device = layer.heads_of(np.array([question.sequence]))[number : number + 1], layer.device
     held = layer.paged.read(layer.paged.leading(head, layer.paged.counts[head]), (*STORED, "positions"))
 

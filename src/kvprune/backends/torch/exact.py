@@ -114,8 +114,8 @@ def write(layer: LayerCache, step: Step, tokens: Tokens) -> None:
     )
     if step.fits:
         index, ignored = step.memo.recall(_counted, step, layer.device, by=layer.device)
-        query = tokens.query
-        query = query[index].masked_fill_(ignored, 0).unflatten(2, (layer.spec.heads, -1)).transpose(1, 2)
+        query = tokens.query[index].masked_fill_(ignored, 0)
+        query = query.unflatten(2, (layer.spec.heads, -1)).transpose(1, 2)
         pages = Rectangle.of(layer, step).state
         Int8.observe(statistics := layer.state.gather(pages, ["statistics"]).statistics.squeeze(1), query)
         layer.state.pool.fields.statistics.index_put_((pages,), statistics.unsqueeze(1))
